@@ -1,0 +1,45 @@
+"""Mean-field limits of large stochastic systems: trajectories, equilibria and gradients."""
+
+from . import _setup as _setup
+from ._equilibria.equilibria import Equilibria, equilibria
+from ._equilibria.equilibrium import equilibrium
+from ._equilibria.lyapunov import check_lyapunov
+from ._equilibria.point import Equilibrium
+from ._equilibria.sensitivity import sensitivity
+from ._errors import ModelError, NoEquilibriumError, SolverError, Status
+from ._model.base import Model, Reduction, rate
+from ._model.ode import ode
+from ._model.population import population
+from ._model.reactions import reactions
+from ._model.spaces import Box, Simplex
+from ._plots.portrait import phase_portrait
+from ._trajectories.integrate import integrate
+from ._trajectories.trajectory import Trajectory
+
+__all__ = [  # noqa: RUF022
+    # Models
+    "Model",
+    "ode",
+    "population",
+    "reactions",
+    "Box",
+    "Simplex",
+    "rate",
+    "Reduction",
+    # Dynamics
+    "integrate",
+    "Trajectory",
+    "check_lyapunov",
+    "phase_portrait",
+    # Equilibria
+    "equilibrium",
+    "Equilibrium",
+    "equilibria",
+    "Equilibria",
+    "sensitivity",
+    # Failures
+    "ModelError",
+    "NoEquilibriumError",
+    "SolverError",
+    "Status",
+]

@@ -1,0 +1,1 @@
+"""Tables and figures of plain arrays, which results use to show themselves."""

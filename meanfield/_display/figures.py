@@ -1,0 +1,77 @@
+"""Figures of plain arrays. Matplotlib is imported when the first one is drawn."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEGEND_LIMIT = 12
+
+# The field's convention: filled for stable, open for unstable.
+MARKERS: dict[str, dict[str, Any]] = {
+    "stable": {"marker": "o", "markerfacecolor": "black"},
+    "saddle": {"marker": "X", "markerfacecolor": "white"},
+    "unstable": {"marker": "o", "markerfacecolor": "white"},
+    "non-hyperbolic": {"marker": "D", "markerfacecolor": "grey"},
+}
+
+
+def axes(ax: "Axes | None", xlabel: str = "", ylabel: str = "") -> "Axes":
+    """`ax`, or the axes of a new figure, with these labels."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    ax.set_xlabel(plain(xlabel))
+    ax.set_ylabel(plain(ylabel))
+    return ax
+
+
+def plain(text: str) -> str:
+    """A label that Matplotlib neither reads as mathematics nor hides from the legend."""
+    text = str(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def legend(ax: "Axes") -> "Axes":
+    """Add a legend with each label once, unless it would crowd the plot."""
+    handles, labels = ax.get_legend_handles_labels()
+    unique = dict(zip(labels, handles))
+    if 0 < len(unique) <= _LEGEND_LIMIT:
+        ax.legend(unique.values(), unique.keys(), fontsize="small")
+    return ax
+
+
+def curves(ax: "Axes", x: Any, series: Mapping[str, Any], **style: Any) -> "Axes":
+    for name, y in series.items():
+        ax.plot(x, y, label=plain(name), **style)
+    return legend(ax)
+
+
+def mark_equilibria(ax: "Axes", points: Sequence[Any], kinds: Sequence[str]) -> "Axes":
+    for (x, y), kind in zip(points, kinds):
+        style = {"markersize": 9, "markeredgecolor": "black", "zorder": 5, **MARKERS[kind]}
+        ax.plot(x, y, linestyle="", label=kind, clip_on=False, **style)
+    return legend(ax)
+
+
+def spectrum(ax: "Axes | None", eigenvalues: np.ndarray, unstable: int) -> "Axes":
+    ax = axes(ax, "real part", "imaginary part")
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.axhline(0, color="grey", linewidth=0.4)
+    ax.plot(eigenvalues[unstable:].real, eigenvalues[unstable:].imag, "o", markersize=5)
+    ax.plot(eigenvalues[:unstable].real, eigenvalues[:unstable].imag, "o", color="C3")
+    if not np.any(eigenvalues.imag):
+        ax.set_yticks([0])
+    return ax
+
+
+def bars(ax: "Axes | None", values: Mapping[str, Any], label: str) -> "Axes":
+    ax = axes(ax, label)
+    ax.barh([plain(name) for name in values], list(values.values()))
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.yaxis.set_inverted(True)
+    return ax

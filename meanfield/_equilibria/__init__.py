@@ -1,0 +1,1 @@
+"""Roots of the drift, their stability and their derivatives."""

@@ -1,0 +1,91 @@
+"""The Hessian of a function of the state, on the tangent space."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._display.tables import Shown, Table
+from .._errors import ModelError
+from .._model.base import Model
+from .._numerics.arrays import EPS
+from .._numerics.linear import DENSE_LIMIT
+from .equation import Equation
+from .spectrum import Local
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Curvature(Shown):
+    """A Hessian `matrix` in an orthonormal `basis` (columns) of the tangent space.
+
+    `eigenvalues` are in increasing order, and `negative_dim` of them are negative. `kind` is
+    `"minimum"`, `"saddle"`, `"maximum"` or `"degenerate"`.
+    """
+
+    matrix: np.ndarray
+    basis: np.ndarray
+    eigenvalues: np.ndarray
+    negative_dim: int
+    kind: str
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The matrix."""
+        import pandas as pd
+
+        return pd.DataFrame(self.matrix)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the eigenvalues in order, on a scale that is logarithmic on both sides of zero."""
+        ax = figures.axes(ax, "index", "eigenvalue of the Hessian")
+        ax.axhline(0, color="grey", linewidth=0.8)
+        ax.plot(self.eigenvalues, "o")
+        ax.set_yscale("symlog", linthresh=max(np.abs(self.eigenvalues).min(), 1e-12))
+        return ax
+
+    def _table(self) -> Table:
+        rows = [("negative_dim", self.negative_dim), ("eigenvalues", self.eigenvalues)]
+        return Table(f"Hessian on the tangent space: {self.kind}", rows)
+
+
+@eqx.filter_jit
+def _hessian(model: Model, x: Array, function: Callable | None) -> tuple[Equation, Array]:
+    return Equation(model, x), jax.hessian(lambda x: model._flat_lyapunov(x, function))(x.ravel())
+
+
+def curvature(model: Model, x: Array, function: Callable | None) -> Curvature:
+    import scipy.linalg
+
+    if x.size > DENSE_LIMIT:
+        raise ModelError(f"A Hessian of {x.size} states is over the limit of {DENSE_LIMIT}.")
+    equation, hessian = _hessian(model, x, function)
+    full, local = np.asarray(hessian), Local(equation, x.ravel())
+    if not np.isfinite(full).all():
+        raise ModelError(
+            "The function has no finite Hessian at this equilibrium, as happens to an entropy "
+            "where an entry of the state is zero. Use eq.stability instead."
+        )
+    # An entropy's curvature spans many decades. Orthogonalising the flattest directions first, and
+    # listing them last, grades the matrix, so that its small eigenvalues keep their accuracy.
+    flat_first = np.argsort(np.abs(np.diag(full))[local.free])
+    spanning = local.basis[:, flat_first]
+    triangle = np.linalg.cholesky(spanning.T @ spanning)
+    basis = scipy.linalg.solve_triangular(triangle, spanning.T, lower=True).T[:, ::-1]
+    matrix = basis.T @ full @ basis
+    # Signs survive any scaling, and are safest where every row has terms of size 1.
+    size = np.sqrt(np.diag(np.abs(basis).T @ np.abs(full) @ np.abs(basis)))
+    size[size <= 0] = size.max(initial=0) or 1.0
+    signs = np.linalg.eigvalsh(matrix / np.outer(size, size))
+    tolerance = 64 * EPS * len(signs)
+    negative = int(np.sum(signs < -tolerance))
+    kind = "minimum" if negative == 0 else "maximum" if negative == len(signs) else "saddle"
+    kind = "degenerate" if np.any(np.abs(signs) <= tolerance) else kind
+    return Curvature(matrix, basis, scipy.linalg.eigvalsh(matrix, driver="ev"), negative, kind)

@@ -1,0 +1,151 @@
+"""`check_lyapunov`: a search for a state at which a function rises along the flow."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._display.tables import Shown, Table
+from .._errors import ModelError, is_traced
+from .._model.base import Model, check_model
+from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.loop import select
+from .equation import Equation
+from .newton import find_root
+
+_CLIMBERS = 32
+_CLIMB_STEPS = 120
+# A rise counts when it is this share of the terms that sum to it; less could be rounding.
+_TOLERANCE = 1e-11
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LyapunovCheck(Shown):
+    """Whether no state was found where the function rises. That is evidence, not proof.
+
+    `worst_state` is where it came nearest to rising or, unless `holds`, a counterexample.
+    `worst_rate` is ⟨∇V, drift⟩ there, and `states` counts the starting states.
+    """
+
+    holds: bool
+    worst_state: Array
+    worst_rate: Array
+    states: int
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def _table(self) -> Table:
+        verdict = "no counterexample found" if self.holds else "the function rises at worst_state"
+        rows = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
+        return Table(f"Lyapunov check: {verdict}", rows)
+
+
+def check_lyapunov(model: Model, function: Callable[[Any, Any], Any] | None = None) -> LyapunovCheck:
+    """Look for a state where `function(x, p)`, or the model's Lyapunov function, rises.
+
+    It samples the space, its edges and the surroundings of equilibria, and then climbs
+    ⟨∇V, drift⟩ from the worst samples. Only states with the model's conserved totals count.
+
+    >>> import meanfield as mf
+    >>> decay = mf.ode(lambda x, p: -x, x0=[1.0, 1.0])
+    >>> mf.check_lyapunov(decay, lambda x, p: x @ x).holds
+    True
+    """
+    check_model(model)
+    if is_traced(model):
+        raise ModelError("check_lyapunov gives a verdict, so it cannot run under jit or grad.")
+    x, rate, score, states = _worst(model, function)
+    if not states:
+        raise ModelError(
+            "The Lyapunov function or its gradient is NaN at every state tried. If it is defined "
+            "on part of the space only, declare that part as the model's space."
+        )
+    return LyapunovCheck(bool(score <= _TOLERANCE), x, rate, int(states))
+
+
+@eqx.filter_jit
+def _worst(model: Model, function: Callable | None) -> tuple[Array, Array, Array, Array]:
+    equation = Equation(model)
+    slope = jax.grad(lambda x: model._flat_lyapunov(x, function))
+
+    def assess(x: Array) -> tuple[Array, Array]:
+        """The rate of change, and its share of the terms that cancel in it."""
+        gradient, drift = slope(x), equation.drift(x)
+        terms = jnp.abs(gradient) @ (jnp.abs(drift) + 1e-3 * equation.gross(x)[0])
+        return gradient @ drift, gradient @ drift / jnp.where(terms > 0, terms, 1.0)
+
+    def score(x: Array) -> Array:
+        value = assess(x)[1]
+        astray = jnp.abs(equation.laws.normal(x - equation.anchor)) > 1e-12 * equation.scale(x)
+        return jnp.where(jnp.isfinite(value) & model._valid(x) & ~astray.any(), value, -jnp.inf)
+
+    def climb(x: Array, target: Array) -> tuple[Array, Array]:
+        """Gradient ascent on the rate or on its share, keeping the highest share met."""
+
+        def step(_: Array, state: tuple) -> tuple:
+            x, length, best = state
+            value, up = jax.value_and_grad(lambda x: jnp.stack(assess(x))[target])(x)
+            up = (_room(equation, x) + 1e-6 * equation.scale(x)) * finite_or_zero(up)
+            new = _settle(equation, x, up / magnitude(up) * length * equation.scale(x))
+            merit = score(new)
+            better = (jnp.stack(assess(new))[target] > value) & jnp.isfinite(merit)
+            best = select(merit > best[1], (new, merit), best)
+            return jnp.where(better, new, x), jnp.where(better, 1.5, 0.4) * length, best
+
+        return lax.fori_loop(0, _CLIMB_STEPS, step, (x, 0.02, (x, score(x))))[2]
+
+    states = _states(equation)
+    rates, scores = lax.map(lambda x: (assess(x)[0], score(x)), states, batch_size=32)
+    rates = jnp.where(jnp.isfinite(scores), rates, -jnp.inf)
+    quarter = _CLIMBERS // 4
+    picks = [lax.top_k(scores, 2 * quarter)[1], lax.top_k(rates, quarter)[1], jnp.arange(quarter)]
+    ends, merits = jax.vmap(climb)(states[jnp.concatenate(picks)], jnp.arange(_CLIMBERS) % 2)
+    x = ends[jnp.argmax(merits)]
+    return x.reshape(model._start().shape), assess(x)[0], merits.max(), jnp.isfinite(scores).sum()
+
+
+def _room(equation: Equation, x: Array) -> Array:
+    return jnp.minimum(x - equation.lower, equation.upper - x).clip(0, equation.scale(x))
+
+
+def _settle(equation: Equation, x: Array, move: Array) -> Array:
+    """`x + move` with the right totals, and short of the bounds, where an entropy has no slope."""
+    margin = 1e-3 * _room(equation, x)
+    y = jnp.clip(x + move, equation.lower + margin, equation.upper - margin)
+
+    def correct(_: Array, y: Array) -> Array:
+        # Entries move in proportion to their room, so those near a bound stay near it.
+        gap = equation.laws.normal(equation.anchor - y)
+        push = _room(equation, y) * gap / magnitude(gap)
+        effect = equation.laws.normal(push)
+        length = finite_or_zero(gap @ effect / (effect @ effect))
+        return y + length.clip(-0.9, 0.9) * push
+
+    y = lax.fori_loop(0, 12, correct, y)
+    gap = equation.laws.normal(equation.anchor - y)
+    rest = jnp.abs(gap) > 1e-13 * equation.scale(y)
+    return jnp.clip(y + jnp.where(rest.any(), gap, 0.0), equation.lower, equation.upper)
+
+
+def _states(equation: Equation) -> Array:
+    """Samples of the inside, of faces and just off them, and of every distance from some roots."""
+    n = equation.anchor.size
+    count = min(512, max(_CLIMBERS, 2**21 // n))
+    inside = equation.starts(count, 1)
+    inside = 0.999 * inside + 0.001 * inside.mean(axis=0)
+    u = uniform((count, n), 2)
+    low = jnp.isfinite(equation.lower) & (jnp.isinf(equation.upper) | (uniform(u.shape, 3) < 0.5))
+    face = jnp.where(low, equation.lower, jnp.where(jnp.isfinite(equation.upper), equation.upper, 0))
+    closeness = 10.0 ** (-14 * uniform((count, 1), 4))
+    edges = jnp.where(u < uniform((count, 1), 5), face + closeness * (inside - face), inside)
+    states = [inside, edges]
+    if n <= 256:
+        roots = lax.map(lambda i: find_root(equation, inside[i], i % 2 == 0).x, jnp.arange(8))
+        roots = jnp.tile(roots, (count // 8, 1))
+        states.append(roots + 10.0 ** (-5 * uniform((count, 1), 6)) * (inside - roots))
+    return jax.vmap(lambda x: _settle(equation, x, 0 * x))(jnp.vstack(states))

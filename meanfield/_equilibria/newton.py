@@ -1,0 +1,150 @@
+"""The one root finder: it follows the flow by implicit Euler steps, which turn into Newton's.
+
+A step solves (shift·I − J)·δ = drift. With a positive shift that is a time step of 1/shift, which
+goes where the flow goes from however poor a start. With a shift of zero it is Newton's method,
+which finds saddles too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import optimistix as optx
+from jax import Array
+
+from .._model.tangent import factor_on_tangent, linearised
+from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
+from .equation import Equation
+
+_FLOW_STEPS = 300  # a flow that has not settled by then probably never will
+_SETBACKS = 40
+_POLISH_STEPS = 8
+
+
+class _State(NamedTuple):
+    shift: Array
+    boldness: Array  # the flow's greatest step growth, or Newton's damping factor
+    step: Array
+    steps: Array
+    setbacks: Array
+    polished: Array
+    singular: Array
+    sign: Array
+    done: Array
+
+
+class Root(NamedTuple):
+    x: Array
+    verified: Array
+    singular: Array
+    sign: Array  # of det(−J) on the tangent space
+
+
+class _Newton(optx.AbstractRootFinder):
+    rtol: float = eqx.field(static=True, default=1e-10)
+    atol: float = eqx.field(static=True, default=1e-14)  # in units of the state's scale
+    norm: Callable = eqx.field(static=True, default=optx.two_norm)
+
+    def init(self, fn: Any, y: Array, args: Equation, options: dict, *_: Any) -> _State:  # type: ignore[override]
+        shift = jnp.where(options["follow"], speed(args, y), 0.0)
+        zero, one, false = jnp.zeros((), int), jnp.ones(()), jnp.array(False)
+        step = jnp.full(y.shape, args.scale(y))
+        return _State(shift, one, step, zero, zero, zero, false, one, false)
+
+    def step(
+        self, fn: Any, y: Array, args: Equation, options: dict, state: _State, tags: Any
+    ) -> tuple[Array, _State, None]:
+        x, equation, flowing = y, args, state.shift > 0
+        drift, jacobian = equation.drift(x), linearised(equation.drift, x)
+        dependent, scale = equation.laws.dependent(x), equation.scale(x)
+        sizes = jnp.abs(x) + jnp.abs(state.step)
+        factored = factor_on_tangent(jacobian, equation.laws, dependent, sizes, state.shift)
+        defect = equation.defect(x, drift, dependent)
+        delta = factored.solve(defect)
+
+        # Far from a root, stop short of the boundary: it may be a face that nothing leaves.
+        tiny = jnp.max(jnp.abs(delta)) <= 1e-6 * scale
+        aim = x + jnp.where(flowing, 1.0, state.boldness) * delta
+        inside = jnp.clip(aim, equation.lower, equation.upper)
+        new = jnp.where((inside == aim) | (tiny & ~flowing), inside, inside + 0.01 * (x - inside))
+
+        # For Newton, the next correction; for the flow, twice the error of this step.
+        after = equation.defect(new, equation.drift(new), dependent)
+        ahead = factored.solve(jnp.where(flowing, jnp.where(dependent, 0, after - drift), after))
+        weight = 1 / (jnp.maximum(jnp.abs(x), jnp.abs(new)) + 0.02 * scale)
+        contraction = self.norm(weight * ahead) / self.norm(weight * delta)
+        finite = jnp.all(jnp.isfinite(after) & jnp.isfinite(ahead))
+
+        totals_too = jnp.where(dependent, *equation.gross(x)[::-1])
+        quiet = jnp.abs(defect) <= 16 * EPS * totals_too
+        small = jnp.abs(delta) <= self.rtol * jnp.abs(x) + self.atol * scale
+        floored = (jnp.max(jnp.abs(delta)) <= 1e-9 * scale) & (contraction > 0.9)
+        settled = ~flowing & (jnp.all(small | quiet) | floored)
+        sharpens = finite & (jnp.all(small) | (tiny & (contraction < 0.5)))
+        exact = jnp.all(jnp.abs(delta) <= self.rtol * jnp.abs(x) + 1e-60 * scale)
+
+        # A negative determinant means a step so long that it runs back up an unstable direction.
+        error = jnp.max(weight * jnp.abs(ahead)) / 0.2
+        error = jnp.where(finite & (factored.sign > 0), error, jnp.inf)
+        descends = finite & ((contraction <= 1 - state.boldness / 4) | (state.boldness < 0.02))
+        accepted = jnp.where(flowing, error <= 1, jnp.where(settled, sharpens, descends))
+
+        shift = state.shift / jnp.clip(0.8 / jnp.sqrt(error), 0.25, state.boldness)
+        arrived = (shift < 1e-13 * speed(equation, x)) | jnp.all(quiet)
+        shift = jnp.where(flowing & ~arrived & (state.steps < _FLOW_STEPS), shift, 0.0)
+        bolder = jnp.minimum(4 * state.boldness, jnp.where(shift > 0, 1e3, 1.0))
+        boldness = jnp.where(accepted, bolder, jnp.where(flowing, 1.0, state.boldness / 4))
+        setbacks = state.setbacks + (~flowing & ~settled & ~(accepted & (contraction < 0.9)))
+        finished = settled & (~sharpens | exact | (state.polished >= _POLISH_STEPS))
+        state = _State(
+            shift=shift,
+            boldness=boldness,
+            step=jnp.where(accepted, new - x, jnp.where(settled, 0.0, state.step)),
+            steps=state.steps + 1,
+            setbacks=setbacks,
+            polished=state.polished + settled,
+            singular=equation.is_singular(factored, jacobian, dependent),
+            sign=factored.sign,
+            done=finished,
+        )
+        return jnp.where(accepted, new, x), state, None
+
+    def terminate(
+        self, fn: Any, y: Array, args: Equation, options: dict, state: _State, tags: Any
+    ) -> tuple[Array, Any]:
+        return state.done | (state.setbacks > _SETBACKS), optx.RESULTS.successful
+
+    def postprocess(  # type: ignore[override]
+        self, fn: Any, y: Array, aux: None, args: Equation, options: dict, state: _State, *_: Any
+    ) -> tuple[Array, None, dict]:
+        # An entry still on its way to a bound, or to zero, is there. One that settled is not.
+        for target in (jnp.clip(0.0, args.lower, args.upper), args.lower, args.upper):
+            y = jnp.where(jnp.abs(y - target) <= 4 * jnp.abs(state.step), target, y)
+        return y, aux, {}
+
+
+def speed(equation: Equation, x: Array) -> Array:
+    """About the fastest rate of the model at `x`."""
+    slope = linearised(equation.drift, x)(uniform(x.shape))
+    pace = equation.drift(x) / equation.scale(x)
+    return magnitude(finite_or_zero(jnp.concatenate([slope, pace])))
+
+
+def find_root(equation: Equation, start: Array, follow: Array) -> Root:
+    """The root that the flow reaches from `start` if `follow`, else the one that Newton does."""
+    solution = optx.root_find(
+        lambda x, _: x,
+        _Newton(),
+        start,
+        equation,
+        {"follow": follow},
+        max_steps=_FLOW_STEPS + 200,
+        throw=False,
+    )
+    x, state = solution.value, solution.state
+    drift, shortfall = equation.drift(x), equation.laws.normal(equation.anchor - x)
+    terms, totals = equation.gross(x, 1e-3 * equation.scale(x))
+    balanced = (jnp.abs(drift) <= 1e-9 * terms) & (jnp.abs(shortfall) <= 1e-9 * totals)
+    verified = state.done & jnp.all(balanced) & equation.model._valid(x)
+    return Root(x, verified, state.singular, state.sign)

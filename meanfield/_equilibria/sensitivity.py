@@ -1,0 +1,120 @@
+"""`sensitivity`: the derivatives of a metric at an equilibrium in every parameter."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries
+from .._errors import ModelError, SolverError, is_traced
+from .._model.params import Named, unknown
+from .equation import Equation
+from .point import Equilibrium, solved_form, state_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class Sensitivity(Shown, Named):
+    """A dictionary of Jacobians by parameter, each of shape metric + parameter."""
+
+    _what = "parameter"
+    _metric = "metric", 0  # its name and its number of axes
+
+    def _columns(self) -> dict[str, dict[str, float]]:
+        name, ndim = self._metric
+        columns = entries(self, leading=ndim)
+        return {key: {k: float(v) for k, v in entries({name: c})} for key, c in columns}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each entry of the metric, and a column for each entry of a parameter."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a bar for each derivative."""
+        columns = self._columns().items()
+        values = {f"∂ {k} / ∂ {key}": v for key, column in columns for k, v in column.items()}
+        return figures.bars(ax, values, "derivative")
+
+    def _table(self) -> Table:
+        title = f"Derivatives of {self._metric[0]}"
+        if is_traced(self) or sum(value.size for value in self.values()) > 240:
+            return Table(title, list(self.items()))
+        columns = self._columns()
+        rows = [(key, *column.values()) for key, column in columns.items()]
+        return Table(title, rows, ("in", *next(iter(columns.values()), ())))
+
+    def tree_flatten_with_keys(self) -> tuple[list, Any]:
+        leaves, names = super().tree_flatten_with_keys()
+        return leaves, (names, self._metric)
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, values: Any) -> "Sensitivity":
+        result = cls(zip(structure[0], values))
+        result._metric = structure[1]
+        return result
+
+
+def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") -> Sensitivity:
+    """The exact derivatives of a metric in every parameter, as the equilibrium moves with them.
+
+    Args:
+        eq: an equilibrium, stable or not.
+        metric: the name of one of its metrics, `"x"` for the state, or a function of `(x, p)`.
+
+    Raises:
+        SolverError: at a fold or on a continuum, where there is no derivative.
+
+    >>> import meanfield as mf
+    >>> queue = mf.ode(lambda x, p: p.arrival - p.service * x, 0.0, {"arrival": 3, "service": 2})
+    >>> print(mf.sensitivity(mf.equilibrium(queue))["service"])
+    -0.75
+    """
+    if not isinstance(eq, Equilibrium):
+        raise ModelError(f"Expected one result of mf.equilibrium, but got {type(eq).__name__}.")
+    if not callable(metric) and metric not in [*eq.metrics, "x"]:
+        raise ModelError(unknown("metric", metric, [*eq.metrics, "x"]))
+    if is_traced(eq):
+        return _jacobians(eq, metric)
+    eq._require_one("A sensitivity")
+    if eq._root.size <= 200 and eq._solved_spectrum().singular:
+        raise SolverError(
+            "The Jacobian is singular at this equilibrium: it is at a bifurcation or on a "
+            "continuum, and has no derivative. Move the parameters a little."
+        )
+    result = _jacobians(eq, metric)
+    for name, value in result.items():
+        if not np.isfinite(value).all():
+            raise SolverError(
+                f"The derivative in {name!r} is not finite: the Jacobian is singular, or the drift "
+                f"or the metric is not differentiable here. `partial` has the others.",
+                result,
+            )
+    return result
+
+
+@eqx.filter_jit
+def _jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
+    def measure(params: Any) -> Array:
+        model = eq.model._with(params)
+        form = solved_form(model)
+        root = Equation(form, eq._anchor).implicit(eq._root.ravel()).reshape(eq._root.shape)
+        if callable(metric):
+            return model._evaluate(metric, "The metric", state_of(model, root))
+        return form._metrics(root)[metric] if metric in eq.metrics else state_of(model, root)
+
+    params = eq.model.params
+    value = jax.eval_shape(measure, params)
+    # Forward mode is immune to the NaN that a `where` leaves in reverse, so it is preferred.
+    inputs = sum(leaf.size for leaf in jax.tree.leaves(params))
+    jacobian = jax.jacfwd if inputs <= max(value.size, 8) else jax.jacrev
+    values = jax.tree.leaves(jacobian(measure)(params)) if inputs else []
+    name = "metric" if callable(metric) else metric
+    return Sensitivity.tree_unflatten((tuple(params), (name, value.ndim)), values)

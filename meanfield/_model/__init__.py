@@ -1,0 +1,1 @@
+"""What a model is: parameters, drift and geometry."""

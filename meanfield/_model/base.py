@@ -1,0 +1,255 @@
+"""The base class of all models, and the optional structure that a model may offer."""
+
+import abc
+import copy
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._display.tables import entry_name, format_value
+from .._errors import ModelError
+from .params import Named, Params, as_floats, known_value, require, shaped_like, unknown
+from .spaces import Box, Space
+from .tracing import call, call_for_array
+
+_STATIC_ANNOTATION = re.compile(r"(Optional\[|tuple\[)?(int|bool|str|Callable)\b")
+
+
+def rate(*, positive: bool = False, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field of a `Model` that must not be negative or, if `positive`, zero either."""
+    return dataclasses.field(default=default, metadata={"positive": positive})
+
+
+class Model(eqx.Module):
+    """The ODE x' = drift(x), as an immutable PyTree.
+
+    Most models are easier to write with `ode`, `population` or `reactions`. In a subclass, fields
+    annotated `int`, `bool`, `str` or `Callable`, or marked `equinox.field(static=True)`, fix the
+    model's structure. All others are its parameters, and become float64 arrays.
+
+    >>> class Logistic(Model):
+    ...     growth: float = rate()
+    ...     def drift(self, x):
+    ...         return self.growth * x * (1 - x)
+    ...     def initial_state(self):
+    ...         return jnp.array([0.1])
+    >>> Logistic(growth=2).replace(growth=3)
+    Logistic(growth=3)
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, annotation in inspect.get_annotations(cls).items():
+            text = annotation.__name__ if type(annotation) is type else str(annotation)
+            text = re.sub(r"(typing|collections\.abc)\.", "", text)
+            if name.startswith("_") or text.startswith("ClassVar"):
+                continue
+            field = cls.__dict__.get(name, dataclasses.MISSING)
+            if not isinstance(field, dataclasses.Field):
+                field = dataclasses.field(default=field)
+            if _STATIC_ANNOTATION.match(text) or field.metadata.get("static"):
+                added: dict[str, Any] = {"static": True}
+            else:
+                added = {"converter": partial(_as_parameter, name=name)}
+            field.metadata = type(field.metadata)({**added, **field.metadata})
+            setattr(cls, name, field)
+
+    def __check_init__(self) -> None:
+        positive = self._rates()
+        for name, traced in dict.items(self.params):
+            if (value := known_value(traced)) is not None:
+                require(np.isfinite(value), value, name, "finite")
+                if positive.get(name):
+                    require(value > 0, value, name, "positive")
+                elif name in positive:
+                    require(value >= 0, value, name, "a rate, which is never negative")
+
+    @abc.abstractmethod
+    def drift(self, x: Array) -> Array:
+        """The time derivative at the state `x`, in its shape."""
+
+    @abc.abstractmethod
+    def initial_state(self) -> Array:
+        """The default start. It also sets the totals of any conserved quantities."""
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        """The named quantities that results report at the state `x`."""
+        return {}
+
+    @property
+    def space(self) -> Space:
+        """Where the state lives: a `Box`, unbounded by default, or a `Simplex`."""
+        return Box()
+
+    def lyapunov(self, x: Array) -> Array:
+        """A function that never rises along trajectories, if the model has one."""
+        raise ModelError(
+            "This model has no Lyapunov function. Pass one as function(x, p), or build the model "
+            "with lyapunov=."
+        )
+
+    def reduction(self) -> "Reduction | None":
+        """A smaller equation with the same equilibria, which solvers then use, if there is one."""
+        return None
+
+    def state_names(self) -> list[str]:
+        """A label for each entry of the flattened state, for tables and plots."""
+        return [entry_name("x", index) for index in np.ndindex(jnp.shape(self.initial_state()))]
+
+    @property
+    def params(self) -> Params:
+        """The parameter values, as a dictionary whose items are also attributes."""
+        values = {field.name: getattr(self, field.name) for field in self._fields(static=False)}
+        return Params({name: value for name, value in values.items() if eqx.is_array(value)})
+
+    def replace(self, /, **params: Any) -> Self:
+        """A copy with other values. New rates reuse compiled code; a new size compiles again."""
+        old = self.params
+        sizes = [field.name for field in self._fields(static=True)]
+        for name in params:
+            if name not in old and name not in sizes:
+                raise ModelError(unknown("parameter", name, [*old, *sizes]))
+        if any(name in sizes for name in params):
+            return dataclasses.replace(self, **params)
+        new = self._with({name: shaped_like(old[name], params[name], name) for name in params})
+        for cls in type(new).__mro__:
+            if "__check_init__" in vars(cls):
+                vars(cls)["__check_init__"](new)
+        return new
+
+    def __repr__(self) -> str:
+        sizes = {field.name: getattr(self, field.name) for field in self._fields(static=True)}
+        values = [*dict.items(self.params), *sizes.items()]
+        return f"{self._title()}({', '.join(f'{k}={format_value(v)}' for k, v in values)})"
+
+    # The engine's side of the interface, which the builders refine.
+
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _fields(self, static: bool) -> list[dataclasses.Field]:
+        public = [field for field in dataclasses.fields(self) if not field.name.startswith("_")]
+        return [field for field in public if field.metadata.get("static", False) == static]
+
+    def _rates(self) -> dict[str, bool]:
+        """The parameters declared with `rate`, and whether each must be positive."""
+        fields = self._fields(static=False)
+        return {f.name: f.metadata["positive"] for f in fields if "positive" in f.metadata}
+
+    def _with(self, params: Mapping[str, Any]) -> Self:
+        """`replace` without its checks."""
+        new = copy.copy(self)
+        for name in params:
+            object.__setattr__(new, name, params[name])
+        return new
+
+    def _valid(self, x: Array) -> Array:
+        """Whether the parameters, and any rates at `x`, are valid: the check that works in jit."""
+        positive, ok = self._rates(), jnp.array(True)
+        for name, value in dict.items(self.params):
+            ok &= jnp.all(jnp.isfinite(value))
+            if name in positive:
+                ok &= jnp.all(value > 0 if positive[name] else value >= 0)
+        return ok
+
+    def _check_state(self, x: np.ndarray, name: str) -> None:
+        """Raise if `x` is not a state of this model."""
+        self.space.check(x, name)
+
+    def _as_state(self, x: Any, name: str) -> Array:
+        """A user's state as an array of the right shape."""
+        if isinstance(x, Mapping):
+            names = self.state_names()
+            for key in x:
+                if key not in names:
+                    raise ModelError(unknown("state", key, names))
+            if missing := [key for key in names if key not in x]:
+                raise ModelError(f"{name} gives no value for {', '.join(missing)}.")
+            x = [x[key] for key in names]
+        state, shape = as_floats(x, name), self._start().shape
+        if state.shape != shape and not state.size == np.prod(shape) == 1:
+            raise ModelError(f"{name} has shape {state.shape}, but a state has shape {shape}.")
+        return state.reshape(shape)
+
+    def _start(self) -> Array:
+        return as_floats(call(self.initial_state, "initial_state"), "The initial state")
+
+    def _flat_drift(self, x: Array) -> Array:
+        """The drift on flattened states, with its shape checked."""
+        shape = self._start().shape
+        value = call_for_array(self.drift, "The drift", x.reshape(shape))
+        if value.shape != shape and not value.size == x.size == 1:
+            raise ModelError(f"The drift has shape {value.shape}, but the state has shape {shape}.")
+        return value.ravel()
+
+    def _motion(self, x: Array, weights: Array) -> Array:
+        """A direction in which the flat state `x` can move, varied by random `weights`."""
+        return self._flat_drift(x)
+
+    def _groups(self) -> np.ndarray:
+        """A label for each entry of the state, such that sums by label may be conserved."""
+        shape = self._start().shape or (1,)
+        return np.arange(np.prod(shape)) // shape[-1]
+
+    def _evaluate(self, function: Callable, name: str, x: Array) -> Array:
+        """A user's `function(x, p)`."""
+        return call_for_array(function, name, x, self.params)
+
+    def _flat_lyapunov(self, x: Array, function: Callable | None) -> Array:
+        """`function(x, p)`, or else the model's own Lyapunov function, on flattened states."""
+        x, name = x.reshape(self._start().shape), "The Lyapunov function"
+        if function is None:
+            value = call_for_array(self.lyapunov, name, x)
+        else:
+            value = self._evaluate(function, name, x)
+        if value.size != 1:
+            raise ModelError(f"{name} must return one number; it returned shape {value.shape}.")
+        return value.reshape(())
+
+    def _metrics(self, x: Array) -> dict[str, Array]:
+        values = call(self.metrics, "metrics", x)
+        return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
+
+
+class Reduction(Model):
+    """A small model whose equilibria correspond one to one to those of a large one.
+
+    Its `drift` vanishes at the solutions of a self-consistency equation, its `metrics` are the
+    large model's, and its `space` holds every solution.
+    """
+
+    @abc.abstractmethod
+    def lift(self, z: Array) -> Array:
+        """The large model's equilibrium for the solution `z`."""
+
+    @abc.abstractmethod
+    def restrict(self, x: Array) -> Array:
+        """The unknowns that belong to the large model's state `x`; it undoes `lift`."""
+
+    def uniqueness(self) -> str | None:
+        """The theorem that rules out a second solution, where one does."""
+        return None
+
+    def stable_dimensions(self) -> int | None:
+        """How many more dimensions the large model has, if they are all stable and a theorem says
+        that the rest is as stable as this model. None takes the verdict from the large model."""
+        return None
+
+
+def _as_parameter(value: Any, name: str) -> Any:
+    return value if value is None or isinstance(value, eqx.Module) else as_floats(value, name)
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a model, such as mf.ode(drift, x0, params), but got {type(model).__name__}."
+        )

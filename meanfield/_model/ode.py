@@ -1,0 +1,134 @@
+"""A model from a drift function, and what all the builders share."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, is_traced
+from .base import Model
+from .params import Params, as_floats, known_value
+from .spaces import Box, Space
+
+StateFunction = Callable[[Any, Any], Any]
+
+
+class Built(Model):
+    """A model made of functions of `(x, p)`."""
+
+    _params: Params
+    _x0: Array
+    _space: Space = eqx.field(static=True)
+    _measures: tuple[tuple[str, StateFunction], ...] = eqx.field(static=True)
+    _lyapunov: StateFunction | None = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if (x0 := known_value(self._x0)) is not None:
+            self.space.check(x0, "x0")
+
+    @property
+    def params(self) -> Params:
+        return Params(dict.items(self._params))
+
+    @property
+    def space(self) -> Space:
+        return self._space
+
+    def initial_state(self) -> Array:
+        return self._x0
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        return {name: self._evaluate(f, f"Metric {name!r}", x) for name, f in self._measures}
+
+    def lyapunov(self, x: Array) -> Array:
+        if self._lyapunov is None:
+            return super().lyapunov(x)
+        return self._evaluate(self._lyapunov, "The Lyapunov function", x)
+
+    def _with(self, params: Mapping[str, Any]) -> Self:
+        new = copy.copy(self)
+        values = Params((k, params[k] if k in params else v) for k, v in dict.items(self._params))
+        object.__setattr__(new, "_params", values)
+        return new
+
+    def _evaluate(self, function: Callable, name: str, x: Array) -> Array:
+        return super()._evaluate(function, name, as_floats(x, "The state"))
+
+
+def shared_fields(
+    x0: Any,
+    params: Mapping[str, Any] | None,
+    space: Space,
+    metrics: Mapping[str, StateFunction] | None,
+    lyapunov: StateFunction | None,
+) -> tuple:
+    """The fields of `Built`, from a builder's arguments."""
+    params, metrics = {} if params is None else params, {} if metrics is None else metrics
+    for name, mapping in [("params", params), ("metrics", metrics)]:
+        if not isinstance(mapping, Mapping) or not all(isinstance(key, str) for key in mapping):
+            raise ModelError(f"{name} must be a dictionary by name, not {mapping!r:.80}.")
+    if not isinstance(space, Space):
+        raise ModelError(f"space must be a Box(lower, upper) or Simplex(), not {space!r:.80}.")
+    if isinstance(space, Box) and is_traced((space.lower, space.upper)):
+        raise ModelError("The bounds of a Box are fixed numbers; they cannot be traced by JAX.")
+    start = as_floats(x0, "x0")
+    if start.size == 0:
+        raise ModelError("x0 is empty, but a state needs at least one entry.")
+    values = Params((name, as_floats(params[name], name)) for name in params)
+    return values, start, space, tuple(metrics.items()), lyapunov
+
+
+@eqx.filter_jit
+def _exercise(model: Built) -> Any:
+    x = model.initial_state()
+    return model._flat_drift(x), model.metrics(x), model._lyapunov and model.lyapunov(x)
+
+
+def traced_once(model: Built) -> Model:
+    """`model`, after tracing its functions so that a mistake shows where the model is written."""
+    try:
+        jax.eval_shape(_exercise, model)
+    except ModelError as error:
+        raise ModelError(str(error)) from None
+    return model
+
+
+class Ode(Built):
+    _drift: StateFunction = eqx.field(static=True)
+
+    def drift(self, x: Array) -> Array:
+        return self._evaluate(self._drift, "The drift", x)
+
+    def _title(self) -> str:
+        return "ode"
+
+
+def ode(
+    drift: StateFunction,
+    x0: Any,
+    params: Mapping[str, Any] | None = None,
+    space: Space | None = None,
+    *,
+    metrics: Mapping[str, StateFunction] | None = None,
+    lyapunov: StateFunction | None = None,
+) -> Model:
+    """The model x' = drift(x, p).
+
+    Args:
+        drift: written with `jax.numpy`; `p` has the parameters as attributes.
+        x0: the default start, of any shape. It sets the totals of conserved quantities.
+        params: numbers or arrays, by name.
+        space: a `Box` or a `Simplex`; by default unbounded. Declare one to keep the search for
+            equilibria inside it, and to let the search check that it missed none.
+        metrics: functions of `(x, p)` that results report, by name.
+        lyapunov: a function of `(x, p)` that should never rise along trajectories.
+
+    >>> ode(lambda x, p: p.r + x - x**3 / 3, x0=[0.0], params={"r": 0.5})
+    ode(r=0.5)
+    """
+    space = Box(-np.inf, np.inf) if space is None else space
+    return traced_once(Ode(*shared_fields(x0, params, space, metrics, lyapunov), drift))

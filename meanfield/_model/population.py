@@ -1,0 +1,104 @@
+"""A model from the jumps and rates of a density-dependent population process."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, is_traced
+from .._numerics.arrays import magnitude, uniform
+from .base import Model
+from .jumps import Jumps
+from .ode import Built, StateFunction, shared_fields, traced_once
+from .spaces import Box, Space
+
+
+class Population(Built):
+    _jumps: Jumps = eqx.field(static=True)
+    _rate_function: StateFunction = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        Model.__check_init__(self)
+        if not is_traced(self):
+            self._check_state(np.asarray(self._x0), "x0")
+
+    def rates(self, x: Array) -> Array:
+        """The rate of each jump at the state `x`, per unit of population."""
+        rates = self._evaluate(self._rate_function, "rates", x)
+        if rates.size != len(self._jumps):
+            raise ModelError(f"There are {len(self._jumps)} jumps, but {rates.size} rates.")
+        return rates.ravel()
+
+    def drift(self, x: Array) -> Array:
+        return self._jumps.combine(self.rates(x)).reshape(self._x0.shape)
+
+    def _title(self) -> str:
+        return "population"
+
+    def _jump_name(self, index: int) -> str:
+        return f"jump {index}"
+
+    def _valid(self, x: Array) -> Array:
+        return super()._valid(x) & jnp.all(_rate_signs(self, x)[1])
+
+    def _check_state(self, x: np.ndarray, name: str) -> None:
+        super()._check_state(x, name)
+        rates, ok = _rate_signs(self, jnp.asarray(x))
+        if not is_traced(ok) and not np.all(ok):
+            i = int(np.argmin(ok))
+            where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative elsewhere"
+            raise ModelError(
+                f"The rate of {self._jump_name(i)} is {rates[i] + 0:g} {where}, but a rate must be "
+                f"finite and not negative. Check the values in {self}."
+            )
+
+    def _motion(self, x: Array, weights: Array) -> Array:
+        # Jumps show a conservation law exactly, however far apart their rates are.
+        active = jnp.abs(self.rates(x.reshape(self._x0.shape))) > 0
+        return self._jumps.combine(active * (uniform(active.shape, weights[0] * 2**20) - 0.5))
+
+    def _groups(self) -> np.ndarray:
+        return self._jumps.components()
+
+
+@eqx.filter_jit
+def _rate_signs(model: Population, x: Array) -> tuple[Array, Array]:
+    """The rates at `x`, and which are valid. One that is zero there is judged at other states."""
+    x = x.reshape(model._x0.shape)
+    spreads = magnitude(x) * 10.0 ** jnp.linspace(-3, 1, 32)
+    others = jax.vmap(model.space.sample, (0, None, 0))(uniform((32, *x.shape)), x, spreads)
+    rates = jax.vmap(model.rates)(jnp.concatenate([x[None], others]))
+    rounding = 1e-9 * jnp.max(jnp.abs(rates), axis=0).clip(max=magnitude(rates[0]))
+    never_positive = jnp.any(rates < 0, axis=0) & ~jnp.any(rates > 0, axis=0)
+    return rates[0], jnp.isfinite(rates[0]) & ~(rates[0] < -rounding) & ~never_positive
+
+
+def population(
+    jumps: Any,
+    rates: StateFunction,
+    x0: Any,
+    params: Mapping[str, Any] | None = None,
+    space: Space | None = None,
+    *,
+    metrics: Mapping[str, StateFunction] | None = None,
+    lyapunov: StateFunction | None = None,
+) -> Model:
+    """The limit of a process of size N in which x += jumps[i] / N at rate N * rates(x, p)[i].
+
+    Args:
+        jumps: one row for each jump, in the shape of the state. For a large model, a SciPy sparse
+            matrix over the flattened state.
+        rates: written with `jax.numpy`. A state at which one is negative is not an equilibrium.
+        space: by default `Box(0, inf)`.
+
+    The other arguments are those of `ode`.
+
+    >>> population([[1], [-1]], lambda x, p: [p.arrival, x[0]], x0=[0], params={"arrival": 3})
+    population(arrival=3)
+    """
+    fields = shared_fields(x0, params, Box(0) if space is None else space, metrics, lyapunov)
+    return traced_once(Population(*fields, Jumps(jumps, fields[1].shape), rates))

@@ -1,0 +1,44 @@
+"""Arrays as static data, and reproducible noise."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+class Constant:
+    """A NumPy array that compares by content, so equal models share their compiled code."""
+
+    def __init__(self, value: np.ndarray) -> None:
+        self.value = np.array(value)
+        self.value.flags.writeable = False
+        self._hash = hash((self.value.shape, self.value.tobytes()))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and np.array_equal(self.value, other.value)
+
+
+def uniform(shape: tuple[int, ...], seed: int | Array = 0) -> Array:
+    """Fixed pseudo-random numbers in (0, 1): a hash that compiles far faster than `jax.random`."""
+    offset = (jnp.asarray(seed).astype(jnp.uint64) + 1) << 36
+    z = jnp.arange(math.prod(shape), dtype=jnp.uint64) + offset
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        z = z * np.uint64(multiplier)
+        z = z ^ (z >> 30)
+    return (((z >> 12).astype(float) + 0.5) / 2.0**52).reshape(shape)
+
+
+def magnitude(x: Array) -> Array:
+    """The largest absolute entry, or 1 for an array of zeros."""
+    largest = jnp.max(jnp.abs(x), initial=0.0)
+    return jnp.where(largest > 0, largest, 1.0)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0.0)

@@ -1,0 +1,119 @@
+"""Solving with a linear map given as a function: densely when small, by GMRES when large."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import jax.scipy.sparse.linalg
+from jax import Array, lax
+
+from .arrays import EPS, finite_or_zero, magnitude
+
+Map = Callable[[Array], Array]
+
+DENSE_LIMIT = 2500
+# Up to here elimination is written out, for a call to LAPACK would cost more than the work and
+# keep the surrounding loop from being compiled as one kernel.
+_INLINE_LIMIT = 32
+# The period of the probes for three diagonals: a prime, to miss the strides of most grids.
+_PROBES = 61
+
+
+class Factored(NamedTuple):
+    solve: Map  # differentiable in its argument and in what the map depends on
+    sign: Array  # of the determinant; 1 where it is not computed
+
+
+def matrix_of(apply: Map, n: int) -> Array:
+    return jax.vmap(apply, out_axes=1)(jnp.eye(n))
+
+
+def factor(apply: Map, sizes: Array) -> Factored:
+    """Prepare to solve `apply(v) = b`, where the entries of v are expected to be about `sizes`.
+
+    Rows are scaled by those sizes, which lets tiny entries keep their relative accuracy.
+    """
+    n = sizes.size
+    sizes = lax.stop_gradient(sizes)
+    if n > DENSE_LIMIT:
+        forward, backward = _krylov(apply, n)
+        sign = jnp.ones(())
+    else:
+        matrix = lax.stop_gradient(matrix_of(apply, n))
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(n))  # such as √x at 0
+        # A diagonal moved by rounding error keeps a singular matrix from giving 0/0.
+        matrix += jnp.diag(4 * EPS * jnp.abs(jnp.diag(matrix)) + 1e-140)
+        rows = 1 / jnp.sum(jnp.abs(matrix) * (sizes / magnitude(sizes) + 1e-140), axis=1)
+        decompose = _gauss_jordan if n <= _INLINE_LIMIT else _lu
+        plain, transposed, sign = decompose(rows[:, None] * matrix)
+
+        def forward(_: Map, b: Array) -> Array:
+            return plain(rows * b)
+
+        def backward(_: Map, b: Array) -> Array:
+            return rows * transposed(b)
+
+    return Factored(lambda b: lax.custom_linear_solve(apply, b, forward, backward), sign)
+
+
+def _lu(matrix: Array) -> tuple[Map, Map, Array]:
+    lu, pivots = jax.scipy.linalg.lu_factor(matrix)
+    flips = jnp.sum(pivots != jnp.arange(pivots.size)) + jnp.sum(jnp.diag(lu) < 0)
+    return (
+        lambda b: jax.scipy.linalg.lu_solve((lu, pivots), b),
+        lambda b: jax.scipy.linalg.lu_solve((lu, pivots), b, trans=1),
+        1.0 - 2 * (flips % 2),
+    )
+
+
+def _gauss_jordan(matrix: Array) -> tuple[Map, Map, Array]:
+    n = len(matrix)
+    index = jnp.arange(n)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, sign = state
+        column = table[:, k]
+        p = jnp.argmax(jnp.where(index >= k, jnp.abs(column), -1.0))
+        row = table[p] / column[p]
+        table = lax.dynamic_update_index_in_dim(table, table[k], p, 0)
+        table -= jnp.where(index == p, column[k], column)[:, None] * row
+        table = lax.dynamic_update_index_in_dim(table, row, k, 0)
+        return table, jnp.where((p != k) ^ (column[p] < 0), -sign, sign)
+
+    table, sign = lax.fori_loop(0, n, eliminate, (jnp.hstack([matrix, jnp.eye(n)]), jnp.ones(())))
+    inverse = table[:, n:]
+    return lambda b: inverse @ b, lambda b: b @ inverse, sign
+
+
+def _krylov(apply: Map, n: int) -> tuple[Callable, Callable]:
+    """GMRES, preconditioned by the three central diagonals: exact for a birth-death chain."""
+    index = jnp.arange(n)
+    probes = (index % _PROBES == jnp.arange(_PROBES)[:, None]).astype(float)
+    images = finite_or_zero(lax.stop_gradient(jax.vmap(apply)(probes)))
+    below, centre, above = (images[(index + shift) % _PROBES, index] for shift in (-1, 0, 1))
+    below, above = below.at[0].set(0), above.at[-1].set(0)
+    centre += jnp.where(centre == 0, magnitude(centre), 1e-12 * jnp.abs(centre))
+
+    def solver(below: Array, above: Array) -> Callable[[Map, Array], Array]:
+        def precondition(b: Array) -> Array:
+            return lax.linalg.tridiagonal_solve(below, centre, above, b[:, None])[:, 0]
+
+        def solve(apply: Map, b: Array) -> Array:
+            size = magnitude(b)
+            u, _ = jax.scipy.sparse.linalg.gmres(
+                lambda u: apply(precondition(u)),
+                b / size,
+                tol=1e-11,
+                restart=60,
+                maxiter=20,
+                solve_method="incremental",
+            )
+            v = precondition(u) * size
+            solved = jnp.linalg.norm((apply(v) - b) / size) <= 1e-7 * jnp.linalg.norm(b / size)
+            return jnp.where(solved, v, jnp.nan)
+
+        return solve
+
+    return solver(below, above), solver(jnp.roll(above, 1), jnp.roll(below, -1))

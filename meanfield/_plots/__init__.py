@@ -1,0 +1,1 @@
+"""Plots that run the solvers themselves."""

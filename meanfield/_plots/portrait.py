@@ -1,0 +1,102 @@
+"""`phase_portrait`: the flow of a model with two degrees of freedom."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._equilibria.equilibria import equilibria
+from .._equilibria.point import equation_of, kind_of
+from .._equilibria.spectrum import Local
+from .._errors import ModelError
+from .._model.base import Model, check_model
+from .._model.params import unknown
+from .._model.spaces import Simplex
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID = 121
+
+
+@eqx.filter_jit
+def _drifts(model: Model, states: Array) -> Array:
+    return jax.vmap(model._flat_drift)(states)
+
+
+def phase_portrait(
+    model: Model,
+    ax: "Axes | None" = None,
+    *,
+    states: Sequence[str] | None = None,
+    limits: Any = None,
+) -> "Axes":
+    """Draw the flow, the nullclines and the equilibria of a model with a plane of states.
+
+    Args:
+        model: one with two degrees of freedom, once conservation laws are counted.
+        ax: the axes to draw on.
+        states: the names of the two entries on the axes; by default the first free ones.
+        limits: `((left, right), (bottom, top))`; by default around the start and the equilibria.
+    """
+    check_model(model)
+    names = model.state_names()
+    if len(names) > 64:
+        raise ModelError(f"A phase portrait needs 2 degrees of freedom, not {len(names)} states.")
+    equation = equation_of(model, None, False)
+    start, lower, upper = map(np.asarray, (equation.anchor, equation.lower, equation.upper))
+    basis = Local(equation, start).basis
+    pair = _choose(names, states, basis)
+    found = equilibria(model)
+    points = np.array([start, *(np.ravel(eq.x) for eq in found)])
+    if limits is None:
+        ceiling = np.minimum(upper, 1.0) if isinstance(model.space, Simplex) else upper
+        limits = [_window(points[:, i], lower[i], ceiling[i]) for i in pair]
+    across, up = (np.linspace(low, high, _GRID) for low, high in limits)
+    plane = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    grid = start + (plane - start[pair]) @ np.linalg.solve(basis[pair].T, basis.T)
+    outside = np.any((grid < lower - 1e-9) | (grid > upper + 1e-9), axis=1)
+    flow = np.where(outside[:, None], np.nan, np.asarray(_drifts(model, grid))[:, pair])
+    u, v = np.ma.masked_invalid(flow.T.reshape(2, _GRID, _GRID))
+
+    ax = figures.axes(ax, *(names[i] for i in pair))
+    ax.streamplot(across, up, u, v, color="0.6", linewidth=0.7, density=1.2, arrowsize=0.8)
+    for i, component, colour in zip(pair, (u, v), ("C0", "C1")):
+        if component.min() < 0 < component.max():
+            ax.contour(across, up, component, [0], colors=colour, linewidths=1.4)
+            ax.plot([], [], color=colour, label=figures.plain(f"{names[i]}′ = 0"))
+    ax.set(xlim=limits[0], ylim=limits[1])
+    shown = [
+        (x, kind_of(eq))
+        for x, eq in zip(points[1:, pair], found)
+        if all(low <= value <= high for value, (low, high) in zip(x, limits))
+    ]
+    return figures.mark_equilibria(ax, [x for x, _ in shown], [kind for _, kind in shown])
+
+
+def _choose(names: list[str], states: Sequence[str] | None, basis: np.ndarray) -> list[int]:
+    if basis.shape[1] != 2:
+        raise ModelError(
+            f"A phase portrait needs 2 degrees of freedom, but the model has {basis.shape[1]}. "
+            f"Plot a trajectory instead."
+        )
+    for name in states or ():
+        if name not in names:
+            raise ModelError(unknown("state", name, names))
+    every = [[i, j] for i in range(len(names)) for j in range(i + 1, len(names))]
+    for pair in every if states is None else [[names.index(name) for name in states]]:
+        if len(pair) == 2 and abs(np.linalg.det(basis[pair])) > 1e-12:
+            return pair
+    raise ModelError(f"states must name two entries that vary independently, not {states}.")
+
+
+def _window(values: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
+    if np.isfinite(upper - lower):
+        return lower, upper
+    margin = 0.5 * (np.ptp(values) or np.abs(values).max() or 1.0)
+    low, high = values.min() - margin, values.max() + margin
+    return (lower if low - 2 * margin < lower else low), min(high, upper)

@@ -1,0 +1,138 @@
+"""Step-size control: how far the next step goes, which method takes it, and when to give up."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._errors import Status
+from .._numerics.arrays import magnitude
+from .._numerics.linear import DENSE_LIMIT
+from .methods import Field, Method, Step
+from .schedule import Switches, first_jump
+
+# A run is given up when, at the pace of its last _WINDOW steps, it needs _HOPELESS more.
+_WINDOW = 50_000
+_HOPELESS = 1e9
+# A smooth schedule is looked at in at least this many steps.
+_SCHEDULE_STEPS = 256
+
+
+class Problem(eqx.Module):
+    """An initial value problem on flat states."""
+
+    field: Field
+    switches: Switches | None
+    x0: Array
+    ts: Array
+    lower: Array
+    upper: Array
+    rtol: Array
+    atol: Array
+    methods: tuple[Method, ...]  # the one to start with and, if there is one, that for stiffness
+    valid: Array
+
+    def from_time(self, t: Array, last: Array) -> Field:
+        """The drift from `t` on. A step that ends on a jump sees only the side before it."""
+        if self.switches is None:
+            return lambda _, x: self.field(t, x)
+
+        def field(elapsed: Any, x: Array) -> Array:
+            now = t + elapsed
+            held = lax.stop_gradient(jnp.minimum(now, last))
+            return self.field(held + (now - lax.stop_gradient(now)), x)
+
+        return field
+
+    def excursion(self, x: Array) -> Array:
+        """How far outside its bounds the state is, in tolerances."""
+        outside = jnp.maximum(self.lower - x, x - self.upper)
+        return jnp.max(outside / (self.atol + self.rtol * jnp.abs(x)))
+
+    def error(self, x: Array, step: Step) -> Array:
+        """The error of a step in tolerances, entry by entry: an average would let one hide."""
+        size = jnp.maximum(jnp.abs(x), jnp.abs(step.x))
+        ratios = jnp.abs(step.error) / (self.atol + self.rtol * size)
+        return jnp.max(jnp.where(jnp.isfinite(ratios) & jnp.isfinite(step.x), ratios, jnp.inf))
+
+
+class Pace(NamedTuple):
+    h: Array  # the step to try next
+    error: Array  # of the last accepted step
+    stiff: Array
+    regret: Array  # the cost, in explicit steps, of not having changed method yet
+    explicit_h: Array  # the explicit method's last step
+    steps: Array
+    window_start: Array
+    stuck: Array
+
+
+def first_pace(problem: Problem) -> Pace:
+    t, span = problem.ts[0], problem.ts[-1] - problem.ts[0]
+    speed = jnp.max(jnp.abs(problem.field(t, problem.x0)))
+    h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
+    one, false = jnp.ones(()), jnp.array(False)
+    return lax.stop_gradient(Pace(h, one, false, 0 * one, h, jnp.array(0), t, ~problem.valid))
+
+
+def reach(problem: Problem, t: Array, h: Array, stop: Array) -> tuple[Array, Array, Array]:
+    """The width of the next step, the last time at which it takes the drift, and its end."""
+    if problem.switches is not None:
+        h = jnp.minimum(h, (problem.ts[-1] - problem.ts[0]) / _SCHEDULE_STEPS)
+    arrives = 1.01 * h >= stop - t
+    last = end = jnp.where(arrives, stop, t + h)
+    if problem.switches is not None:
+        last, end = first_jump(problem.switches, t, end)
+    # The width is not always end - t: a fast transient late in a run is below the clock's grain.
+    return jnp.where(arrives | (last < end), end - t, h), last, end
+
+
+def _implicit_cost(n: int) -> float:
+    """About how many explicit steps one implicit step costs, on a CPU."""
+    return 3 + n / 4 + n**2 / 2000 if n <= DENSE_LIMIT else 300
+
+
+def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, stiffness: Array) -> Pace:
+    """The pace after a step of width `h` was tried and the clock came to `t`."""
+    accepted, power = error <= 1, 1 / problem.methods[0].order()
+    floored = jnp.maximum(error, 1e-10)
+    # Remembering the last error keeps an explicit method steady at the edge of its stability.
+    steady = accepted & ~pace.stiff & (error > 1e-3)
+    factor = jnp.where(steady, floored ** (-0.7 * power) * pace.error ** (0.4 * power), floored**-power)
+    next_h = h * jnp.clip(0.9 * factor, 0.1, 10)
+    next_h = jnp.where(accepted & (h < pace.h), jnp.maximum(next_h, pace.h), next_h)
+
+    left, stiff, regret = problem.ts[-1] - t, pace.stiff, pace.regret
+    if len(problem.methods) > 1:
+        # Change method once sticking to this one has cost as much as trying the other would.
+        cost = _implicit_cost(problem.x0.size)
+        loss = jnp.where(stiff, cost - next_h / pace.explicit_h, jnp.where(stiffness > 0.8, 1, -1))
+        regret = jnp.maximum(regret + loss, 0)
+        change = (regret > 8 * cost) & (stiff | (left > 30 * cost * next_h))
+        next_h = jnp.where(change & ~stiff, 3 * next_h, next_h)
+        stiff, regret = stiff ^ change, jnp.where(change, 0, regret)
+
+    steps = pace.steps + 1
+    review = steps % _WINDOW == 0
+    hopeless = review & (left * _WINDOW > _HOPELESS * (t - pace.window_start))
+    vanishing = ~(next_h > 1e-22 * (t - problem.ts[0]) + 1e-300)
+    return Pace(
+        h=next_h,
+        error=jnp.where(accepted, jnp.maximum(error, 1e-3), pace.error),
+        stiff=stiff,
+        regret=regret,
+        explicit_h=jnp.where(pace.stiff, pace.explicit_h, jnp.minimum(pace.h, next_h)),
+        steps=steps,
+        window_start=jnp.where(review, t, pace.window_start),
+        stuck=(hopeless | vanishing) & (left > 0),
+    )
+
+
+def verdict(problem: Problem, pace: Pace, t: Array, x: Array) -> Array:
+    """The status of a run that ended in the state `x` at the time `t`."""
+    rise = jnp.abs(problem.field(t, x)) * (t - problem.ts[0])
+    huge = jnp.any(rise > 1e14 * magnitude(problem.x0)) | (magnitude(x) > 1e100)
+    causes = [~problem.valid, ~pace.stuck, problem.excursion(x) > 0.5, huge]
+    codes = [Status.INVALID_INPUT, Status.OK, Status.LEFT_SPACE, Status.BLOW_UP]
+    return jnp.select(causes, [int(code) for code in codes], int(Status.STALLED))

@@ -1,0 +1,170 @@
+"""`integrate`: the solution of a model's ODE."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import ModelError, SolverError, Status, fail_when_run, is_traced
+from .._model.base import Model, check_model
+from .._model.conservation import find_laws
+from .._model.params import as_floats, known_value, require
+from .._numerics.arrays import EPS, magnitude
+from .._numerics.loop import hoist
+from .control import Problem
+from .march import march
+from .methods import Chosen, Explicit, Implicit
+from .schedule import Schedule, check_schedule, model_at, switches, values_at
+from .trajectory import Trajectory
+
+_MOST_SAVED = 5e8
+
+_EXPLANATIONS = {
+    Status.BLOW_UP: "The solution blows up at t = {t:.10g}. Check the drift, or stop earlier.",
+    Status.LEFT_SPACE: (
+        "The solution leaves the state space at t = {t:.10g}. Check that the drift points inward "
+        "at the boundary, or declare a larger space. If an entry only decays to its bound, lower "
+        "atol."
+    ),
+    Status.STALLED: (
+        "The steps became too small to go on at t = {t:.10g}. The drift may be NaN or "
+        "discontinuous there: smooth it. Or the run needs over 1e9 steps: shorten it."
+    ),
+}
+
+
+def integrate(
+    model: Model,
+    ts: Any,
+    x0: Any = None,
+    rtol: float = 1e-8,
+    atol: Any = None,
+    schedule: Schedule | None = None,
+    *,
+    solver: Any = None,
+    throw: bool = True,
+) -> Trajectory:
+    """Solve the model's ODE, stiff or not. The result is differentiable in both modes.
+
+    Args:
+        model: the model.
+        ts: the times to report, in order. The run starts at `ts[0]`.
+        x0: the state at `ts[0]`; by default the model's own.
+        rtol: the relative error allowed in each entry at each step.
+        atol: the absolute error allowed. The default is 1e-10, less where `x0` is tiny. Lower it
+            if an entry falls below that and must grow back at the right time.
+        schedule: for some parameters, a function of the time that gives their value.
+        solver: an adaptive diffrax solver, to replace the automatic choice.
+        throw: if False, a failure sets `status` and leaves NaN from its time on.
+
+    Raises:
+        SolverError: with the time reached, and the trajectory until then as `partial`.
+
+    >>> import meanfield as mf
+    >>> decay = mf.ode(lambda x, p: -p.rate * x, x0=[1.0], params={"rate": 2})
+    >>> print(mf.integrate(decay, [0, 1]).xs[-1].round(6))
+    [0.135335]
+    """
+    check_model(model)
+    ts, schedule = check_times(ts), {} if schedule is None else schedule
+    check_schedule(model, schedule)
+    x0 = None if x0 is None else model._as_state(x0, "x0")
+    rtol_, atol_ = _tolerance(rtol, "rtol", 10 * EPS), None
+    if atol is not None:
+        atol_ = _tolerance(atol, "atol", 0.0)
+    run, reached = _solve(model, ts, x0, rtol_, atol_, dict(schedule), solver)
+    if not throw:
+        return run
+    if is_traced(run._code):
+        return fail_when_run(run, run._code)
+    if (status := Status(int(run._code))) is Status.INVALID_INPUT:
+        _refuse(*lax.stop_gradient((model, ts, x0)), schedule)
+    if status is not Status.OK:
+        done = int(np.sum(lax.stop_gradient(ts) <= reached))
+        ts, xs, metrics = jax.tree.map(lambda a: a[:done], (run.ts, run.xs, run.metrics))
+        partial_run = dataclasses.replace(run, ts=ts, xs=xs, metrics=metrics)
+        raise SolverError(_EXPLANATIONS[status].format(t=float(reached)), partial_run)
+    return run
+
+
+def check_times(ts: Any) -> Array:
+    times = as_floats(ts, "ts")
+    known = known_value(times)
+    if times.ndim != 1 or times.size == 0 or (times.size == 1 and known is not None and known[0]):
+        raise ModelError(
+            f"ts must list the start and the times to report, as in [0, 10] or "
+            f"np.linspace(0, 10, 101); it has shape {times.shape}."
+        )
+    if known is not None:
+        require(np.isfinite(known), known, "ts", "finite")
+        require(np.diff(known, prepend=known[0]) >= 0, known, "ts", "sorted in increasing order")
+    return times
+
+
+def _tolerance(value: Any, name: str, floor: float) -> np.ndarray | Array:
+    if isinstance(value, float) and floor < value < np.inf:
+        return np.asarray(value)
+    tolerance = as_floats(value, name)
+    if (known := known_value(tolerance)) is not None:
+        require(np.isfinite(known) & (known > floor), known, name, f"above {floor:.2g}")
+    return tolerance
+
+
+def _default_atol(x0: Array) -> Array:
+    # A tiny seed, such as one infective in 1e12, must be followed to relative accuracy.
+    ceiling = 1e-10 * jnp.minimum(magnitude(x0), 1.0)
+    return jnp.where(x0 == 0, ceiling, jnp.clip(1e-6 * jnp.abs(x0), 1e-5 * ceiling, ceiling))
+
+
+@eqx.filter_jit
+def _solve(
+    model: Model, ts: Array, x0: Any, rtol: Array, atol: Any, schedule: Schedule, solver: Any
+) -> tuple[Trajectory, Array]:
+    x0 = model._start() if x0 is None else x0
+    shape, at = x0.shape, partial(model_at, model, schedule)
+    if ts.size * x0.size > _MOST_SAVED:
+        raise ModelError(
+            f"{ts.size} times of {x0.size} entries are over the limit of {_MOST_SAVED:.0e} saved "
+            f"numbers. Ask for fewer times."
+        )
+    if atol is not None and atol.shape not in ((), shape):
+        raise ModelError(f"atol has shape {atol.shape}, but a state has shape {shape}.")
+    valid = model.space.contains(x0) & jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
+    valid &= jnp.all(jax.vmap(lambda t: at(t)._valid(x0))(ts if schedule else ts[:1]))
+    lower, upper = (bound.ravel() for bound in lax.stop_gradient(model.space.bounds(shape)))
+    x0 = x0.ravel()
+    x0 += lax.stop_gradient(jnp.clip(x0, lower, upper) - x0)
+    rtol, atol = lax.stop_gradient((rtol, _default_atol(x0) if atol is None else atol.ravel()))
+
+    # A law must hold for every value that the schedule takes, so it is sought at a generic one.
+    values = values_at(model, schedule, ts[0])
+    generic = model._with({name: 1.1 * values[name] + 0.013 for name in values})
+    problem = Problem(
+        hoist(lambda t, x: at(t)._flat_drift(x), ts[0], x0),
+        hoist(partial(switches, model, schedule), ts[0]) if schedule else None,
+        *(x0, ts, lower, upper, rtol, atol),
+        (Explicit(), Implicit()) if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),
+        valid,
+    )
+    solution = march(problem, hoist(lambda: find_laws(generic, x0)))
+    xs = solution.xs.reshape(ts.size, *shape)
+    metrics = jax.vmap(lambda t, x: at(t)._metrics(x))(ts, xs)
+    return Trajectory(model, ts, xs, metrics, solution.steps, solution.status), solution.reached
+
+
+def _refuse(model: Model, ts: Array, x0: Array | None, schedule: Schedule) -> None:
+    """Raise the error that explains a status of `INVALID_INPUT`."""
+    x0 = model._start() if x0 is None else x0
+    model.space.check(np.asarray(x0), "x0")
+    first = ts[jnp.argmin(jax.vmap(lambda t: model_at(model, schedule, t)._valid(x0))(ts))]
+    try:
+        model.replace(**values_at(model, schedule, first))._check_state(np.asarray(x0), "x0")
+    except ModelError as error:
+        raise ModelError(f"At t = {first:g}: {error}" if schedule else str(error)) from None
+    check_times(ts)
+    raise ModelError(f"The start or the parameters of {model} are not valid.")

@@ -1,0 +1,22 @@
+"""The systems of five papers, written with meanfield's public names."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .loss_network import LossNetwork
+
+__all__ = ["LossNetwork"]
+
+# Each is imported on first use, so that the command's help does not wait for JAX.
+_MODULES = {"LossNetwork": "loss_network"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'systems' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
