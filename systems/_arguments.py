@@ -22,7 +22,9 @@ def numbers(value: Any, name: str) -> Any:
     except (TypeError, ValueError):
         raise mf.ModelError(f"{name} must be a number or a list of them, not {value!r}.") from None
     if array.ndim > 1 or array.size == 0:
-        raise mf.ModelError(f"{name} must be a number or a list of them; it has shape {array.shape}.")
+        raise mf.ModelError(
+            f"{name} must be a number or a list of them; it has shape {array.shape}."
+        )
     return array
 
 

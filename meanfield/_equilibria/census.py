@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from functools import cached_property
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,33 +13,33 @@ from jax import Array, lax
 
 from .._model.spaces import Simplex
 from .equation import Equation
-from .newton import Root, find_root
+from .newton import FLOW, INTERIOR, NEWTON, Root, find_root
 from .spectrum import Local
 
 MOST_ROOTS = 1000
 _BATCH = 32
 
-Start = tuple[np.ndarray, bool]  # a state, and whether to follow the flow from it
+Start = tuple[np.ndarray, int]  # a state, and the way to go from it
 
 
 @eqx.filter_jit
-def _find_roots(equation: Equation, starts: Array, follow: Array, count: Array) -> Root:
+def _find_roots(equation: Equation, starts: Any, ways: Any, count: Any) -> Root:
     """A root from each of the first `count` starts, one after another so that none waits."""
 
     def find(i: Array, roots: Root) -> Root:
-        root = find_root(equation, equation.restore(starts[i]), follow[i])
+        root = find_root(equation, equation.restore(starts[i]), ways[i])
         return jax.tree.map(lambda roots, root: roots.at[i].set(root), roots, root)
 
-    return lax.fori_loop(0, count, find, Root(starts, follow & False, follow, follow * 1.0))
+    return lax.fori_loop(0, count, find, Root(starts, ways < 0, ways < 0, ways * 1.0))
 
 
 @eqx.filter_jit
-def _samples(equation: Equation, seed: Array) -> Array:
+def _samples(equation: Equation, seed: Any) -> Array:
     return equation.starts(_BATCH, seed)
 
 
 @eqx.filter_jit
-def _restored(equation: Equation, states: Array, pinned: Array) -> Array:
+def _restored(equation: Equation, states: Any, pinned: Any) -> Array:
     """`states` with the right totals, and their pinned entries unmoved."""
 
     def restore(x: Array, pinned: Array) -> Array:
@@ -49,7 +50,7 @@ def _restored(equation: Equation, states: Array, pinned: Array) -> Array:
 
 
 @eqx.filter_jit
-def _drifts(equation: Equation, states: Array) -> tuple[Array, Array]:
+def _drifts(equation: Equation, states: Any) -> tuple[Array, Array]:
     return jax.vmap(lambda x: (equation.drift(x), equation.model._valid(x)))(states)
 
 
@@ -99,11 +100,11 @@ class Census:
     def search(self, batches: int) -> None:
         """Try new starts until `batches` in a row, and all that they lead to, add no root."""
         if self.starts == 0:
-            self._try([(self.anchor, True), (self.anchor, False), (0 * self.anchor, False)])
+            self._try([(0 * self.anchor, NEWTON), (self.anchor, FLOW), (self.anchor, NEWTON)])
         idle = 0
         while idle < batches and not self.full:
             known = len(self.roots)
-            self._try(self._scattered())
+            self._try(self._scattered() + (self._every_face() if idle == 1 else []))
             while self._explored < len(self.roots) and not self.full:
                 self._explored += 1
                 self._try(self._around(self._explored - 1))
@@ -115,7 +116,9 @@ class Census:
 
     def _to_faces(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """`x` with the chosen entries at a bound, or at zero where they have none."""
-        high = np.isfinite(self.upper) & ((self.random.random(x.shape) < 0.5) | np.isinf(self.lower))
+        high = np.isfinite(self.upper) & (
+            (self.random.random(x.shape) < 0.5) | np.isinf(self.lower)
+        )
         face = np.where(high, self.upper, np.where(np.isfinite(self.lower), self.lower, 0.0))
         return np.where(chosen, face, x)
 
@@ -124,7 +127,15 @@ class Census:
         states = self.sample()
         share = np.where(np.arange(_BATCH) % 8 < 5, 0, self.random.random(_BATCH) ** 0.5)
         states = self._to_faces(states, self.random.random(states.shape) < share[:, None])
-        return [(x, i % 3 == 0) for i, x in enumerate(states)]
+        return [(x, (FLOW, NEWTON, INTERIOR)[i % 3]) for i, x in enumerate(states)]
+
+    def _every_face(self) -> list[Start]:
+        """Once a root has been seen on the boundary, a start in each face of a small space."""
+        if self.anchor.size > 10 or not any(np.any(r.x == self.lower) for r in self.roots):
+            return []
+        faces = itertools.product([False, True], repeat=self.anchor.size)
+        inside = itertools.cycle(self.sample())
+        return [(self._to_faces(x, np.array(face)), INTERIOR) for face, x in zip(faces, inside)]
 
     def _around(self, index: int) -> list[Start]:
         """Starts that lead from one root to its neighbours."""
@@ -132,11 +143,13 @@ class Census:
         size = np.abs(root.x).max() or root.scale
         for (direction, unstable), sign in itertools.product(root.directions(), (-1, 1)):
             step = sign * size * direction
-            starts += [(root.x + distance * step, False) for distance in (1e-4, 1e-2, 0.1, 0.4, 1.5)]
-            starts += [(root.x + 1e-2 * step, True)] * bool(unstable)
+            starts += [
+                (root.x + distance * step, NEWTON) for distance in (1e-4, 1e-2, 0.1, 0.4, 1.5)
+            ]
+            starts += [(root.x + 1e-2 * step, FLOW)] * bool(unstable)
         # Between two roots there is often a third.
         for other in sorted(self.roots[:index], key=lambda r: np.abs(r.x - root.x).sum())[:4]:
-            starts += [(root.x + s * (other.x - root.x), False) for s in (0.25, 0.5, 0.75)]
+            starts += [(root.x + s * (other.x - root.x), NEWTON) for s in (0.25, 0.5, 0.75)]
         # Where faces are invariant, a neighbour may differ by one species, added or lost.
         if np.any(np.isfinite(self.lower) | np.isfinite(self.upper)):
             inside = self.sample()[0]
@@ -144,18 +157,18 @@ class Census:
                 one = np.arange(root.x.size) == i
                 at_face = root.x[i] in (self.lower[i], self.upper[i])
                 x = np.where(one, inside, root.x) if at_face else self._to_faces(root.x, one)
-                starts.append((x, False))
+                starts.append((x, INTERIOR))
         return starts
 
     def _solve(self, starts: list[Start]) -> list[tuple[np.ndarray, bool]]:
         """The verified root of each start that has one, and whether it looked singular."""
         self.starts += len(starts)
-        results = []
+        results: list[tuple[np.ndarray, bool]] = []
         for first in range(0, len(starts), _BATCH):
             batch = starts[first : first + _BATCH]
-            states, follow = map(np.array, zip(*(batch * _BATCH)[:_BATCH]))
+            states, ways = map(np.array, zip(*(batch * _BATCH)[:_BATCH]))
             states = np.clip(states, self.lower, self.upper)
-            roots = jax.device_get(_find_roots(self.equation, states, follow, np.asarray(len(batch))))
+            roots = jax.device_get(_find_roots(self.equation, states, ways, np.asarray(len(batch))))
             results += zip(roots.x[roots.verified], roots.singular[roots.verified])
         return results
 
@@ -164,7 +177,7 @@ class Census:
             if self.full or (singular and self.continuum) or self._is_known(x, 0.0):
                 continue
             root = Found(self.equation, x)
-            if self._is_known(x, root.reach) or self._is_underflow(root):
+            if self._is_known(x, root.reach):
                 continue
             if root.singular and (self.continuum or self._has_company(root)):
                 self.continuum = True
@@ -177,21 +190,13 @@ class Census:
         known, reaches = map(np.array, zip(*((root.x, root.reach) for root in self.roots)))
         return bool(np.all(np.abs(known - x) <= reaches + reach, axis=1).any())
 
-    def _is_underflow(self, root: Found) -> bool:
-        """Whether the drift is zero only for being too small to represent, as exp(−x) gets."""
-        if not root.singular:
-            return False
-        line = self.anchor + np.linspace(0, 1, _BATCH)[:, None] ** 2 * (root.x - self.anchor)
-        sizes = np.abs(_drifts(self.equation, line)[0])
-        return bool(np.any((sizes[:-1] > 0) & (sizes[:-1] < 1e-80 * sizes.max(axis=0))))
-
     def _has_company(self, root: Found) -> bool:
         """Whether starts next to a singular root end at roots about as far from it."""
         offset = 1e-3 * root.scale
         inward = self.sample()[0] - root.x
         directions = [sign * d for d, _ in root.directions() for sign in (-1, 1)]
         directions.append(inward / (np.abs(inward).max() or 1))
-        for x, _ in self._solve([(root.x + offset * d, False) for d in directions]):
+        for x, _ in self._solve([(root.x + offset * d, NEWTON) for d in directions]):
             apart = 0.1 * offset < np.abs(x - root.x).max() < 10 * offset
             if apart and Found(self.equation, x).singular:
                 return True

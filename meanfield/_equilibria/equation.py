@@ -10,6 +10,7 @@ from .._model.conservation import Laws, find_laws, sample_states
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.linear import DENSE_LIMIT, Factored, Map
+from .._numerics.loop import hoist
 
 
 class Equation(eqx.Module):
@@ -17,6 +18,7 @@ class Equation(eqx.Module):
 
     model: Model
     anchor: Array
+    drift: Map
     laws: Laws
     lower: Array
     upper: Array
@@ -25,11 +27,9 @@ class Equation(eqx.Module):
         start = model._start()
         self.model = model
         self.anchor = (model.space.project(start) if anchor is None else anchor).ravel()
+        self.drift = hoist(model._flat_drift, self.anchor)
         self.laws = find_laws(model, self.anchor)
-        self.lower, self.upper = (b.ravel() for b in model.space.bounds(start.shape))
-
-    def drift(self, x: Array) -> Array:
-        return self.model._flat_drift(x)
+        self.lower, self.upper = (jnp.ravel(b) for b in model.space.bounds(start.shape))
 
     def defect(self, x: Array, drift: Array, dependent: Array) -> Array:
         """The drift, with the shortfall of a conserved total in place of each dependent entry."""
@@ -48,10 +48,22 @@ class Equation(eqx.Module):
 
         A residual means something only beside this, whatever the units of state and time.
         """
-        states = jnp.vstack([x, jax.vmap(lambda i: self.nearby(x, floor, i))(jnp.arange(4))])
+        reach = jnp.array([0, 1, 1, 1, 1, 1 / 64])[:, None]
+        states = x + reach * (jax.vmap(lambda i: self.nearby(x, floor, i))(jnp.arange(6)) - x)
         values = jax.vmap(lambda x: jnp.stack([self.drift(x), self.laws.normal(x)]))(states)
-        sizes = 16 * jnp.max(finite_or_zero(jnp.abs(values[1:] - values[0])), axis=0)
+        changes = finite_or_zero(jnp.abs(values[1:] - values[0]))
+        # The short reach caps what a steep function, such as an exponential, shows further off.
+        sizes = 16 * jnp.minimum(
+            changes.max(axis=0), jnp.where(changes[-1] > 0, 1e7 * changes[-1], jnp.inf)
+        )
         return sizes[0], sizes[1]
+
+    def underflows(self, x: Array) -> Array:
+        """Whether the drift is zero at `x` only for being too small to hold, as exp(−x) gets."""
+        line = self.anchor + 0.5 ** jnp.arange(1, 25)[:, None] * (x - self.anchor)
+        sizes = finite_or_zero(jnp.abs(lax.map(self.drift, line)))
+        remote = magnitude(x) > 1e7 * magnitude(self.anchor)  # beyond what the line can resolve
+        return remote | jnp.any((sizes > 0) & (sizes < 1e-80 * sizes.max(axis=0)))
 
     def starts(self, count: int, seed: int | Array = 0) -> Array:
         """States spread over the space, with about the right totals."""

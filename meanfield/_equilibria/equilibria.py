@@ -61,7 +61,7 @@ class Equilibria(Shown, Sequence[Equilibrium]):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Mark each equilibrium by kind, in the plane of the first two entries of the metrics."""
-        rows = [list(entries(eq._summary()))[:2] for eq in self]
+        rows: list[list] = [list(entries(eq._summary()))[:2] for eq in self]
         rows = [row if len(row) == 2 else [("index", i), *row] for i, row in enumerate(rows)]
         ax = figures.axes(ax, *(name for row in rows[:1] for name, _ in row))
         points = [[value for _, value in row] for row in rows]

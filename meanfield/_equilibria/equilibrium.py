@@ -14,7 +14,7 @@ from .._numerics.arrays import magnitude
 from .._numerics.loop import select
 from .._trajectories.integrate import integrate
 from .equation import Equation
-from .newton import Root, find_root, speed
+from .newton import FLOW, NEWTON, Root, find_root, speed
 from .point import Equilibrium, assemble, equation_of, solved_form
 
 # Past this size each attempt is dear, and a determinant's sign stands in for the eigenvalues.
@@ -57,7 +57,10 @@ def _read_guess(model: Model, guess: Any) -> tuple[Array | None, Array | None]:
         return None, None
     reduction = model.reduction()
     if isinstance(guess, Equilibrium):
-        if type(guess.model) is type(model) and guess._root.shape == solved_form(model)._start().shape:
+        if (
+            type(guess.model) is type(model)
+            and guess._root.shape == solved_form(model)._start().shape
+        ):
             return guess._root, guess._anchor
         guess = guess.x
     state = model._as_state(guess, "guess")
@@ -115,7 +118,10 @@ def _near(equation: Equation, start: Array) -> tuple[Array, Array]:
     """Newton's method from `start` and, should that fail, the flow."""
     _, root = lax.while_loop(
         lambda state: (state[0] < 2) & ~state[1].verified,
-        lambda state: (state[0] + 1, find_root(equation, start, state[0] == 1)),
+        lambda state: (
+            state[0] + 1,
+            find_root(equation, start, jnp.array([NEWTON, FLOW])[state[0]]),
+        ),
         (0, _no_root(start)),
     )
     return root.x, _code(root)
@@ -126,14 +132,14 @@ def _search(equation: Equation, valid: Array) -> tuple[Array, Array]:
     anchor, form = equation.anchor, equation.model
     unique = isinstance(form, Reduction) and form.uniqueness() is not None
     # The flow from the anchor and from just inside it; Newton from the anchor; both from afar.
-    plan = [(0.0, True), (0.01, True), (0.0, False), (1.0, True)]
-    plan += [(1.0, False), (1.0, True)] * (6 if anchor.size <= _SMALL else 0)
-    away, follow = map(jnp.array, zip(*plan))
+    plan = [(0.0, FLOW), (0.01, FLOW), (0.0, NEWTON), (1.0, FLOW)]
+    plan += [(1.0, NEWTON), (1.0, FLOW)] * (6 if anchor.size <= _SMALL else 0)
+    away, way = map(jnp.array, zip(*plan))
 
     def attempt(state: tuple) -> tuple:
         i, best, _, _ = state
         far = lax.cond(i > 0, lambda: equation.starts(1, i)[0], lambda: anchor)
-        root = find_root(equation, anchor + away[i] * (far - anchor), follow[i])
+        root = find_root(equation, anchor + away[i] * (far - anchor), way[i])
         stable = root.verified & ~root.singular & (unique or _is_stable(equation, root))
         # Two singular roots: the same degenerate one twice, or two points of a continuum.
         again = best.verified & best.singular & root.verified & root.singular

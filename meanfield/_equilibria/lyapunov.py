@@ -45,7 +45,9 @@ class LyapunovCheck(Shown):
         return Table(f"Lyapunov check: {verdict}", rows)
 
 
-def check_lyapunov(model: Model, function: Callable[[Any, Any], Any] | None = None) -> LyapunovCheck:
+def check_lyapunov(
+    model: Model, function: Callable[[Any, Any], Any] | None = None
+) -> LyapunovCheck:
     """Look for a state where `function(x, p)`, or the model's Lyapunov function, rises.
 
     It samples the space, its edges and the surroundings of equilibria, and then climbs
@@ -140,12 +142,14 @@ def _states(equation: Equation) -> Array:
     inside = 0.999 * inside + 0.001 * inside.mean(axis=0)
     u = uniform((count, n), 2)
     low = jnp.isfinite(equation.lower) & (jnp.isinf(equation.upper) | (uniform(u.shape, 3) < 0.5))
-    face = jnp.where(low, equation.lower, jnp.where(jnp.isfinite(equation.upper), equation.upper, 0))
+    face = jnp.where(
+        low, equation.lower, jnp.where(jnp.isfinite(equation.upper), equation.upper, 0)
+    )
     closeness = 10.0 ** (-14 * uniform((count, 1), 4))
     edges = jnp.where(u < uniform((count, 1), 5), face + closeness * (inside - face), inside)
     states = [inside, edges]
     if n <= 256:
-        roots = lax.map(lambda i: find_root(equation, inside[i], i % 2 == 0).x, jnp.arange(8))
+        roots = lax.map(lambda i: find_root(equation, inside[i], i % 3).x, jnp.arange(8))
         roots = jnp.tile(roots, (count // 8, 1))
         states.append(roots + 10.0 ** (-5 * uniform((count, 1), 6)) * (inside - roots))
     return jax.vmap(lambda x: _settle(equation, x, 0 * x))(jnp.vstack(states))

@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import optimistix as optx
-from jax import Array
+from jax import Array, lax
 
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
 from .equation import Equation
+
+# How to approach a root. The last divides the drift by the distance to each bound, which hides the
+# roots on the boundary from Newton's method, so that it finds those inside a face.
+FLOW, NEWTON, INTERIOR = range(3)
 
 _FLOW_STEPS = 300  # a flow that has not settled by then probably never will
 _SETBACKS = 40
@@ -47,7 +51,7 @@ class _Newton(optx.AbstractRootFinder):
     norm: Callable = eqx.field(static=True, default=optx.two_norm)
 
     def init(self, fn: Any, y: Array, args: Equation, options: dict, *_: Any) -> _State:  # type: ignore[override]
-        shift = jnp.where(options["follow"], speed(args, y), 0.0)
+        shift = jnp.where(options["way"] == FLOW, speed(args, y), 0.0)
         zero, one, false = jnp.zeros((), int), jnp.ones(()), jnp.array(False)
         step = jnp.full(y.shape, args.scale(y))
         return _State(shift, one, step, zero, zero, zero, false, one, false)
@@ -59,7 +63,12 @@ class _Newton(optx.AbstractRootFinder):
         drift, jacobian = equation.drift(x), linearised(equation.drift, x)
         dependent, scale = equation.laws.dependent(x), equation.scale(x)
         sizes = jnp.abs(x) + jnp.abs(state.step)
-        factored = factor_on_tangent(jacobian, equation.laws, dependent, sizes, state.shift)
+        hiding = (options["way"] == INTERIOR) & (jnp.max(jnp.abs(state.step)) > 1e-6 * scale)
+        below, above = (
+            jnp.where(hiding, gap, jnp.inf) for gap in (x - equation.lower, equation.upper - x)
+        )
+        shift = state.shift + finite_or_zero(drift / below) - finite_or_zero(drift / above)
+        factored = factor_on_tangent(jacobian, equation.laws, dependent, sizes, shift)
         defect = equation.defect(x, drift, dependent)
         delta = factored.solve(defect)
 
@@ -80,14 +89,16 @@ class _Newton(optx.AbstractRootFinder):
         quiet = jnp.abs(defect) <= 16 * EPS * totals_too
         small = jnp.abs(delta) <= self.rtol * jnp.abs(x) + self.atol * scale
         floored = (jnp.max(jnp.abs(delta)) <= 1e-9 * scale) & (contraction > 0.9)
-        settled = ~flowing & (jnp.all(small | quiet) | floored)
+        settled = ~flowing & ~hiding & (jnp.all(small | quiet) | floored)
         sharpens = finite & (jnp.all(small) | (tiny & (contraction < 0.5)))
         exact = jnp.all(jnp.abs(delta) <= self.rtol * jnp.abs(x) + 1e-60 * scale)
 
         # A negative determinant means a step so long that it runs back up an unstable direction.
         error = jnp.max(weight * jnp.abs(ahead)) / 0.2
         error = jnp.where(finite & (factored.sign > 0), error, jnp.inf)
-        descends = finite & ((contraction <= 1 - state.boldness / 4) | (state.boldness < 0.02))
+        descends = finite & (
+            (contraction <= 1 - state.boldness / 4) | (state.boldness < 0.02) | hiding
+        )
         accepted = jnp.where(flowing, error <= 1, jnp.where(settled, sharpens, descends))
 
         shift = state.shift / jnp.clip(0.8 / jnp.sqrt(error), 0.25, state.boldness)
@@ -131,14 +142,14 @@ def speed(equation: Equation, x: Array) -> Array:
     return magnitude(finite_or_zero(jnp.concatenate([slope, pace])))
 
 
-def find_root(equation: Equation, start: Array, follow: Array) -> Root:
-    """The root that the flow reaches from `start` if `follow`, else the one that Newton does."""
-    solution = optx.root_find(
+def find_root(equation: Equation, start: Array, way: Array) -> Root:
+    """The root that is reached from `start` in the given way."""
+    solution: optx.Solution = optx.root_find(
         lambda x, _: x,
         _Newton(),
         start,
         equation,
-        {"follow": follow},
+        {"way": way},
         max_steps=_FLOW_STEPS + 200,
         throw=False,
     )
@@ -147,4 +158,5 @@ def find_root(equation: Equation, start: Array, follow: Array) -> Root:
     terms, totals = equation.gross(x, 1e-3 * equation.scale(x))
     balanced = (jnp.abs(drift) <= 1e-9 * terms) & (jnp.abs(shortfall) <= 1e-9 * totals)
     verified = state.done & jnp.all(balanced) & equation.model._valid(x)
+    verified &= ~lax.cond(verified & state.singular, lambda: equation.underflows(x), lambda: False)
     return Root(x, verified, state.singular, state.sign)

@@ -97,7 +97,7 @@ class Equilibrium(Shown):
         if is_traced(self) or self._code.ndim:
             raise ModelError(
                 f"{what} is computed for one equilibrium, outside jit, vmap and grad. Return the "
-                f"equilibrium from there; take one of a batch with jax.tree.map(lambda a: a[i], eq)."
+                f"equilibrium from there. One of a batch is jax.tree.map(lambda a: a[i], eq)."
             )
         if self.status is not Status.OK:
             raise ModelError(f"{what} needs an equilibrium, but the status is '{self.status}'.")
@@ -132,7 +132,7 @@ def kind_of(eq: Equilibrium) -> str:
         return "unclassified"
 
 
-def assemble(model: Model, equation: Equation, anchor: Any, x: Array, code: Array) -> Equilibrium:
+def assemble(model: Model, equation: Equation, anchor: Any, x: Any, code: Any) -> Equilibrium:
     """The result for the flat root `x` of `equation`: differentiable, and NaN after a failure."""
     ok = code == Status.OK
     residual = jax.lax.stop_gradient(jnp.max(jnp.abs(equation.drift(x))))

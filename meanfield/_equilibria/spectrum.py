@@ -40,7 +40,7 @@ def spectrum(equation: Equation, x: Array) -> Spectrum:
 
 
 @eqx.filter_jit
-def _linearise(equation: Equation, x: Array) -> tuple[Array, ...]:
+def _linearise(equation: Equation, x: Any) -> tuple[Array, ...]:
     # The second state differs from the first by no more than the root finder can tell.
     states = jnp.stack([x, equation.nearby(x, 1e-13 * equation.scale(x) - jnp.abs(x))])
     here, there = jax.vmap(lambda x: matrix_of(linearised(equation.drift, x), x.size))(states)
@@ -143,15 +143,16 @@ def _balanced(matrix: np.ndarray, jacobian: np.ndarray, x: np.ndarray, free: Any
 
 
 @eqx.filter_jit
-def _products(equation: Equation, x: Array, vectors: Array) -> Array:
+def _products(equation: Equation, x: Array, vectors: Any) -> Array:
     return jax.vmap(linearised(equation.drift, x))(vectors)
 
 
-@eqx.filter_jit
-def _dependents(equation: Equation, x: Array, v: Array) -> tuple[Array, Array]:
-    """The dependent entries, and their values in the tangent vector with the free entries `v`."""
-    dependent, normal = equation.laws.dependent(x), equation.laws.normal
-    return dependent, jnp.where(dependent, -normal(v) / normal(dependent.astype(float)), 0.0)
+@jax.jit  # called for each of Arnoldi's products, where equinox's dispatch would dominate
+def _tangent_product(equation: Equation, x: Array, dependent: Array, v: Array) -> Array:
+    """What `v` needs in its dependent entries to be tangent, and the Jacobian times that vector."""
+    normal = equation.laws.normal
+    needed = jnp.where(dependent, -normal(v) / normal(dependent.astype(float)), 0.0)
+    return jnp.stack([needed, linearised(equation.drift, x)(v + needed)])
 
 
 def _large_entries(equation: Equation, x: Array) -> Any:
@@ -177,7 +178,8 @@ def _rightmost(equation: Equation, x: Array) -> Spectrum:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     large = _large_entries(equation, x)
-    free = ~np.asarray(_dependents(equation, x, x)[0])
+    dependent = equation.laws.dependent(x)
+    free = ~np.asarray(dependent)
 
     def scaled(log_scale: np.ndarray) -> Any:
         # The large entries are scaled exactly. The rest is lost only where the scale underflows.
@@ -189,9 +191,9 @@ def _rightmost(equation: Equation, x: Array) -> Spectrum:
         def apply(entries: np.ndarray) -> np.ndarray:
             v = np.zeros(x.size)
             v[free] = entries.ravel()
-            if not free.all():
-                v += inverse * np.asarray(_dependents(equation, x, scale * v)[1])
-            rest = np.asarray(_products(equation, x, (scale * v)[None]))[0] - large @ (scale * v)
+            needed, product = np.asarray(_tangent_product(equation, x, dependent, scale * v))
+            v += inverse * needed
+            rest = product - large @ (scale * v)
             return (exact @ v + inverse * rest)[free]
 
         return apply

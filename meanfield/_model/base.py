@@ -125,6 +125,9 @@ class Model(eqx.Module):
                 vars(cls)["__check_init__"](new)
         return new
 
+    def __hash__(self) -> int:
+        return id(self)  # arrays have no hash, and `jax.jit(model.drift)` needs one
+
     def __repr__(self) -> str:
         sizes = {field.name: getattr(self, field.name) for field in self._fields(static=True)}
         values = [*dict.items(self.params), *sizes.items()]

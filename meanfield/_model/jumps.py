@@ -23,8 +23,7 @@ class Jumps:
             if hasattr(jumps, "todense"):  # JAX's sparse matrices
                 jumps = scipy.sparse.coo_array((jumps.data, tuple(jumps.indices.T)), jumps.shape)
             else:
-                with jax.ensure_compile_time_eval():
-                    jumps = known_value(as_floats(jumps, "jumps"))
+                jumps = known_value(as_floats(jumps, "jumps"))
                 if jumps is None:
                     raise ModelError("jumps are fixed numbers; they cannot be traced by JAX.")
                 if jumps.ndim and (jumps.shape[1:] == shape or jumps.ndim == size == 1):

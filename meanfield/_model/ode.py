@@ -51,7 +51,7 @@ class Built(Model):
 
     def _with(self, params: Mapping[str, Any]) -> Self:
         new = copy.copy(self)
-        values = Params((k, params[k] if k in params else v) for k, v in dict.items(self._params))
+        values = Params([*dict.items(self._params), *((name, params[name]) for name in params)])
         object.__setattr__(new, "_params", values)
         return new
 
@@ -65,7 +65,7 @@ def shared_fields(
     space: Space,
     metrics: Mapping[str, StateFunction] | None,
     lyapunov: StateFunction | None,
-) -> tuple:
+) -> tuple[Params, Array, Space, tuple, StateFunction | None]:
     """The fields of `Built`, from a builder's arguments."""
     params, metrics = {} if params is None else params, {} if metrics is None else metrics
     for name, mapping in [("params", params), ("metrics", metrics)]:

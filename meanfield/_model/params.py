@@ -69,6 +69,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
 
 def as_floats(value: Any, name: str) -> Array:
     """`value` as a float64 array."""
+    array: Any
     try:
         if isinstance(value, Array) or is_traced(value):
             array = jnp.asarray(value)
@@ -77,7 +78,8 @@ def as_floats(value: Any, name: str) -> Array:
         else:
             array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
-            return jax.device_put(array.astype(np.float64))
+            with jax.ensure_compile_time_eval():  # so that known values can be checked under jit
+                return jnp.asarray(array.astype(np.float64))
     except (TypeError, ValueError):
         pass
     raise ModelError(f"{name} must be a real number or an array of them, not {value!r:.80}.")

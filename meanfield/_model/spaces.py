@@ -74,9 +74,10 @@ class Box(Space):
             and np.array_equal(self.upper, other.upper)
         )
 
-    def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    def bounds(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        spread = jnp.broadcast_to if is_traced((self.lower, self.upper)) else np.broadcast_to
         try:
-            return jnp.broadcast_to(self.lower, shape), jnp.broadcast_to(self.upper, shape)
+            return spread(self.lower, shape), spread(self.upper, shape)
         except ValueError:
             raise ModelError(f"The bounds of {self} do not fit a state of shape {shape}.") from None
 
@@ -87,7 +88,7 @@ class Box(Space):
 
     def check(self, x: np.ndarray, name: str) -> None:
         require(np.isfinite(x), x, name, "finite")
-        lower, upper = map(np.asarray, self.bounds(x.shape))
+        lower, upper = self.bounds(x.shape)
         slack = _SLACK * np.max(np.abs(x))
         inside = (x >= lower - slack) & (x <= upper + slack)
         require(inside, x, name, f"in the state space, {self!r:.80}")

@@ -44,8 +44,10 @@ def factor(apply: Map, sizes: Array) -> Factored:
         matrix = lax.stop_gradient(matrix_of(apply, n))
         matrix = jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(n))  # such as √x at 0
         # A diagonal moved by rounding error keeps a singular matrix from giving 0/0.
-        matrix += jnp.diag(4 * EPS * jnp.abs(jnp.diag(matrix)) + 1e-140)
-        rows = 1 / jnp.sum(jnp.abs(matrix) * (sizes / magnitude(sizes) + 1e-140), axis=1)
+        diagonal = jnp.abs(jnp.diag(matrix))
+        matrix += jnp.diag(jnp.where(diagonal > 0, 4 * EPS * diagonal, 1e-100 * magnitude(matrix)))
+        rows = jnp.sum(jnp.abs(matrix) * (sizes / magnitude(sizes) + 1e-100), axis=1)
+        rows = 1 / jnp.maximum(rows, 1e-290)
         decompose = _gauss_jordan if n <= _INLINE_LIMIT else _lu
         plain, transposed, sign = decompose(rows[:, None] * matrix)
 

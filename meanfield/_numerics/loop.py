@@ -7,13 +7,15 @@ transposing it walks the loop backwards from checkpoints. Both are again loops o
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.interpreters import ad
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Step = Callable[[Any, Any], Any]
 
@@ -27,11 +29,11 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 def hoist(function: Callable, *example: Any) -> Callable:
     """`function` as a PyTree whose leaves are the arrays that it closed over."""
-    traced, out = jax.make_jaxpr(function, return_shape=True)(*example)
+    traced, out = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(out)
 
     def run(consts: list[Array], *args: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *args))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, *args))
 
     return jax.tree_util.Partial(run, [jnp.asarray(c) for c in traced.consts])
 
@@ -42,15 +44,14 @@ def while_loop(cond: Step, body: Step, args: Any, carry: Any) -> Any:
     The two functions must not close over traced values: those go in `args`.
     """
     leaves, structure = jax.tree.flatten(carry)
-    fixed, fixed_structure = jax.tree.flatten(args)
+    fixed, both = jax.tree.leaves(args), jax.tree.structure((args, carry))
 
     def flat(function: Step, fixed: list[Array], leaves: list[Array]) -> list[Array]:
-        out = function(fixed_structure.unflatten(fixed), structure.unflatten(leaves))
-        return jax.tree.leaves(out)
+        return jax.tree.leaves(function(*jax.tree.unflatten(both, [*fixed, *leaves])))
 
     loop = _Loop(lambda *a: flat(cond, *a)[0], partial(flat, body), len(fixed))
     leaves = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]  # a weak type could change
-    return structure.unflatten(_loop_p.bind(*fixed, *leaves, loop=loop))
+    return jax.tree.unflatten(structure, _loop_p.bind(*fixed, *leaves, loop=loop))
 
 
 class _Loop:
@@ -81,7 +82,7 @@ class _Tangent:
 
     def push(self, flat: Sequence[Array]) -> list[Array]:
         cuts = [0, self.loop.n, self.size, self.size + len(self.moving), len(flat)]
-        args, carry, d_args, d_carry = (list(flat[i:j]) for i, j in zip(cuts, cuts[1:]))
+        args, carry, d_args, d_carry = (list(flat[i:j]) for i, j in pairwise(cuts))
 
         def body(fixed: tuple, state: tuple) -> tuple:
             step, values = self._step(fixed[0], state[0])
@@ -108,21 +109,20 @@ class _Tangent:
         """Recompute one iteration, or reverse the last one that is left (`left` < 0: counting)."""
         carry, at, left, stack, marks, top, adjoint = walk
 
-        def forward() -> tuple:
-            new = self.loop.body(args, carry)
-            counted = (left < 0) & ~self.loop.cond(args, new)
-            # Checkpoints crowd towards the end, which is reversed first.
-            free = _CHECKPOINTS - 1 - top
-            save = (left > 0) & (free > 0) & ((at + 1 - marks[top]) * free >= 2 * (left - at - 2))
-            return new, jnp.where(counted, at + 1, left), counted, save, adjoint
+        step, values = self._step(args, carry)
+        _, pullback, new = jax.vjp(step, *values, has_aux=True)
 
-        def backward() -> tuple:
-            step, values = self._step(args, carry)
-            d_args, d_carry = jax.vjp(step, *values, has_aux=True)[1](adjoint[1])
-            total = jax.tree.map(jnp.add, adjoint[0], d_args)
-            return carry, left - 1, jnp.array(True), jnp.array(False), (total, d_carry)
+        def reverse() -> tuple:
+            d_args, d_carry = pullback(adjoint[1])
+            return jax.tree.map(jnp.add, adjoint[0], d_args), d_carry
 
-        carry, left, rewind, save, adjoint = lax.cond(at == left - 1, backward, forward)
+        rewind = (at == left - 1) | ((left < 0) & ~self.loop.cond(args, new))
+        adjoint = lax.cond(rewind, reverse, lambda: adjoint)
+        carry, left = new, jnp.where(rewind, at, left)
+        # Checkpoints crowd towards the end, which is reversed first.
+        free = _CHECKPOINTS - 1 - top
+        due = (at + 1 - marks[top]) * free >= 2 * (left - at - 2)
+        save = ~rewind & (left > 0) & (free > 0) & due
         top = top + save - (rewind & (marks[top] >= left) & (top > 0))
         mark = jnp.where(save, at + 1, marks[top])
         saved = select(save, carry, [entry[top] for entry in stack])
@@ -130,6 +130,20 @@ class _Tangent:
         stack, marks = jax.tree.map(store, (stack, marks), (saved, mark))
         carry, at = select(rewind, (saved, mark), (carry, at + 1))
         return carry, at, left, stack, marks, top, adjoint
+
+
+class _Batched(_Tangent):
+    """A tangent map under `vmap`, with every tangent batched along its first axis."""
+
+    def __init__(self, inner: _Tangent, axes: list[int | None]) -> None:
+        self.inner, self.axes, self.size, self.moving = inner, axes, inner.size, inner.moving
+
+    def push(self, flat: Sequence[Array]) -> list[Array]:
+        return jax.vmap(self.inner.push, (self.axes,))(list(flat))
+
+    def pull(self, flat: Sequence[Array], cotangents: list[Array]) -> list[Array]:
+        pull = jax.vmap(self.inner.pull, (self.axes[: self.size], 0))
+        return pull(list(flat[: self.size]), cotangents)
 
 
 def _take(values: Sequence, indices: list[int]) -> list:
@@ -176,6 +190,17 @@ def _tangent_transpose(cotangents: Sequence, *flat: Any, tangent: _Tangent) -> t
     return (None,) * tangent.size + tuple(c if want else None for c, want in zip(pulled, wanted))
 
 
+def _tangent_batch(batch: Any, flat: Sequence, axes: Sequence, *, tangent: _Tangent) -> tuple:
+    if all(axis is None for axis in axes):
+        out = _tangent_p.bind(*flat, tangent=tangent)
+        return out, [None] * len(out)
+    n = tangent.size
+    linear = [batching.bdim_at_front(x, axis, batch.size) for x, axis in zip(flat[n:], axes[n:])]
+    batched = _Batched(tangent, [*axes[:n], *[0] * len(linear)])
+    out = _tangent_p.bind(*flat[:n], *linear, tangent=batched)
+    return out, [0] * len(out)
+
+
 _loop_p = eqxi.create_vprim(
     "meanfield_loop",
     lambda *flat, loop: loop.run(flat),
@@ -183,10 +208,11 @@ _loop_p = eqxi.create_vprim(
     _loop_jvp,
     None,
 )
-_tangent_p = eqxi.create_vprim(
-    "meanfield_loop_tangent",
-    lambda *flat, tangent: tangent.push(flat),
-    lambda *avals, tangent: list(avals[tangent.size + len(tangent.moving) :]),
-    _tangent_jvp,
-    _tangent_transpose,
-)
+_tangent_p = Primitive("meanfield_loop_tangent")
+_tangent_p.multiple_results = True
+_tangent_p.def_impl(lambda *flat, tangent: tangent.push(flat))
+_tangent_p.def_abstract_eval(lambda *avals, tangent: avals[tangent.size + len(tangent.moving) :])
+mlir.register_lowering(_tangent_p, mlir.lower_fun(_tangent_p.impl, multiple_results=True))
+ad.primitive_jvps[_tangent_p] = _tangent_jvp
+ad.primitive_transposes[_tangent_p] = _tangent_transpose
+batching.fancy_primitive_batchers[_tangent_p] = _tangent_batch

@@ -10,12 +10,14 @@ from jax import Array
 
 from .._display import figures
 from .._equilibria.equilibria import equilibria
+from .._equilibria.newton import speed
 from .._equilibria.point import equation_of, kind_of
 from .._equilibria.spectrum import Local
 from .._errors import ModelError
 from .._model.base import Model, check_model
 from .._model.params import unknown
 from .._model.spaces import Simplex
+from .._trajectories.integrate import integrate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +57,13 @@ def phase_portrait(
     points = np.array([start, *(np.ravel(eq.x) for eq in found)])
     if limits is None:
         ceiling = np.minimum(upper, 1.0) if isinstance(model.space, Simplex) else upper
-        limits = [_window(points[:, i], lower[i], ceiling[i]) for i in pair]
+        # The path from the start shows how large the interesting region is, unless it runs away.
+        ts = np.linspace(0, 30, 200) / speed(equation, equation.anchor)
+        path = np.reshape(integrate(model, ts, rtol=1e-4, throw=False).xs, (len(ts), -1))
+        seen = (
+            np.vstack([points, path]) if np.abs(path).max() < 50 * np.abs(points).max() else points
+        )
+        limits = [_window(seen[:, i], lower[i], ceiling[i]) for i in pair]
     across, up = (np.linspace(low, high, _GRID) for low, high in limits)
     plane = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
     grid = start + (plane - start[pair]) @ np.linalg.solve(basis[pair].T, basis.T)
@@ -97,6 +105,6 @@ def _choose(names: list[str], states: Sequence[str] | None, basis: np.ndarray) -
 def _window(values: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
     if np.isfinite(upper - lower):
         return lower, upper
-    margin = 0.5 * (np.ptp(values) or np.abs(values).max() or 1.0)
+    margin = 0.3 * (np.ptp(values) or np.abs(values).max() or 1.0)
     low, high = values.min() - margin, values.max() + margin
     return (lower if low - 2 * margin < lower else low), min(high, upper)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._errors import Status
 from .._numerics.arrays import magnitude
 from .._numerics.linear import DENSE_LIMIT
-from .methods import Field, Method, Step
+from .methods import Field, Method
 from .schedule import Switches, first_jump
 
 # A run is given up when, at the pace of its last _WINDOW steps, it needs _HOPELESS more.
@@ -50,11 +50,11 @@ class Problem(eqx.Module):
         outside = jnp.maximum(self.lower - x, x - self.upper)
         return jnp.max(outside / (self.atol + self.rtol * jnp.abs(x)))
 
-    def error(self, x: Array, step: Step) -> Array:
-        """The error of a step in tolerances, entry by entry: an average would let one hide."""
-        size = jnp.maximum(jnp.abs(x), jnp.abs(step.x))
-        ratios = jnp.abs(step.error) / (self.atol + self.rtol * size)
-        return jnp.max(jnp.where(jnp.isfinite(ratios) & jnp.isfinite(step.x), ratios, jnp.inf))
+    def error(self, x: Array, y: Array, error: Array) -> Array:
+        """The error of a step to `y` in tolerances, at its worst: an average would hide one."""
+        size = jnp.maximum(jnp.abs(x), jnp.abs(y))
+        ratios = jnp.abs(error) / (self.atol + self.rtol * size)
+        return jnp.max(jnp.where(jnp.isfinite(ratios) & jnp.isfinite(y), ratios, jnp.inf))
 
 
 class Pace(NamedTuple):
@@ -99,7 +99,9 @@ def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, stiffn
     floored = jnp.maximum(error, 1e-10)
     # Remembering the last error keeps an explicit method steady at the edge of its stability.
     steady = accepted & ~pace.stiff & (error > 1e-3)
-    factor = jnp.where(steady, floored ** (-0.7 * power) * pace.error ** (0.4 * power), floored**-power)
+    factor = jnp.where(
+        steady, floored ** (-0.7 * power) * pace.error ** (0.4 * power), floored**-power
+    )
     next_h = h * jnp.clip(0.9 * factor, 0.1, 10)
     next_h = jnp.where(accepted & (h < pace.h), jnp.maximum(next_h, pace.h), next_h)
 

@@ -1,6 +1,7 @@
 """`integrate`: the solution of a model's ODE."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -115,15 +116,18 @@ def _tolerance(value: Any, name: str, floor: float) -> np.ndarray | Array:
     return tolerance
 
 
-def _default_atol(x0: Array) -> Array:
-    # A tiny seed, such as one infective in 1e12, must be followed to relative accuracy.
-    ceiling = 1e-10 * jnp.minimum(magnitude(x0), 1.0)
-    return jnp.where(x0 == 0, ceiling, jnp.clip(1e-6 * jnp.abs(x0), 1e-5 * ceiling, ceiling))
+def _default_atol(x0: Array, drift: Callable[[Array], Array]) -> Array:
+    """1e-10, but a seed, such as one infective in 1e12, is followed to relative accuracy."""
+    usual = 1e-10 * jnp.minimum(magnitude(x0), 1.0)
+    small = (x0 != 0) & (jnp.abs(x0) < 1e8 * usual)
+    # A seed would stay at zero. Other small entries carry the rounding errors of large ones.
+    seed = small & (drift(jnp.where(small, 0.0, x0)) == 0)
+    return jnp.where(seed, jnp.maximum(1e-8 * jnp.abs(x0), 1e-100), usual)
 
 
 @eqx.filter_jit
 def _solve(
-    model: Model, ts: Array, x0: Any, rtol: Array, atol: Any, schedule: Schedule, solver: Any
+    model: Model, ts: Array, x0: Any, rtol: Any, atol: Any, schedule: Schedule, solver: Any
 ) -> tuple[Trajectory, Array]:
     x0 = model._start() if x0 is None else x0
     shape, at = x0.shape, partial(model_at, model, schedule)
@@ -136,16 +140,18 @@ def _solve(
         raise ModelError(f"atol has shape {atol.shape}, but a state has shape {shape}.")
     valid = model.space.contains(x0) & jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
     valid &= jnp.all(jax.vmap(lambda t: at(t)._valid(x0))(ts if schedule else ts[:1]))
-    lower, upper = (bound.ravel() for bound in lax.stop_gradient(model.space.bounds(shape)))
+    lower, upper = lax.stop_gradient(tuple(map(jnp.ravel, model.space.bounds(shape))))
     x0 = x0.ravel()
     x0 += lax.stop_gradient(jnp.clip(x0, lower, upper) - x0)
-    rtol, atol = lax.stop_gradient((rtol, _default_atol(x0) if atol is None else atol.ravel()))
+    field = hoist(lambda t, x: at(t)._flat_drift(x), ts[0], x0)
+    atol = _default_atol(x0, partial(field, ts[0])) if atol is None else atol.ravel()
+    rtol, atol = lax.stop_gradient((rtol, atol))
 
     # A law must hold for every value that the schedule takes, so it is sought at a generic one.
     values = values_at(model, schedule, ts[0])
     generic = model._with({name: 1.1 * values[name] + 0.013 for name in values})
     problem = Problem(
-        hoist(lambda t, x: at(t)._flat_drift(x), ts[0], x0),
+        field,
         hoist(partial(switches, model, schedule), ts[0]) if schedule else None,
         *(x0, ts, lower, upper, rtol, atol),
         (Explicit(), Implicit()) if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),

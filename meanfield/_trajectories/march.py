@@ -19,7 +19,7 @@ from .._model.conservation import Laws
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.loop import select, while_loop
 from .control import Pace, Problem, adapt, first_pace, reach, verdict
-from .methods import Method, Step
+from .methods import Method
 from .schedule import jump_shift
 
 
@@ -58,7 +58,7 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         h, last, end = reach(problem, t, pace.h, ts[saved] if scheduled else ts[-1])
         f = problem.from_time(t, last)
         step = method.step(f, h, x, method.start(f, x) if scheduled else memory, laws)
-        error = jnp.fmax(problem.error(x, step), problem.excursion(step.x))
+        error = jnp.fmax(problem.error(x, step.x, step.error), problem.excursion(step.x))
         end, x, memory = select(error <= 1, (end, step.x, step.memory), (t, x, memory))
 
         def save(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,7 +66,9 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
             value = jnp.where(ts[i] == end, x, step.between((ts[i] - t) / h))
             return i + 1, lax.dynamic_update_index_in_dim(xs, value, i, 0)
 
-        saved, xs = lax.while_loop(lambda s: (s[0] < ts.size) & (ts[s[0]] <= end), save, (saved, xs))
+        saved, xs = lax.while_loop(
+            lambda s: (s[0] < ts.size) & (ts[s[0]] <= end), save, (saved, xs)
+        )
         return Run(end, x, adapt(problem, pace, end, h, error, step.stiffness), memory), saved, xs
 
     def phase(stiff: bool, state: tuple[Run, Array, Array]) -> tuple:
@@ -102,7 +104,8 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     x0, field = moving[0].x0, moving[0].field
     sizes = jax.tree.map(lambda p: jnp.where(p == 0, 1.0, p), field)
     leaves, structure = jax.tree.flatten(lax.stop_gradient(sizes))
-    heading = structure.unflatten(p * (0.5 + uniform(p.shape, i)) for i, p in enumerate(leaves))
+    leaves = [p * (0.5 + uniform(p.shape, i)) for i, p in enumerate(leaves)]
+    heading = jax.tree.unflatten(structure, leaves)
     size = 0.0 if x0 is None else lax.stop_gradient(magnitude(x0))
     probe = size * (0.5 + uniform(primals[0].x0.shape))
 
@@ -147,9 +150,9 @@ def _either(problem: Problem, laws: Laws, stiff: Array, times: tuple, x: Array) 
     return select(stiff, implicit, explicit)
 
 
-def _plan(problem: Problem, laws: Laws, heading: Any, stop: Array, run: Run) -> tuple:
+def _plan(args: tuple, run: Run) -> tuple:
     """Try steps until one suits both the state and the probe."""
-    t, x, _, probe = run
+    (problem, laws, heading, stop), (t, x, _, probe) = args, run
     fixed, moving = _split(problem.field, heading)
 
     def attempt(state: tuple) -> tuple:
@@ -161,10 +164,10 @@ def _plan(problem: Problem, laws: Laws, heading: Any, stop: Array, run: Run) -> 
             return _either(varied, laws, pace.stiff, (t, h, last), x)
 
         (y, error, stiffness), (v, v_error, _) = jax.jvp(take, (moving, x), (heading, probe))
-        ratio = jnp.fmax(problem.error(x, Step(y, error, None)), problem.excursion(y))
+        ratio = jnp.fmax(problem.error(x, y, error), problem.excursion(y))
         # An infinite derivative shows in the result; it must not stop the state.
         v, v_error = finite_or_zero(v), finite_or_zero(v_error)
-        ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), Step(v, v_error, None)))
+        ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), v, v_error))
         new = adapt(problem, pace, jnp.where(ratio <= 1, end, t), h, ratio, stiffness)
         return ratio <= 1, new, pace.stiff, (h, last, end), v
 
@@ -175,7 +178,7 @@ def _plan(problem: Problem, laws: Laws, heading: Any, stop: Array, run: Run) -> 
 def _advance_with_probe(args: tuple, run: Run) -> Run:
     problem, laws, _, stop = args
     # Only the accepted step is differentiated: a rejected one may hold infinities.
-    accepted, pace, stiff, (h, last, end), probe = _plan(*lax.stop_gradient((*args, run)))
+    accepted, pace, stiff, (h, last, end), probe = _plan(*lax.stop_gradient((args, run)))
 
     def variation(value: Array) -> Array:
         return value - lax.stop_gradient(value)
@@ -183,6 +186,9 @@ def _advance_with_probe(args: tuple, run: Run) -> Run:
     # The step's end moves with a save time or a jump that it lands on, and else with its start.
     shift = jnp.where(end == stop, variation(stop), variation(run.t))
     if problem.switches is not None:
-        shift = jnp.where((last < end) & (end < stop), jump_shift(problem.switches, last, end), shift)
+        shift = jnp.where(
+            (last < end) & (end < stop), jump_shift(problem.switches, last, end), shift
+        )
     x = _either(problem, laws, stiff, (run.t, h + (shift - variation(run.t)), last), run.x)[0]
-    return Run(*select(accepted, (end + shift, x), (run.t, run.x)), pace, probe)
+    t, x = select(accepted, (end + shift, x), (run.t, run.x))
+    return Run(t, x, pace, probe)

@@ -49,8 +49,11 @@ def _square(rows: Any, size: int) -> np.ndarray:
 
 
 def _combine(weights: Any, stages: Array) -> Array:
-    # A product and a sum fuse with their neighbours; a matrix product would not.
-    return jnp.sum(weights[:, None] * stages, axis=0)
+    # Either form fuses with its neighbours, as a matrix product would not. The first compiles
+    # faster, and the second runs faster on long states.
+    if stages.shape[1] <= 64:
+        return jnp.sum(weights[:, None] * stages[: len(weights)], axis=0)
+    return sum(w * stage for w, stage in zip(weights, stages))  # type: ignore[return-value]
 
 
 class Explicit(Method):
@@ -63,12 +66,15 @@ class Explicit(Method):
         tableau = diffrax.Tsit5.tableau
         a, c = _square(tableau.a_lower, 7), np.r_[0, tableau.c]
 
-        def stage(i: Array, k: Array) -> Array:
-            slope = f(jnp.asarray(c)[i] * h, x + h * _combine(jnp.asarray(a)[i], k))
-            return lax.dynamic_update_index_in_dim(k, slope, i, 0)
+        # Each stage hands on the next one's state. Computed in place instead, it would be fused
+        # into the drift, and worked out again for every use of it there.
+        def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, y = carry
+            k = lax.dynamic_update_index_in_dim(k, f(jnp.asarray(c)[i] * h, y), i, 0)
+            return k, x + h * _combine(jnp.asarray(a[:, :6])[jnp.minimum(i + 1, 6)], k)
 
-        k = lax.fori_loop(1, 7, stage, jnp.broadcast_to(memory, (7, x.size)))
-        y = x + h * _combine(a[6], k)
+        start = jnp.broadcast_to(memory, (7, x.size)), x + h * a[1, 0] * memory
+        k, y = lax.fori_loop(1, 7, stage, start)
         # The last two stages share their time, so their difference measures the Jacobian.
         apart = lax.stop_gradient((k[6] - k[5], _combine(a[6] - a[5], k)))
 
@@ -124,7 +130,12 @@ def _curve(s: Any) -> Any:
 # A ninth row checks the curve between the ends, which a stiff step's own estimate says nothing
 # about: it solves for the error that the curve's defect at the midpoint implies.
 _SLOPE = _curve(0.5 + 1e-20j).imag / 1e-20
-_ROWS = np.vstack([_A, _curve(0.5)]), np.vstack([_C, -_SLOPE]), np.r_[_TIMES, 0.5], np.r_[_TRENDS, 0]
+_ROWS = (
+    np.vstack([_A, _curve(0.5)]),
+    np.vstack([_C, -_SLOPE]),
+    np.r_[_TIMES, 0.5],
+    np.r_[_TRENDS, 0],
+)
 
 
 class Implicit(Method):
@@ -145,7 +156,9 @@ class Implicit(Method):
             # dropped. More than rounding means that the law fails here, and is kept.
             leak = laws.normal(b)
             leak = jnp.where(jnp.abs(leak) > rounding + 1e-11 * magnitude(b), leak / shift, 0.0)
-            return lax.dynamic_update_index_in_dim(k, solve(jnp.where(dependent, leak, b)), i, 0), None
+            return lax.dynamic_update_index_in_dim(
+                k, solve(jnp.where(dependent, leak, b)), i, 0
+            ), None
 
         k, _ = lax.scan(stage, jnp.zeros((9, x.size)), (np.arange(9), *_ROWS))
         error = jnp.stack([k[7], k[8]])
@@ -158,7 +171,7 @@ class Chosen(Method):
     arrays: Any
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, solver: Any, rtol: Array, atol: Array) -> None:
+    def __init__(self, solver: Any, rtol: Any, atol: Any) -> None:
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise ModelError(
                 f"solver must be a diffrax solver with an error estimate, such as "

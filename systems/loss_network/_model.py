@@ -42,11 +42,11 @@ class LossNetwork(mf.Model):
     ['stable', 'saddle', 'stable']
     """
 
+    demand: tuple[int, ...]
+    capacity: int
     arrival: Array = mf.rate()
     transfer: Array = mf.rate()
     service: Array = mf.rate()
-    demand: tuple[int, ...]
-    capacity: int
 
     def __init__(self, arrival: Any, transfer: Any, service: Any, demand: Any, capacity: int):
         self.arrival, self.transfer, self.service, demand = per_class(
@@ -62,7 +62,9 @@ class LossNetwork(mf.Model):
                 f"capacity and the arrivals down together, and use large_capacity_limit()."
             )
         if is_known(self):
-            stuck = np.flatnonzero((np.asarray(self.transfer) == 0) & (np.asarray(self.service) == 0))
+            stuck = np.flatnonzero(
+                (np.asarray(self.transfer) == 0) & (np.asarray(self.service) == 0)
+            )
             if stuck.size:
                 raise mf.ModelError(
                     f"transfer[{stuck[0]}] and service[{stuck[0]}] are both 0, so that class never "
@@ -184,7 +186,9 @@ def _large_capacity_limit(net: LossNetwork) -> dict[str, Array]:
 
     use = demand @ (net.arrival / net.service) / net.capacity
     bracket = {"lower": 0.0, "upper": jax.lax.stop_gradient(jnp.log1p(use) + 1)}
-    solver = optx.Bisection(rtol=1e-15, atol=1e-15, flip=True)  # type: ignore[call-arg]
-    root = optx.root_find(excess, solver, 0.0, use > 1, bracket, max_steps=128, throw=False)
+    solver: Any = optx.Bisection(rtol=1e-15, atol=1e-15, flip=True)  # type: ignore[call-arg]
+    root: optx.Solution = optx.root_find(
+        excess, solver, jnp.zeros(()), use > 1, bracket, max_steps=128, throw=False
+    )
     decay = jnp.where(use > 1, root.value, 0.0)
     return {**metrics(decay), "decay": decay}

@@ -34,7 +34,9 @@ def occupancy(load: Array, demand: tuple[int, ...], capacity: int) -> tuple[Arra
         total = jnp.sum(terms * _power_of_two(jnp.minimum(exponents - top, 0))) / c
         shift = (lax.bitcast_convert_type(total, jnp.int64) >> 52 & 2047) - 1023
         new = total * lax.bitcast_convert_type(1023 - shift << 52, jnp.float64), top + shift
-        return jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=c + pad, axis=0), weights, new)
+        return jax.tree.map(
+            partial(lax.dynamic_update_index_in_dim, index=c + pad, axis=0), weights, new
+        )
 
     first = jnp.arange(pad + capacity + 1) == pad
     start = first.astype(float), jnp.where(first, 0, _NOTHING)
@@ -45,7 +47,9 @@ def occupancy(load: Array, demand: tuple[int, ...], capacity: int) -> tuple[Arra
 
 
 @occupancy.defjvp
-def _occupancy_jvp(demand: tuple[int, ...], capacity: int, primals: tuple, tangents: tuple) -> tuple:
+def _occupancy_jvp(
+    demand: tuple[int, ...], capacity: int, primals: tuple, tangents: tuple
+) -> tuple:
     law, log_partition = occupancy(*primals, demand, capacity)
     shifted = jnp.stack([jnp.pad(law, (min(a, law.size), 0))[: law.size] for a in demand])
     d_log_partition = tangents[0] @ shifted.sum(axis=1)
@@ -56,4 +60,6 @@ def admission(load: Array, demand: tuple[int, ...], capacity: int) -> tuple[Arra
     """For each class, the probabilities of being blocked and accepted, each accurate when tiny."""
     law, _ = occupancy(load, demand, capacity)
     cuts = [max(capacity + 1 - need, 0) for need in demand]
-    return jnp.stack([law[cut:].sum() for cut in cuts]), jnp.stack([law[:cut].sum() for cut in cuts])
+    return jnp.stack([law[cut:].sum() for cut in cuts]), jnp.stack(
+        [law[:cut].sum() for cut in cuts]
+    )

@@ -1,0 +1,30 @@
+"""Timing, and the table that the benchmarks print."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    first: float
+    warm: float
+    result: Any
+
+
+def timed(call: Callable[[], Any], seconds: float = 1.0) -> Timing:
+    """The time of a first call, and the least of the repeats that fit in `seconds`."""
+    times: list[float] = []
+    while len(times) < 2 or (sum(times[1:]) < seconds and len(times) < 200):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return Timing(times[0], min(times[1:]), result)
+
+
+def report(name: str, ours: Timing, rival: str = "", theirs: float = 0.0, note: str = "") -> None:
+    line = f"{name:44} first {ours.first:5.1f} s  warm {1e3 * ours.warm:9.2f} ms"
+    if rival:
+        line += f"  {rival} {1e3 * theirs:.1f} ms  ratio {theirs / ours.warm:.1f}"
+    print(f"{line}  {note}".rstrip(), flush=True)

@@ -1,0 +1,78 @@
+"""The `meanfield` command. Nothing here imports JAX until a system is to be solved."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .catalogue import SYSTEMS, System
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="meanfield",
+        description="Equilibria, stability, metrics and sensitivities of the built-in systems.",
+    )
+    commands = parser.add_subparsers(dest="system", metavar="SYSTEM", required=True)
+    for name, system in SYSTEMS.items():
+        lines = [f"  {f'{key}={value}':26}{text}" for key, (value, text) in system.settings.items()]
+        command = commands.add_parser(
+            name,
+            help=system.summary,
+            description=system.summary,
+            epilog="\n".join(["settings, with their defaults:", *lines]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        command.add_argument("settings", nargs="*", metavar="NAME=VALUE", help="lists take commas")
+        command.add_argument("--json", action="store_true", help="print JSON instead of tables")
+        command.add_argument("--plot", metavar="FILE", type=Path, help=f"draw {system.picture}")
+    return parser
+
+
+def _settings(system: System, words: Sequence[str]) -> dict[str, Any]:
+    texts = {name: default for name, (default, _) in system.settings.items()}
+    for word in words:
+        name, equals, value = word.partition("=")
+        if not equals:
+            raise ValueError(f"Expected NAME=VALUE, with no spaces, but got {word!r}.")
+        if name not in texts:
+            raise ValueError(f"Unknown setting {name!r}. Known: {', '.join(texts)}.")
+        texts[name] = value
+    return {name: _value(text) for name, text in texts.items()}
+
+
+def _value(text: str) -> Any:
+    """A number, a list of numbers, None for `auto`, or else the text, for the system to judge."""
+    try:
+        numbers = [float(part) for part in text.strip("[]() ").split(",")]
+    except ValueError:
+        return None if text == "auto" else text
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0, with 1 if a solver fails, or with 2 for bad input."""
+    parser = _parser()
+    options, more = parser.parse_known_args(argv)  # settings may follow the flags too
+    if flags := [word for word in more if word.startswith("-")]:
+        parser.error(f"unknown option {flags[0]}")
+    system = SYSTEMS[options.system]
+    try:
+        settings = _settings(system, options.settings + more)
+        if options.plot and not options.plot.parent.is_dir():
+            raise ValueError(f"Cannot write {options.plot}: its folder does not exist.")
+        from . import reports
+
+        report = getattr(reports, options.system.replace("-", "_"))(**settings)
+        if options.json:
+            print(json.dumps({"system": options.system, **report.json()}, indent=2))
+        else:
+            print(report.text())
+        if options.plot:
+            report.save_plot(options.plot)
+    except (ValueError, OSError, RuntimeError) as error:
+        print(f"meanfield: {error}", file=sys.stderr)
+        return 1 if isinstance(error, RuntimeError) else 2
+    return 0

@@ -1,0 +1,75 @@
+"""A system's results, as tables, as JSON and as a picture."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import meanfield as mf
+
+_MOST_STATES = 5000  # for which eigenvalues are worth their time here
+
+
+@dataclasses.dataclass
+class Report:
+    data: dict[str, Any]
+    tables: list[str]
+    draw: Callable[[], Any]  # returns the axes
+
+    def text(self) -> str:
+        return "\n\n".join(self.tables)
+
+    def json(self) -> dict[str, Any]:
+        return _plain(self.data)
+
+    def save_plot(self, path: Path) -> None:
+        import matplotlib
+
+        matplotlib.use("agg")
+        self.draw().figure.savefig(path, dpi=150, format=path.suffix[1:] or "png")
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: arrays become lists, and what is not finite becomes null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def equilibria_report(model: mf.Model, metrics: Sequence[str], draw: Callable[[], Any]) -> Report:
+    """Every equilibrium of `model`, with the derivatives of the `metrics` at each."""
+    found = mf.equilibria(model)
+    items, tables = [], [repr(found)]
+    for i, eq in enumerate(found):
+        stability = eq.stability
+        item = {"kind": stability.kind, "unstable_dim": stability.unstable_dim}
+        lines = [f"Equilibrium {i}: {stability.kind}"]
+        if _is_small(eq):
+            item["rightmost_eigenvalue"] = rightmost = float(stability.eigenvalues[0].real)
+            item["relaxation_time"] = stability.relaxation_time
+            lines[0] += f", rightmost eigenvalue {rightmost:.6g}"
+        try:
+            slopes = {name: mf.sensitivity(eq, name) for name in metrics}
+            lines += map(repr, slopes.values())
+        except mf.SolverError as error:
+            slopes = {}
+            lines.append(str(error))
+        items.append(
+            {**item, "residual": eq.residual, "metrics": eq.metrics, "sensitivity": slopes}
+        )
+        tables.append("\n".join(lines))
+    data = {"params": model.params, "completeness": found.completeness, "equilibria": items}
+    return Report(data, tables, draw)
+
+
+def _is_small(eq: mf.Equilibrium) -> bool:
+    try:
+        return eq.x.size <= _MOST_STATES
+    except mf.ModelError:  # too many states to list
+        return False

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from zoo import lorenz, sis
+
+import meanfield as mf
+
+ODD = "_<b>$x_$"
+
+
+def test_users_names_stay_text():
+    model = mf.ode(lambda x, p: p[ODD] - x, [0.0], {ODD: 1}, metrics={ODD: lambda x, p: x[0]})
+    eq = mf.equilibrium(model)
+    run = mf.integrate(model, [0, 1])
+    for result in [run, eq, mf.equilibria(model), mf.sensitivity(eq, ODD)]:
+        assert ODD in repr(result)
+        assert "_&lt;b&gt;$x_$" in result._repr_html_()
+        assert ODD not in result._repr_html_()
+        assert ODD in result.to_pandas().to_string()
+        result.plot().figure.canvas.draw()  # as mathematics, the name would not parse
+    assert len(run.plot().get_legend().get_texts()) == 1
+
+
+def test_trajectory_table_and_plot():
+    run = mf.integrate(sis, np.linspace(0, 10, 7))
+    table = run.to_pandas()
+    assert list(table) == ["S", "I"]
+    np.testing.assert_array_equal(run.plot(show="I").lines[0].get_ydata(), table["I"])
+    with pytest.raises(mf.ModelError, match="Known: S, I"):
+        run.plot(show="R")
+
+
+def test_phase_portrait_uses_the_free_coordinates():
+    sirs = mf.reactions(
+        {
+            "S + I -> 2 I": lambda x, p: 4 * x.S * x.I,
+            "I -> R": lambda x, p: x.I,
+            "R -> S": lambda x, p: x.R,
+        },
+        x0={"S": 0.9, "I": 0.1, "R": 0},
+    )
+    ax = mf.phase_portrait(sirs, states=["I", "R"])
+    marks = {line.get_label(): line.get_xydata() for line in ax.lines}
+    np.testing.assert_allclose(marks["stable"], [[0.375, 0.375]])
+    with pytest.raises(mf.ModelError, match="has 3"):
+        mf.phase_portrait(lorenz)
