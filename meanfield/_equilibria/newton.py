@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
 
-from .._model.tangent import factor_on_tangent, linearised
+from .._model.tangent import factor_on_tangent
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
+from .._numerics.linear import Map
 from .equation import Equation
 
 # How to approach a root. The last divides the drift by the distance to each bound, which hides the
@@ -28,6 +30,7 @@ _POLISH_STEPS = 8
 
 class _State(NamedTuple):
     shift: Array
+    speed: Array  # the fastest rate met so far
     boldness: Array  # the flow's greatest step growth, or Newton's damping factor
     step: Array
     steps: Array
@@ -51,17 +54,22 @@ class _Newton(optx.AbstractRootFinder):
     norm: Callable = eqx.field(static=True, default=optx.two_norm)
 
     def init(self, fn: Any, y: Array, args: Equation, options: dict, *_: Any) -> _State:  # type: ignore[override]
-        shift = jnp.where(options["way"] == FLOW, speed(args, y), 0.0)
+        shift = jnp.where(options["way"] == FLOW, jnp.inf, 0.0)  # the first step sets it
         zero, one, false = jnp.zeros((), int), jnp.ones(()), jnp.array(False)
         step = jnp.full(y.shape, args.scale(y))
-        return _State(shift, one, step, zero, zero, zero, false, one, false)
+        return _State(shift, 0 * one, one, step, zero, zero, zero, false, one, false)
 
     def step(
         self, fn: Any, y: Array, args: Equation, options: dict, state: _State, tags: Any
     ) -> tuple[Array, _State, None]:
         x, equation, flowing = y, args, state.shift > 0
-        drift, jacobian = equation.drift(x), linearised(equation.drift, x)
+        drift, jacobian = jax.linearize(equation.drift, x)
         dependent, scale = equation.laws.dependent(x), equation.scale(x)
+        pace = _speed(drift, jacobian, scale)
+        state = state._replace(
+            shift=jnp.where(jnp.isinf(state.shift), pace, state.shift),
+            speed=jnp.maximum(state.speed, pace),
+        )
         sizes = jnp.abs(x) + jnp.abs(state.step)
         hiding = (options["way"] == INTERIOR) & (jnp.max(jnp.abs(state.step)) > 1e-6 * scale)
         below, above = (
@@ -85,8 +93,11 @@ class _Newton(optx.AbstractRootFinder):
         contraction = self.norm(weight * ahead) / self.norm(weight * delta)
         finite = jnp.all(jnp.isfinite(after) & jnp.isfinite(ahead))
 
-        totals_too = jnp.where(dependent, *equation.gross(x)[::-1])
-        quiet = jnp.abs(defect) <= 16 * EPS * totals_too
+        near = tiny | (jnp.max(jnp.abs(drift)) <= 1e-6 * state.speed * scale)
+        terms = lax.cond(
+            near, lambda: jnp.where(dependent, *equation.gross(x)[::-1]), lambda: 0 * x
+        )
+        quiet = jnp.abs(defect) <= 16 * EPS * terms
         small = jnp.abs(delta) <= self.rtol * jnp.abs(x) + self.atol * scale
         floored = (jnp.max(jnp.abs(delta)) <= 1e-9 * scale) & (contraction > 0.9)
         settled = ~flowing & ~hiding & (jnp.all(small | quiet) | floored)
@@ -102,7 +113,7 @@ class _Newton(optx.AbstractRootFinder):
         accepted = jnp.where(flowing, error <= 1, jnp.where(settled, sharpens, descends))
 
         shift = state.shift / jnp.clip(0.8 / jnp.sqrt(error), 0.25, state.boldness)
-        arrived = (shift < 1e-13 * speed(equation, x)) | jnp.all(quiet)
+        arrived = (shift < 1e-13 * pace) | jnp.all(quiet)
         shift = jnp.where(flowing & ~arrived & (state.steps < _FLOW_STEPS), shift, 0.0)
         bolder = jnp.minimum(4 * state.boldness, jnp.where(shift > 0, 1e3, 1.0))
         boldness = jnp.where(accepted, bolder, jnp.where(flowing, 1.0, state.boldness / 4))
@@ -110,6 +121,7 @@ class _Newton(optx.AbstractRootFinder):
         finished = settled & (~sharpens | exact | (state.polished >= _POLISH_STEPS))
         state = _State(
             shift=shift,
+            speed=state.speed,
             boldness=boldness,
             step=jnp.where(accepted, new - x, jnp.where(settled, 0.0, state.step)),
             steps=state.steps + 1,
@@ -135,11 +147,14 @@ class _Newton(optx.AbstractRootFinder):
         return y, aux, {}
 
 
+def _speed(drift: Array, jacobian: Map, scale: Array) -> Array:
+    rates = jnp.concatenate([jacobian(uniform(drift.shape)), drift / scale])
+    return magnitude(finite_or_zero(rates))
+
+
 def speed(equation: Equation, x: Array) -> Array:
     """About the fastest rate of the model at `x`."""
-    slope = linearised(equation.drift, x)(uniform(x.shape))
-    pace = equation.drift(x) / equation.scale(x)
-    return magnitude(finite_or_zero(jnp.concatenate([slope, pace])))
+    return _speed(*jax.linearize(equation.drift, x), equation.scale(x))
 
 
 def find_root(equation: Equation, start: Array, way: Array) -> Root:

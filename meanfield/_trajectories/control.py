@@ -9,6 +9,7 @@ from jax import Array, lax
 from .._errors import Status
 from .._numerics.arrays import magnitude
 from .._numerics.linear import DENSE_LIMIT
+from .explicit import Explicit
 from .methods import Field, Method
 from .schedule import Switches, first_jump
 
@@ -51,29 +52,39 @@ class Problem(eqx.Module):
         return jnp.max(outside / (self.atol + self.rtol * jnp.abs(x)))
 
     def error(self, x: Array, y: Array, error: Array) -> Array:
-        """The error of a step to `y` in tolerances, at its worst: an average would hide one."""
+        """The error of a step to `y` in tolerances: its root mean square, as is usual, but
+        at least a fifth of the worst entry, which could otherwise hide in a long state."""
         size = jnp.maximum(jnp.abs(x), jnp.abs(y))
         ratios = jnp.abs(error) / (self.atol + self.rtol * size)
-        return jnp.max(jnp.where(jnp.isfinite(ratios) & jnp.isfinite(y), ratios, jnp.inf))
+        ratios = jnp.where(jnp.isfinite(ratios) & jnp.isfinite(y), ratios, jnp.inf)
+        return jnp.maximum(jnp.sqrt(jnp.sum(ratios**2) / x.size), jnp.max(ratios) / 5)
 
 
 class Pace(NamedTuple):
     h: Array  # the step to try next
     error: Array  # of the last accepted step
-    stiff: Array
-    regret: Array  # the cost, in explicit steps, of not having changed method yet
-    explicit_h: Array  # the explicit method's last step
+    gear: Array  # 0 for Tsit5, 1 for the stabilised method, 2 for the implicit one
+    regret: Array  # the cost, in Tsit5 steps, of not yet having changed up, and down
+    stride: Array  # the time that the gear below covered for the cost of one Tsit5 step
     steps: Array
     window_start: Array
     stuck: Array
+
+    @property
+    def stabilised(self) -> Array:
+        return self.gear == 1
+
+    @property
+    def stiff(self) -> Array:
+        return self.gear == 2
 
 
 def first_pace(problem: Problem) -> Pace:
     t, span = problem.ts[0], problem.ts[-1] - problem.ts[0]
     speed = jnp.max(jnp.abs(problem.field(t, problem.x0)))
     h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
-    one, false = jnp.ones(()), jnp.array(False)
-    return lax.stop_gradient(Pace(h, one, false, 0 * one, h, jnp.array(0), t, ~problem.valid))
+    zero = jnp.zeros((), int)
+    return lax.stop_gradient(Pace(h, jnp.ones(()), zero, jnp.zeros(2), h, zero, t, ~problem.valid))
 
 
 def reach(problem: Problem, t: Array, h: Array, stop: Array) -> tuple[Array, Array, Array]:
@@ -93,42 +104,48 @@ def _implicit_cost(n: int) -> float:
     return 3 + n / 4 + n**2 / 2000 if n <= DENSE_LIMIT else 300
 
 
-def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, stiffness: Array) -> Pace:
+def _shift_gear(problem: Problem, pace: Pace, h: Array, left: Array, strain: Array) -> Pace:
+    """Change method once sticking to this one has cost as much as trying another would."""
+    explicit, gear = problem.methods[0], pace.gear
+    assert isinstance(explicit, Explicit)
+    costs = jnp.array([1, 2, _implicit_cost(problem.x0.size)])
+    higher = jnp.minimum(gear + (1 if explicit.may_stabilise else 2), 2)
+    cost, threshold = costs[gear], jnp.where(higher == 1, 0.7, 0.25)
+    losses = jnp.stack([jnp.where(strain > threshold, cost, -cost), cost - h / pace.stride])
+    regret = jnp.maximum(pace.regret + jnp.where(jnp.stack([gear < 2, gear > 0]), losses, 0), 0)
+    up = (regret[0] > 8 * costs[higher]) & (left * cost > 30 * costs[higher] * h)
+    down = regret[1] > 8 * cost
+    return pace._replace(
+        h=jnp.where(up, 2 * h, jnp.where(down, pace.stride, h)),
+        gear=jnp.where(up, higher, jnp.where(down, 0, gear)),
+        regret=jnp.where(up | down, 0, regret),
+        stride=jnp.where(up, jnp.minimum(h, pace.h) / cost, pace.stride),
+    )
+
+
+def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, strain: Array) -> Pace:
     """The pace after a step of width `h` was tried and the clock came to `t`."""
-    accepted, power = error <= 1, 1 / problem.methods[0].order()
+    accepted, power = error <= 1, 1 / (problem.methods[0].order() - pace.stabilised)
     floored = jnp.maximum(error, 1e-10)
     # Remembering the last error keeps an explicit method steady at the edge of its stability.
     steady = accepted & ~pace.stiff & (error > 1e-3)
-    factor = jnp.where(
-        steady, floored ** (-0.7 * power) * pace.error ** (0.4 * power), floored**-power
-    )
-    next_h = h * jnp.clip(0.9 * factor, 0.1, 10)
+    smoothed = 0.96 * floored ** (-0.7 * power) * pace.error ** (0.4 * power)
+    next_h = h * jnp.clip(jnp.where(steady, smoothed, 0.9 * floored**-power), 0.1, 10)
     next_h = jnp.where(accepted & (h < pace.h), jnp.maximum(next_h, pace.h), next_h)
 
-    left, stiff, regret = problem.ts[-1] - t, pace.stiff, pace.regret
-    if len(problem.methods) > 1:
-        # Change method once sticking to this one has cost as much as trying the other would.
-        cost = _implicit_cost(problem.x0.size)
-        loss = jnp.where(stiff, cost - next_h / pace.explicit_h, jnp.where(stiffness > 0.8, 1, -1))
-        regret = jnp.maximum(regret + loss, 0)
-        change = (regret > 8 * cost) & (stiff | (left > 30 * cost * next_h))
-        next_h = jnp.where(change & ~stiff, 3 * next_h, next_h)
-        stiff, regret = stiff ^ change, jnp.where(change, 0, regret)
-
-    steps = pace.steps + 1
+    left, steps = problem.ts[-1] - t, pace.steps + 1
     review = steps % _WINDOW == 0
     hopeless = review & (left * _WINDOW > _HOPELESS * (t - pace.window_start))
     vanishing = ~(next_h > 1e-22 * (t - problem.ts[0]) + 1e-300)
-    return Pace(
-        h=next_h,
+    pace = pace._replace(
         error=jnp.where(accepted, jnp.maximum(error, 1e-3), pace.error),
-        stiff=stiff,
-        regret=regret,
-        explicit_h=jnp.where(pace.stiff, pace.explicit_h, jnp.minimum(pace.h, next_h)),
         steps=steps,
         window_start=jnp.where(review, t, pace.window_start),
         stuck=(hopeless | vanishing) & (left > 0),
     )
+    if len(problem.methods) == 1:
+        return pace._replace(h=next_h)
+    return _shift_gear(problem, pace, next_h, left, strain)
 
 
 def verdict(problem: Problem, pace: Pace, t: Array, x: Array) -> Array:

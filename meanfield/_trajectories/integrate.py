@@ -18,8 +18,10 @@ from .._model.params import as_floats, known_value, require
 from .._numerics.arrays import EPS, magnitude
 from .._numerics.loop import hoist
 from .control import Problem
+from .explicit import Explicit
+from .implicit import Implicit
 from .march import march
-from .methods import Chosen, Explicit, Implicit
+from .methods import Chosen
 from .schedule import Schedule, check_schedule, model_at, switches, values_at
 from .trajectory import Trajectory
 
@@ -150,11 +152,12 @@ def _solve(
     # A law must hold for every value that the schedule takes, so it is sought at a generic one.
     values = values_at(model, schedule, ts[0])
     generic = model._with({name: 1.1 * values[name] + 0.013 for name in values})
+    automatic = Explicit(may_stabilise=x0.size > 64), Implicit()
     problem = Problem(
         field,
         hoist(partial(switches, model, schedule), ts[0]) if schedule else None,
         *(x0, ts, lower, upper, rtol, atol),
-        (Explicit(), Implicit()) if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),
+        automatic if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),
         valid,
     )
     solution = march(problem, hoist(lambda: find_laws(generic, x0)))

@@ -5,6 +5,7 @@ state needs no steps at all. So under differentiation a probe, the derivative in
 direction of whatever is being differentiated, is held to the tolerances too.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from .._model.conservation import Laws
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.loop import select, while_loop
 from .control import Pace, Problem, adapt, first_pace, reach, verdict
+from .explicit import Explicit
 from .methods import Method
 from .schedule import jump_shift
 
@@ -56,8 +58,8 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         (t, x, pace, memory), saved, xs = state
         scheduled = problem.switches is not None
         h, last, end = reach(problem, t, pace.h, ts[saved] if scheduled else ts[-1])
-        f = problem.from_time(t, last)
-        step = method.step(f, h, x, method.start(f, x) if scheduled else memory, laws)
+        f, extra = problem.from_time(t, last), pace.stabilised if laws is None else laws
+        step = method.step(f, h, x, method.start(f, x) if scheduled else memory, extra)
         error = jnp.fmax(problem.error(x, step.x, step.error), problem.excursion(step.x))
         end, x, memory = select(error <= 1, (end, step.x, step.memory), (t, x, memory))
 
@@ -69,7 +71,7 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         saved, xs = lax.while_loop(
             lambda s: (s[0] < ts.size) & (ts[s[0]] <= end), save, (saved, xs)
         )
-        return Run(end, x, adapt(problem, pace, end, h, error, step.stiffness), memory), saved, xs
+        return Run(end, x, adapt(problem, pace, end, h, error, step.strain), memory), saved, xs
 
     def phase(stiff: bool, state: tuple[Run, Array, Array]) -> tuple:
         method, (run, saved, xs) = problem.methods[stiff], state
@@ -119,6 +121,9 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
 
 def _march_with_probe(problem: Problem, laws: Laws, heading: Any, probe: Array) -> Solution:
+    if len(problem.methods) > 1:
+        problem = dataclasses.replace(problem, methods=(Explicit(), problem.methods[1]))
+
     def interval(run: Run, stop: Array) -> tuple[Run, Array]:
         run = while_loop(_before_stop, _advance_with_probe, (problem, laws, heading, stop), run)
         return run, run.x
@@ -138,7 +143,7 @@ def _either(problem: Problem, laws: Laws, stiff: Array, times: tuple, x: Array) 
 
     def take(method: Method, h: Array) -> tuple[Array, Array, Array]:
         step = method.step(f, h, x, method.start(f, x), laws)
-        return step.x, jnp.broadcast_to(step.error, (2, x.size)), jnp.asarray(step.stiffness)
+        return step.x, jnp.broadcast_to(step.error, (2, x.size)), jnp.asarray(step.strain)
 
     if len(problem.methods) == 1:
         return take(problem.methods[0], h)
@@ -163,12 +168,12 @@ def _plan(args: tuple, run: Run) -> tuple:
             varied = eqx.tree_at(lambda p: p.field, problem, eqx.combine(fixed, moving))
             return _either(varied, laws, pace.stiff, (t, h, last), x)
 
-        (y, error, stiffness), (v, v_error, _) = jax.jvp(take, (moving, x), (heading, probe))
+        (y, error, strain), (v, v_error, _) = jax.jvp(take, (moving, x), (heading, probe))
         ratio = jnp.fmax(problem.error(x, y, error), problem.excursion(y))
         # An infinite derivative shows in the result; it must not stop the state.
         v, v_error = finite_or_zero(v), finite_or_zero(v_error)
         ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), v, v_error))
-        new = adapt(problem, pace, jnp.where(ratio <= 1, end, t), h, ratio, stiffness)
+        new = adapt(problem, pace, jnp.where(ratio <= 1, end, t), h, ratio, strain)
         return ratio <= 1, new, pace.stiff, (h, last, end), v
 
     start = jnp.array(False), run.pace, run.pace.stiff, (t, t, t), probe

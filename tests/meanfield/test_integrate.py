@@ -4,12 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from zoo import finite_queue, relaxation, robertson, sis, slope, vessels
 
 import meanfield as mf
+from meanfield._trajectories.explicit import Explicit
 
 
 def infected(ts, beta, gamma, start):
@@ -169,3 +171,35 @@ def test_failures_under_transformations():
 def test_bad_input_is_named(options, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.integrate(sis, **{"ts": [0, 1]} | options)
+
+
+def test_stabilised_method_has_order_4_and_a_long_stability_interval():
+    method = Explicit(may_stabilise=True)
+
+    @jax.jit
+    def step(rate, h, curvature):
+        def f(t, x):
+            return rate * x + curvature * (x**2 + t)
+
+        return method.step(f, h, jnp.ones(1), f(0, jnp.ones(1)), True).x[0]
+
+    assert max(abs(step(rate, 1.0, 0.0)) for rate in np.linspace(-44, -0.4, 200)) < 0.75
+    exact = scipy.integrate.solve_ivp(
+        lambda t, x: x**2 + t, (0, 0.02), [1], "DOP853", [0.01, 0.02], rtol=1e-13, atol=1e-15
+    )
+    short, long = (step(0.0, h, 1.0) - x for h, x in zip(exact.t, exact.y[0]))
+    assert_allclose(long / short, 2**5, rtol=0.1)
+
+
+def test_a_run_bound_by_stability_takes_few_steps_and_stays_right():
+    sizes = np.arange(100)
+    model = mf.population(
+        np.vstack([np.diff(np.eye(100), axis=0), -np.diff(np.eye(100), axis=0)]),
+        lambda x, p: jnp.concatenate([20 * x[:-1], (sizes * x)[1:]]),
+        np.eye(100)[0],
+    )
+    ts = np.linspace(0, 20, 301)
+    run = mf.integrate(model, ts)
+    assert_allclose(run.xs, scipy.stats.poisson.pmf(sizes, -20 * np.expm1(-ts)[:, None]), atol=3e-9)
+    assert run.xs.min() > -1e-10
+    assert run.steps < 600  # Tsit5 alone needs over 1,100
