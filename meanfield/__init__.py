@@ -1,17 +1,20 @@
 """Mean-field limits of large stochastic systems: trajectories, equilibria and gradients."""
 
 from . import _setup as _setup
+from . import laws
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
 from ._equilibria.lyapunov import check_lyapunov
 from ._equilibria.point import Equilibrium
 from ._equilibria.sensitivity import sensitivity
 from ._errors import ModelError, NoEquilibriumError, SolverError, Status
-from ._model.base import Model, Reduction, rate
+from ._model.base import Model, rate
 from ._model.ode import ode
 from ._model.population import population
 from ._model.reactions import reactions
+from ._model.reduction import Reduction
 from ._model.spaces import Box, Simplex
+from ._model.unbounded import Unbounded, unbounded
 from ._plots.portrait import phase_portrait
 from ._trajectories.integrate import integrate
 from ._trajectories.trajectory import Trajectory
@@ -22,6 +25,8 @@ __all__ = [  # noqa: RUF022
     "ode",
     "population",
     "reactions",
+    "unbounded",
+    "Unbounded",
     "Box",
     "Simplex",
     "rate",
@@ -37,6 +42,8 @@ __all__ = [  # noqa: RUF022
     "equilibria",
     "Equilibria",
     "sensitivity",
+    # Probability laws
+    "laws",
     # Failures
     "ModelError",
     "NoEquilibriumError",

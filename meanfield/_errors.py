@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     LEFT_SPACE = 4
     STALLED = 5
     CONTINUUM = 6
+    NO_EQUILIBRIUM = 7
+    CUT_OFF = 8
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -46,6 +48,8 @@ _CAUSES = {
     Status.LEFT_SPACE: "the solution leaves the state space",
     Status.STALLED: "the solver's steps became too small",
     Status.CONTINUUM: "the equilibria form a continuum, so integrate to see where the flow ends",
+    Status.NO_EQUILIBRIUM: "the model has no equilibrium",
+    Status.CUT_OFF: "too much mass lies at the cut-off, which cannot grow here; pass more levels",
 }
 
 

@@ -4,12 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .balancing import LocalChoice, RandomChoice, light_traffic_series
+    from .csma import CSMA
     from .loss_network import LossNetwork
 
-__all__ = ["LossNetwork"]
+__all__ = ["CSMA", "LocalChoice", "LossNetwork", "RandomChoice", "light_traffic_series"]
 
 # Each is imported on first use, so that the command's help does not wait for JAX.
-_MODULES = {"LossNetwork": "loss_network"}
+_MODULES = {
+    "CSMA": "csma",
+    "LocalChoice": "balancing",
+    "LossNetwork": "loss_network",
+    "RandomChoice": "balancing",
+    "light_traffic_series": "balancing",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -75,3 +75,11 @@ def bars(ax: "Axes | None", values: Mapping[str, Any], label: str) -> "Axes":
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.yaxis.set_inverted(True)
     return ax
+
+
+def atoms(ax: "Axes", places: np.ndarray, masses: np.ndarray, right: float, colour: Any) -> None:
+    """Mark the atoms of a law as stems, whose height is their probability."""
+    shown = (masses > 0) & (places <= right)
+    if shown.any():
+        ax.vlines(places[shown], 0, masses[shown], color=colour, linestyles="dotted")
+        ax.plot(places[shown], masses[shown], "^", color=colour, label="atom (probability)")

@@ -9,18 +9,21 @@ import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries
-from .._errors import ModelError, Status, is_traced
+from .._errors import ModelError, NoEquilibriumError, Status, is_traced
 from .._model.base import Model, check_model
+from .._model.reduction import Reduction
 from .._numerics.linear import DENSE_LIMIT
 from .census import MOST_ROOTS, Census
-from .equilibrium import equilibrium, raise_for, valid_input
-from .point import Equilibrium, assemble, equation_of, kind_of, solved_form
+from .equilibrium import equilibrium, raise_for, refuse_input
+from .growth import grow
+from .point import Equilibrium, equation_of, kind_of, solved_form
+from .solve import finish, valid_input
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_assemble = eqx.filter_jit(assemble)
+_finish = eqx.filter_jit(finish)
 _valid_input = eqx.filter_jit(valid_input)
 
 
@@ -94,15 +97,17 @@ def equilibria(model: Model) -> Equilibria:
             "vmap or grad. Call it outside, and follow each with mf.equilibrium(model, guess=eq)."
         )
     reduction = model.reduction()
-    if reduction is not None and (theorem := reduction.uniqueness()):
-        return Equilibria(model, Completeness(f"theorem: {theorem}"), (equilibrium(model),))
+    if reduction and (
+        reduction.uniqueness() or eqx.filter_eval_shape(_solution, reduction) is not None
+    ):
+        return _the_one(model, reduction)
     if (size := solved_form(model)._start().size) > DENSE_LIMIT:
         raise ModelError(
             f"A search for all equilibria of {size} states is over the limit of {DENSE_LIMIT}. Use "
             f"mf.equilibrium from several guesses, or give the model a reduction."
         )
     if not _valid_input(model, None):
-        raise_for(model, Status.INVALID_INPUT)
+        refuse_input(model)
 
     census = Census(equation_of(model, None))
     effort = 4 if size <= 128 else 1
@@ -117,8 +122,31 @@ def equilibria(model: Model) -> Equilibria:
 
     roots = sorted((root.x for root in census.roots), key=order)
     ok = np.asarray(int(Status.OK))
-    items = tuple(_assemble(model, census.equation, None, x, ok) for x in roots)
-    return Equilibria(model, Completeness(_grounds(census, index)), items)
+    found = [grow(_finish(model, census.equation, None, x, ok), probing=True) for x in roots]
+    items = [eq for eq in found if eq.status is not Status.NO_EQUILIBRIUM]
+    for eq in items:
+        if eq.status is not Status.OK:
+            raise_for(eq)
+    grounds = _grounds(census, index)
+    if cutoff := model._cutoff():
+        grounds += (
+            f" The search used {cutoff.levels} levels, and dropped roots that the cut-off made."
+        )
+    return Equilibria(model, Completeness(grounds), tuple(items))
+
+
+def _solution(reduction: Reduction) -> Any:
+    return reduction.solution()
+
+
+def _the_one(model: Model, reduction: Reduction) -> Equilibria:
+    try:
+        eq = equilibrium(model)
+    except NoEquilibriumError as error:
+        return Equilibria(model, Completeness(f"theorem: there is none. {error}"), ())
+    theorem = reduction.uniqueness()
+    own = "search: the model's own solver found this one. Nothing checks that there is no other."
+    return Equilibria(model, Completeness(f"theorem: {theorem}" if theorem else own), (eq,))
 
 
 def _grounds(census: Census, index: int | None) -> str:

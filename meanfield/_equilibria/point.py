@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
+from .._model.cutoff import TOLERATED, edge_note
+from .._model.reduction import Reduction
+from .arnoldi import nearest_zero, rightmost
 from .curvature import Curvature, curvature
 from .equation import Equation
-from .spectrum import Spectrum, spectrum
+from .spectrum import DENSE_SPECTRUM, Local, Spectrum
 from .stability import Stability
 
 if TYPE_CHECKING:
@@ -40,17 +43,23 @@ def state_of(model: Model, root: Array) -> Array:
     return root if reduction is None else reduction.lift(root)
 
 
+def spectrum(equation: Equation, x: Array) -> Spectrum:
+    return Local(equation, x).spectrum if x.size <= DENSE_SPECTRUM else rightmost(equation, x)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Equilibrium(Shown):
     """A state `x` where the drift of `model` vanishes, with its `metrics`.
 
     `residual` is the largest entry of the drift there, or of the model's reduced equation.
+    `edge_mass` is what lies at the cut-off, or 0 for a model without one.
     """
 
     model: Model
     metrics: dict[str, Array]
     residual: Array
+    edge_mass: Array
     _root: Array  # the state, or the unknowns of the model's reduction
     _anchor: Array | None  # the state that set the conserved totals, if not the model's own
     _code: Array
@@ -61,7 +70,15 @@ class Equilibrium(Shown):
         lift: Callable = state_of
         for _ in self._code.shape:
             lift = jax.vmap(lift)
-        return lift(self.model, self._root)
+        x, cutoff = lift(self.model, self._root), self.model._cutoff()
+        # Metrics that do not depend on the cut-off can be right where the state would not be.
+        short = (self.edge_mass > TOLERATED) | (self._code != Status.OK)
+        if cutoff and self.status is Status.OK and not is_traced(short) and short:
+            raise ModelError(
+                f"The state needs over {cutoff.levels} levels, though the metrics are exact. Call "
+                f"mf.equilibrium outside jit and vmap; or the queues are too long to list."
+            )
+        return (x.T * jnp.where(short, jnp.nan, 1.0).T).T
 
     @property
     def status(self) -> Status | Array:
@@ -108,6 +125,14 @@ class Equilibrium(Shown):
     def _full_spectrum(self) -> Spectrum:
         if self.model.reduction() is None:
             return self._solved_spectrum()
+        size = eqx.filter_eval_shape(state_of, self.model, self._root).size
+        reduction = self.model.reduction()
+        if (
+            size > DENSE_SPECTRUM
+            and reduction
+            and (sparse := reduction.sparse_jacobian(self._root))
+        ):
+            return nearest_zero(*sparse)
         x = self.x
         return spectrum(equation_of(self.model, x, False), x.ravel())
 
@@ -120,24 +145,56 @@ class Equilibrium(Shown):
             return Table("Equilibria under a transformation or in a batch", rows)
         if self.status is not Status.OK:
             return Table(f"No equilibrium of {self.model}: {self.status}", [])
-        cheap = self._root.size <= 500
-        return Table(f"Equilibrium of {self.model}" + (f": {kind_of(self)}" if cheap else ""), rows)
+        reduction = self.model.reduction()
+        cheap = self._root.size <= 500 and (
+            not reduction or reduction.stable_dimensions() is not None
+        )
+        title = f"Equilibrium of {self.model}" + (f": {kind_of(self)}" if cheap else "")
+        return Table(title, rows, note=edge_note(self.model._cutoff(), self.edge_mass))
 
 
 def kind_of(eq: Equilibrium) -> str:
     """The kind for a table or a plot, which must not fail where the drift has no derivative."""
     try:
         return eq.stability.kind
-    except RuntimeError:
+    except (RuntimeError, ModelError):
         return "unclassified"
 
 
-def assemble(model: Model, equation: Equation, anchor: Any, x: Any, code: Any) -> Equilibrium:
-    """The result for the flat root `x` of `equation`: differentiable, and NaN after a failure."""
-    ok = code == Status.OK
-    residual = jax.lax.stop_gradient(jnp.max(jnp.abs(equation.drift(x))))
-    root = equation.implicit(x).reshape(equation.model._start().shape)
-    root, metrics = jax.tree.map(
-        lambda value: value * jnp.where(ok, 1.0, jnp.nan), (root, equation.model._metrics(root))
+def differentiable_root(form: Model, anchor: Any, x: Array) -> Array:
+    """The flat root `x` of a solved form, in its shape and with its derivatives."""
+    if isinstance(form, Reduction) and (own := form.solution()) is not None:
+        return own
+    return Equation(form, anchor).implicit(x).reshape(form._start().shape)
+
+
+def assemble(model: Model, root: Array, anchor: Any, residual: Array, code: Any) -> Equilibrium:
+    """The result for a root of the solved form, once overload and the cut-off have had their say.
+
+    After a failure the metrics are NaN. The root is kept, for it may lead to a better one.
+    """
+    form, cutoff, fixed = solved_form(model), model._cutoff(), lax.stop_gradient(root)
+    metrics, mass = form._metrics(root), jnp.zeros(())
+    if isinstance(form, Reduction):
+        code = _unless(code, form.is_equilibrium(fixed), Status.NO_EQUILIBRIUM)
+    if cutoff is not None:
+        tail = form.tail(fixed, jnp.array([cutoff.levels - 1])) if form is not model else None  # type: ignore[attr-defined]
+        mass = lax.stop_gradient(
+            model._edge_mass(state_of(model, fixed)) if tail is None else tail[0]
+        )
+        if tail is None or not cutoff.free or _has_levels(metrics, model, root):
+            code = _unless(code, mass <= TOLERATED, Status.CUT_OFF)
+    metrics = jax.tree.map(
+        lambda value: value * jnp.where(code == Status.OK, 1.0, jnp.nan), metrics
     )
-    return Equilibrium(model, metrics, residual, root, anchor, code)
+    return Equilibrium(model, metrics, lax.stop_gradient(residual), mass, root, anchor, code)
+
+
+def _unless(code: Array, fine: Array, status: Status) -> Array:
+    return jnp.where((code == Status.OK) & ~fine, int(status), code)
+
+
+def _has_levels(metrics: dict[str, Array], model: Model, root: Array) -> bool:
+    """Whether some metric's shape depends on the cut-off."""
+    other = eqx.filter_eval_shape(lambda m: solved_form(m)._metrics(root), model._cut(2))
+    return any(metrics[name].shape != other[name].shape for name in metrics)

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries
-from .._errors import ModelError, SolverError, is_traced
+from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.params import Named, unknown
-from .equation import Equation
-from .point import Equilibrium, solved_form, state_of
+from .point import Equilibrium, differentiable_root, solved_form, state_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,7 +105,7 @@ def _jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
     def measure(params: Any) -> Array:
         model = eq.model._with(params)
         form = solved_form(model)
-        root = Equation(form, eq._anchor).implicit(eq._root.ravel()).reshape(eq._root.shape)
+        root = differentiable_root(form, eq._anchor, eq._root.ravel())
         if callable(metric):
             return model._evaluate(metric, "The metric", state_of(model, root))
         return form._metrics(root)[metric] if metric in eq.metrics else state_of(model, root)
@@ -115,6 +115,7 @@ def _jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
     # Forward mode is immune to the NaN that a `where` leaves in reverse, so it is preferred.
     inputs = sum(leaf.size for leaf in jax.tree.leaves(params))
     jacobian = jax.jacfwd if inputs <= max(value.size, 8) else jax.jacrev
-    values = jax.tree.leaves(jacobian(measure)(params)) if inputs else []
+    failed = jnp.where(eq._code == Status.OK, 0.0, jnp.nan)
+    values = [v + failed for v in jax.tree.leaves(jacobian(measure)(params))] if inputs else []
     name = "metric" if callable(metric) else metric
     return Sensitivity.tree_unflatten((tuple(params), (name, value.ndim)), values)

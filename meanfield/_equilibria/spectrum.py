@@ -20,9 +20,7 @@ from .._numerics.arrays import EPS
 from .._numerics.linear import matrix_of
 from .equation import Equation
 
-_DENSE_LIMIT = 1500
-_SWEEP_LIMIT = 30_000  # reading the Jacobian's large entries takes one product for each column
-_COLUMNS = 128
+DENSE_SPECTRUM = 1500
 
 
 class Spectrum(NamedTuple):
@@ -33,10 +31,6 @@ class Spectrum(NamedTuple):
     @property
     def singular(self) -> bool:
         return bool(np.any(np.abs(self.eigenvalues) <= self.tolerance))
-
-
-def spectrum(equation: Equation, x: Array) -> Spectrum:
-    return Local(equation, x).spectrum if x.size <= _DENSE_LIMIT else _rightmost(equation, x)
 
 
 @eqx.filter_jit
@@ -90,7 +84,7 @@ class Local:
                 "nothing about it. Integrate from states nearby instead."
             )
         matrix = _balanced(self.matrix, self.jacobian, self.x, self.free)
-        values, size = _ordered(np.linalg.eigvals(matrix)), np.linalg.norm(matrix)
+        values, size = ordered(np.linalg.eigvals(matrix)), np.linalg.norm(matrix)
         tolerance = 32 * EPS * size + self._blur
         rough = np.abs(self.error).max() > 1e-12 * self.scale
         if rough or np.any(np.abs(values.real) < 1e-4 * size):
@@ -99,15 +93,15 @@ class Local:
             jacobian = np.asarray(_linearise(self.equation, x)[0])
             moved = _balanced(self._restrict(jacobian), self.jacobian, self.x, self.free)
             moved *= 1 + 32 * EPS * np.random.default_rng(0).standard_normal(moved.shape)
-            tolerance += np.abs(_ordered(np.linalg.eigvals(moved)).real - values.real)
+            tolerance += np.abs(ordered(np.linalg.eigvals(moved)).real - values.real)
         return Spectrum(values, tolerance, len(values))
 
 
-def _ordered(values: np.ndarray) -> np.ndarray:
+def ordered(values: np.ndarray) -> np.ndarray:
     return np.sort_complex(values)[::-1]
 
 
-def _log_scalings(jacobian: Any, x: np.ndarray) -> list[np.ndarray]:
+def log_scalings(jacobian: Any, x: np.ndarray) -> list[np.ndarray]:
     """Logarithms of diagonal scalings: none, √x, and the nearest to making J symmetric."""
     import scipy.sparse
     from scipy.sparse.csgraph import connected_components, laplacian
@@ -135,87 +129,7 @@ def _balanced(matrix: np.ndarray, jacobian: np.ndarray, x: np.ndarray, free: Any
     if len(matrix) <= 8:
         return matrix.copy()  # too short a chain to matter, and LAPACK balances it further
     scaled = (
-        matrix * np.exp(np.minimum(s[free] - s[free, None], 300))
-        for s in _log_scalings(jacobian, x)
+        matrix * np.exp(np.minimum(s[free] - s[free, None], 300)) for s in log_scalings(jacobian, x)
     )
     with np.errstate(over="ignore", invalid="ignore"):
         return min(scaled, key=np.linalg.norm)
-
-
-@eqx.filter_jit
-def _products(equation: Equation, x: Array, vectors: Any) -> Array:
-    return jax.vmap(linearised(equation.drift, x))(vectors)
-
-
-@jax.jit  # called for each of Arnoldi's products, where equinox's dispatch would dominate
-def _tangent_product(equation: Equation, x: Array, dependent: Array, v: Array) -> Array:
-    """What `v` needs in its dependent entries to be tangent, and the Jacobian times that vector."""
-    normal = equation.laws.normal
-    needed = jnp.where(dependent, -normal(v) / normal(dependent.astype(float)), 0.0)
-    return jnp.stack([needed, linearised(equation.drift, x)(v + needed)])
-
-
-def _large_entries(equation: Equation, x: Array) -> Any:
-    """The sparse matrix of each column's largest entries in the Jacobian."""
-    import scipy.sparse
-
-    n, blocks = x.size, []
-    if n > _SWEEP_LIMIT:
-        return scipy.sparse.csr_array((n, n))
-    for first in range(0, n, _COLUMNS):
-        columns = np.asarray(_products(equation, x, np.eye(_COLUMNS, n, first)))[: n - first]
-        size = np.abs(columns)
-        keep = size > 1e-6 * size.max(axis=1, keepdims=True)
-        if keep.sum() > 32 * _COLUMNS:
-            keep &= size > np.partition(size, -32, axis=1)[:, -32, None]
-        where = np.nonzero(keep)
-        blocks.append(scipy.sparse.coo_array((columns[where], where), columns.shape))
-    return scipy.sparse.vstack(blocks).T.tocsr()
-
-
-def _rightmost(equation: Equation, x: Array) -> Spectrum:
-    """The rightmost eigenvalues by Arnoldi's method, down to the first stable one at least."""
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
-    large = _large_entries(equation, x)
-    dependent = equation.laws.dependent(x)
-    free = ~np.asarray(dependent)
-
-    def scaled(log_scale: np.ndarray) -> Any:
-        # The large entries are scaled exactly. The rest is lost only where the scale underflows.
-        exact = large.tocoo(copy=True)
-        exact.data *= np.exp(np.minimum(log_scale[exact.col] - log_scale[exact.row], 300))
-        scale = np.where(log_scale > -340, np.exp(log_scale), 0.0)
-        inverse = np.divide(1, scale, out=np.zeros(x.size), where=scale > 0)
-
-        def apply(entries: np.ndarray) -> np.ndarray:
-            v = np.zeros(x.size)
-            v[free] = entries.ravel()
-            needed, product = np.asarray(_tangent_product(equation, x, dependent, scale * v))
-            v += inverse * needed
-            rest = product - large @ (scale * v)
-            return (exact @ v + inverse * rest)[free]
-
-        return apply
-
-    n = int(free.sum())
-    probe = np.random.default_rng(0).standard_normal(n)
-    with np.errstate(over="ignore", invalid="ignore"):
-        candidates = map(scaled, _log_scalings(large, np.asarray(x)))
-        apply = min(candidates, key=lambda apply: np.linalg.norm(apply(probe)))
-    size = float(np.abs(apply(probe)).max()) or 1.0
-    # The shift makes Arnoldi's relative tolerance an absolute one, which zero can meet.
-    operator = LinearOperator((n, n), lambda v: apply(v) / size + v.ravel(), dtype=float)
-    for count in (6, 24, 96):
-        try:
-            found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=1e-12,
-                         maxiter=1000, return_eigenvectors=False)  # fmt: skip
-        except ArpackError:
-            break
-        values = _ordered((found - 1) * size)
-        if values[-1].real < -1e-11 * size:
-            return Spectrum(values, 1e-11 * size, n)
-    raise SolverError(
-        f"The rightmost of {n} eigenvalues could not be told apart: they are too crowded, or "
-        f"over 96 of them are not stable. Use a smaller version of the model."
-    )

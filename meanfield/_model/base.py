@@ -7,7 +7,7 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,9 +16,13 @@ from jax import Array
 
 from .._display.tables import entry_name, format_value
 from .._errors import ModelError
+from .cutoff import Cutoff, pad_levels
 from .params import Named, Params, as_floats, known_value, require, shaped_like, unknown
 from .spaces import Box, Space
 from .tracing import call, call_for_array
+
+if TYPE_CHECKING:
+    from .reduction import Reduction
 
 _STATIC_ANNOTATION = re.compile(r"(Optional\[|tuple\[)?(int|bool|str|Callable)\b")
 
@@ -50,7 +54,7 @@ class Model(eqx.Module):
         for name, annotation in inspect.get_annotations(cls).items():
             text = annotation.__name__ if type(annotation) is type else str(annotation)
             text = re.sub(r"(typing|collections\.abc)\.", "", text)
-            if name.startswith("_") or text.startswith("ClassVar"):
+            if name.startswith("_") or re.search(r"ClassVar|AbstractVar", text):
                 continue
             field = cls.__dict__.get(name, dataclasses.MISSING)
             if not isinstance(field, dataclasses.Field):
@@ -154,6 +158,28 @@ class Model(eqx.Module):
             object.__setattr__(new, name, params[name])
         return new
 
+    def _cutoff(self) -> Cutoff | None:
+        """Where the state is cut off, if it has unbounded levels."""
+        return None
+
+    def _cut(self, levels: int) -> Self:
+        """The same model with another cut-off."""
+        raise NotImplementedError
+
+    def _edge_mass(self, x: Array) -> Array:
+        return jnp.zeros(())
+
+    def _fitting(self, x: Any) -> Self:
+        """This model, with a free cut-off grown until the state `x` fits."""
+        model, cutoff = self, self._cutoff()
+        if cutoff is None or not cutoff.free or isinstance(x, Mapping):
+            return model
+        width = as_floats(x, "The state").shape[-1:]
+        while eqx.filter_eval_shape(Model._start, model).shape[-1:] < width:
+            cutoff = cutoff._replace(levels=cutoff.at_least(cutoff.levels + 1))
+            model = model._cut(cutoff.levels)
+        return model
+
     def _valid(self, x: Array) -> Array:
         """Whether the parameters, and any rates at `x`, are valid: the check that works in jit."""
         positive, ok = self._rates(), jnp.array(True)
@@ -178,6 +204,7 @@ class Model(eqx.Module):
                 raise ModelError(f"{name} gives no value for {', '.join(missing)}.")
             x = [x[key] for key in names]
         state, shape = as_floats(x, name), self._start().shape
+        state = state if self._cutoff() is None else pad_levels(state, shape)
         if state.shape != shape and not state.size == np.prod(shape) == 1:
             raise ModelError(f"{name} has shape {state.shape}, but a state has shape {shape}.")
         return state.reshape(shape)
@@ -220,31 +247,6 @@ class Model(eqx.Module):
     def _metrics(self, x: Array) -> dict[str, Array]:
         values = call(self.metrics, "metrics", x)
         return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
-
-
-class Reduction(Model):
-    """A small model whose equilibria correspond one to one to those of a large one.
-
-    Its `drift` vanishes at the solutions of a self-consistency equation, its `metrics` are the
-    large model's, and its `space` holds every solution.
-    """
-
-    @abc.abstractmethod
-    def lift(self, z: Array) -> Array:
-        """The large model's equilibrium for the solution `z`."""
-
-    @abc.abstractmethod
-    def restrict(self, x: Array) -> Array:
-        """The unknowns that belong to the large model's state `x`; it undoes `lift`."""
-
-    def uniqueness(self) -> str | None:
-        """The theorem that rules out a second solution, where one does."""
-        return None
-
-    def stable_dimensions(self) -> int | None:
-        """How many more dimensions the large model has, if they are all stable and a theorem says
-        that the rest is as stable as this model. None takes the verdict from the large model."""
-        return None
 
 
 def _as_parameter(value: Any, name: str) -> Any:

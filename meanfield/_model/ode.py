@@ -11,6 +11,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .base import Model
+from .cutoff import Cutoff
 from .params import Params, as_floats, known_value
 from .spaces import Box, Space
 
@@ -25,6 +26,7 @@ class Built(Model):
     _space: Space = eqx.field(static=True)
     _measures: tuple[tuple[str, StateFunction], ...] = eqx.field(static=True)
     _lyapunov: StateFunction | None = eqx.field(static=True)
+    _family: Any = eqx.field(static=True, default=None, init=False)  # set by `unbounded`
 
     def __check_init__(self) -> None:
         if (x0 := known_value(self._x0)) is not None:
@@ -48,6 +50,20 @@ class Built(Model):
         if self._lyapunov is None:
             return super().lyapunov(x)
         return self._evaluate(self._lyapunov, "The Lyapunov function", x)
+
+    def replace(self, /, **params: Any) -> Self:
+        if self._family is None or "levels" not in params:
+            return super().replace(**params)
+        return self._family.resized(self, params.pop("levels")).replace(**params)
+
+    def _cutoff(self) -> Cutoff | None:
+        return self._family and self._family.cutoff
+
+    def _cut(self, levels: int) -> Self:
+        return self._family.cut(self, levels)
+
+    def _edge_mass(self, x: Array) -> Array:
+        return super()._edge_mass(x) if self._family is None else self._family.edge_mass(self, x)
 
     def _with(self, params: Mapping[str, Any]) -> Self:
         new = copy.copy(self)

@@ -1,5 +1,6 @@
 """Step-size control: how far the next step goes, which method takes it, and when to give up."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._errors import Status
+from .._model.cutoff import TOLERATED
 from .._numerics.arrays import magnitude
 from .._numerics.linear import DENSE_LIMIT
 from .explicit import Explicit
@@ -25,6 +27,7 @@ class Problem(eqx.Module):
 
     field: Field
     switches: Switches | None
+    edge: Callable[[Array], Array] | None  # the mass at the cut-off
     x0: Array
     ts: Array
     lower: Array
@@ -69,6 +72,7 @@ class Pace(NamedTuple):
     steps: Array
     window_start: Array
     stuck: Array
+    edge_mass: Array  # the most so far
 
     @property
     def stabilised(self) -> Array:
@@ -84,7 +88,9 @@ def first_pace(problem: Problem) -> Pace:
     speed = jnp.max(jnp.abs(problem.field(t, problem.x0)))
     h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
     zero = jnp.zeros((), int)
-    return lax.stop_gradient(Pace(h, jnp.ones(()), zero, jnp.zeros(2), h, zero, t, ~problem.valid))
+    return lax.stop_gradient(
+        Pace(h, jnp.ones(()), zero, jnp.zeros(2), h, zero, t, ~problem.valid, 0 * t)
+    )
 
 
 def reach(problem: Problem, t: Array, h: Array, stop: Array) -> tuple[Array, Array, Array]:
@@ -148,10 +154,26 @@ def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, strain
     return _shift_gear(problem, pace, next_h, left, strain)
 
 
+def watch_edge(problem: Problem, pace: Pace, x: Array) -> Pace:
+    """Look at every accepted state, for mass can reach the cut-off between two save times."""
+    if problem.edge is None:
+        return pace
+    mass = jnp.maximum(pace.edge_mass, problem.edge(x))
+    return pace._replace(edge_mass=mass, stuck=pace.stuck | _overflows(problem, mass))
+
+
+def _overflows(problem: Problem, mass: Array) -> Array:
+    # The solver's own errors put up to about atol there.
+    return mass > jnp.maximum(
+        TOLERATED * jnp.minimum(problem.rtol / 1e-8, 1), 10 * problem.atol.max()
+    )
+
+
 def verdict(problem: Problem, pace: Pace, t: Array, x: Array) -> Array:
     """The status of a run that ended in the state `x` at the time `t`."""
     rise = jnp.abs(problem.field(t, x)) * (t - problem.ts[0])
     huge = jnp.any(rise > 1e14 * magnitude(problem.x0)) | (magnitude(x) > 1e100)
-    causes = [~problem.valid, ~pace.stuck, problem.excursion(x) > 0.5, huge]
-    codes = [Status.INVALID_INPUT, Status.OK, Status.LEFT_SPACE, Status.BLOW_UP]
+    causes = [~problem.valid, ~pace.stuck, _overflows(problem, pace.edge_mass)]
+    causes += [problem.excursion(x) > 0.5, huge]
+    codes = [Status.INVALID_INPUT, Status.OK, Status.CUT_OFF, Status.LEFT_SPACE, Status.BLOW_UP]
     return jnp.select(causes, [int(code) for code in codes], int(Status.STALLED))

@@ -26,8 +26,10 @@ from .schedule import Schedule, check_schedule, model_at, switches, values_at
 from .trajectory import Trajectory
 
 _MOST_SAVED = 5e8
+_MOST_GROWN = 200_000
 
 _EXPLANATIONS = {
+    Status.CUT_OFF: "The solution reaches its cut-off at t = {t:.6g}. {edge}",
     Status.BLOW_UP: "The solution blows up at t = {t:.10g}. Check the drift, or stop earlier.",
     Status.LEFT_SPACE: (
         "The solution leaves the state space at t = {t:.10g}. Check that the drift points inward "
@@ -76,11 +78,16 @@ def integrate(
     check_model(model)
     ts, schedule = check_times(ts), {} if schedule is None else schedule
     check_schedule(model, schedule)
-    x0 = None if x0 is None else model._as_state(x0, "x0")
+    if x0 is not None:
+        model = model._fitting(x0)
+        x0 = model._as_state(x0, "x0")
     rtol_, atol_ = _tolerance(rtol, "rtol", 10 * EPS), None
     if atol is not None:
         atol_ = _tolerance(atol, "atol", 0.0)
     run, reached = _solve(model, ts, x0, rtol_, atol_, dict(schedule), solver)
+    while (larger := _grown(run)) is not None:
+        model, x0 = larger, None if x0 is None else larger._as_state(x0, "x0")
+        run, reached = _solve(model, ts, x0, rtol_, atol_, dict(schedule), solver)
     if not throw:
         return run
     if is_traced(run._code):
@@ -91,8 +98,20 @@ def integrate(
         done = int(np.sum(lax.stop_gradient(ts) <= reached))
         ts, xs, metrics = jax.tree.map(lambda a: a[:done], (run.ts, run.xs, run.metrics))
         partial_run = dataclasses.replace(run, ts=ts, xs=xs, metrics=metrics)
-        raise SolverError(_EXPLANATIONS[status].format(t=float(reached)), partial_run)
+        cutoff = model._cutoff()
+        edge = cutoff.complaint(float(run.edge_mass)) if cutoff else ""
+        raise SolverError(_EXPLANATIONS[status].format(t=float(reached), edge=edge), partial_run)
     return run
+
+
+def _grown(run: Trajectory) -> Model | None:
+    """The model with twice the levels, if the run needs that and may have it."""
+    if is_traced(run._code) or run.status is not Status.CUT_OFF:
+        return None
+    cutoff, size = run.model._cutoff(), run.xs[0].size
+    if not cutoff or not cutoff.free or 2 * size > min(_MOST_GROWN, _MOST_SAVED / run.ts.size / 2):
+        return None
+    return run.model._cut(cutoff.at_least(2 * cutoff.levels))
 
 
 def check_times(ts: Any) -> Array:
@@ -156,6 +175,7 @@ def _solve(
     problem = Problem(
         field,
         hoist(partial(switches, model, schedule), ts[0]) if schedule else None,
+        hoist(lambda x: model._edge_mass(x.reshape(shape)), x0) if model._cutoff() else None,
         *(x0, ts, lower, upper, rtol, atol),
         automatic if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),
         valid,
@@ -163,7 +183,8 @@ def _solve(
     solution = march(problem, hoist(lambda: find_laws(generic, x0)))
     xs = solution.xs.reshape(ts.size, *shape)
     metrics = jax.vmap(lambda t, x: at(t)._metrics(x))(ts, xs)
-    return Trajectory(model, ts, xs, metrics, solution.steps, solution.status), solution.reached
+    run = Trajectory(model, ts, xs, metrics, solution.steps, solution.edge_mass, solution.status)
+    return run, solution.reached
 
 
 def _refuse(model: Model, ts: Array, x0: Array | None, schedule: Schedule) -> None:

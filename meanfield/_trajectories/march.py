@@ -19,7 +19,7 @@ from jax import Array, lax
 from .._model.conservation import Laws
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.loop import select, while_loop
-from .control import Pace, Problem, adapt, first_pace, reach, verdict
+from .control import Pace, Problem, adapt, first_pace, reach, verdict, watch_edge
 from .explicit import Explicit
 from .methods import Method
 from .schedule import jump_shift
@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     xs: Array  # NaN from the time of a failure on
     reached: Array
     steps: Array
+    edge_mass: Array
     status: Array
 
 
@@ -43,7 +44,8 @@ def _solution(problem: Problem, run: Run, xs: Array) -> Solution:
     problem, run = lax.stop_gradient((problem, run))
     # A factor and not a `where`, so that the derivatives of missing states are NaN too.
     xs *= jnp.where((problem.ts <= run.t) & problem.valid, 1.0, jnp.nan)[:, None]
-    return Solution(xs, run.t, run.pace.steps, verdict(problem, run.pace, run.t, run.x))
+    status = verdict(problem, run.pace, run.t, run.x)
+    return Solution(xs, run.t, run.pace.steps, run.pace.edge_mass, status)
 
 
 @eqx.filter_custom_jvp
@@ -71,7 +73,8 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         saved, xs = lax.while_loop(
             lambda s: (s[0] < ts.size) & (ts[s[0]] <= end), save, (saved, xs)
         )
-        return Run(end, x, adapt(problem, pace, end, h, error, step.strain), memory), saved, xs
+        pace = watch_edge(problem, adapt(problem, pace, end, h, error, step.strain), x)
+        return Run(end, x, pace, memory), saved, xs
 
     def phase(stiff: bool, state: tuple[Run, Array, Array]) -> tuple:
         method, (run, saved, xs) = problem.methods[stiff], state
@@ -117,7 +120,7 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
         return solution.xs, solution
 
     xs, d_xs, solution = jax.jvp(solve, (moving,), (tangents,), has_aux=True)
-    return solution._replace(xs=xs), Solution(d_xs, None, None, None)  # type: ignore[arg-type]
+    return solution._replace(xs=xs), Solution(d_xs, None, None, None, None)  # type: ignore[arg-type]
 
 
 def _march_with_probe(problem: Problem, laws: Laws, heading: Any, probe: Array) -> Solution:
@@ -174,6 +177,7 @@ def _plan(args: tuple, run: Run) -> tuple:
         v, v_error = finite_or_zero(v), finite_or_zero(v_error)
         ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), v, v_error))
         new = adapt(problem, pace, jnp.where(ratio <= 1, end, t), h, ratio, strain)
+        new = watch_edge(problem, new, jnp.where(ratio <= 1, y, x))
         return ratio <= 1, new, pace.stiff, (h, last, end), v
 
     start = jnp.array(False), run.pace, run.pace.stiff, (t, t, t), probe

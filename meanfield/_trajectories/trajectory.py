@@ -12,6 +12,7 @@ from .._display import figures
 from .._display.tables import Shown, Table, entries, format_value
 from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
+from .._model.cutoff import edge_note
 from .._model.params import unknown
 
 if TYPE_CHECKING:
@@ -22,13 +23,17 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Shown):
-    """The states `xs[i]` and the `metrics[name][i]` at the times `ts[i]`, after `steps` steps."""
+    """The states `xs[i]` and the `metrics[name][i]` at the times `ts[i]`, after `steps` steps.
+
+    `edge_mass` is the most that lay at the cut-off at any time, or 0 for a model without one.
+    """
 
     model: Model
     ts: Array
     xs: Array
     metrics: dict[str, Array]
     steps: Array
+    edge_mass: Array
     _code: Array
 
     @property
@@ -69,4 +74,6 @@ class Trajectory(Shown):
         span = f"from {format_value(self.ts[0])} to {format_value(self.ts[-1])}"
         title = f"Trajectory of {self.model} at {self.ts.size} times {span}: {self.status}"
         rows = [(name, v[0], v[-1]) for name, v in (self.metrics or {"x": self.xs}).items()]
-        return Table(title, rows, ("", "first", "last"))
+        return Table(
+            title, rows, ("", "first", "last"), edge_note(self.model._cutoff(), self.edge_mass)
+        )

@@ -114,7 +114,8 @@ class LossNetwork(mf.Model):
 
     def lyapunov(self, x: Array) -> Array:
         """The function g of (15)."""
-        x, counts = jnp.asarray(x), list_states(self.demand, self.capacity).counts
+        x = jnp.maximum(jnp.asarray(x), 0)  # a solver leaves entries just below zero
+        counts = list_states(self.demand, self.capacity).counts
         customers, offered = counts @ x, self._offered(x)
         # ∫₀ᵐ log(λ + γu) du = m·(log(λ + γm) − 1 + log(1 + r)/r), with r = γm/λ.
         r = self.transfer * customers / jnp.where(self.arrival > 0, self.arrival, 1.0)

@@ -1,0 +1,74 @@
+"""Growing the cut-off of an equilibrium until the mass at the edge is negligible."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import Status
+from .._model.cutoff import LADDER, Cutoff, pad_levels
+from .point import Equilibrium, assemble
+from .solve import solve
+
+_MOST_SOLVED = 20_000  # unknowns, where each cut-off needs a new solve
+_MOST_LEVELS = 2**17
+
+_assemble = eqx.filter_jit(assemble)
+
+
+def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
+    """`eq` at a cut-off that is large enough, or else with a status that says why there is none.
+
+    A fixed cut-off stays. With `probing`, it is still checked whether it alone makes the root.
+    """
+    cutoff = eq.model._cutoff()
+    if cutoff is None or eq.status not in (Status.OK, Status.CUT_OFF):
+        return eq
+    if not cutoff.free:
+        if probing and eq.status is Status.CUT_OFF:
+            grown = _solve_again(eq, cutoff)
+            return grown if grown.status is Status.NO_EQUILIBRIUM else eq
+        return eq
+    if eq.edge_mass <= cutoff.negligible:
+        return eq
+    if (tails := _tails(eq)) is None:
+        return _solve_again(eq, cutoff)
+    rungs = [n for n, tail in zip(LADDER, np.asarray(tails)) if tail <= cutoff.negligible]
+    levels = min([*rungs, _MOST_LEVELS])
+    return _assemble(eq.model._cut(levels), eq._root, None, eq.residual, np.asarray(int(Status.OK)))
+
+
+@eqx.filter_jit
+def _tails(eq: Equilibrium) -> Array | None:
+    reduction = eq.model.reduction()
+    return reduction and lax.stop_gradient(reduction.tail(eq._root, jnp.array(LADDER) - 1))
+
+
+def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:
+    """Follow the root through longer and longer cut-offs."""
+    levels, mass, reduced = cutoff.levels, float(eq.edge_mass), eq.model.reduction() is not None
+    rate, flat = -math.log(min(mass, 0.5)) / levels, 0
+    while mass > cutoff.negligible:
+        # Go to where a geometric tail would be negligible, but not blindly far.
+        wanted = levels + math.log(mass / cutoff.negligible) / max(rate, 1e-9)
+        larger = cutoff.at_least(min(wanted, (2 if mass > 1e-2 else 4) * levels))
+        if larger > _MOST_LEVELS or (
+            not reduced and eq._root.size * larger > _MOST_SOLVED * levels
+        ):
+            break
+        model, root, anchor = eq.model._cut(larger), eq._root, eq._anchor
+        if not reduced:
+            root = pad_levels(root, model._start().shape)
+            anchor = None if anchor is None else pad_levels(anchor, root.shape)
+        new = solve(model, root, anchor)
+        if new.status not in (Status.OK, Status.CUT_OFF):
+            break
+        rate = math.log(mass / max(float(new.edge_mass), 1e-300)) / (larger - levels)
+        flat = flat + 1 if new.edge_mass > 0.999 * mass else 0
+        eq, levels, mass = new, larger, float(new.edge_mass)
+        if flat == 2 and eq.status is Status.CUT_OFF:
+            return dataclasses.replace(eq, _code=jnp.asarray(int(Status.NO_EQUILIBRIUM)))
+    return eq

@@ -1,0 +1,134 @@
+"""Models whose state has infinitely many levels, and is held cut off at some number of them."""
+
+import copy
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import ModelError, is_traced
+from .base import Model
+from .cutoff import FIRST_LEVELS, Cutoff, pad_levels
+from .ode import Built, StateFunction
+
+
+class Unbounded(Model):
+    """A `Model` whose state has a last axis of levels, such as queue lengths, without end.
+
+    A subclass declares the field `levels: int | None`, sizes its initial state by `cutoff`, and
+    lets nothing flow past the last level. With `levels=None` the solvers choose the cut-off.
+    A state with fewer levels must stand for the same state once padded with zeros.
+    """
+
+    levels: eqx.AbstractVar[int | None]
+    _chosen: int | None = eqx.field(static=True, default=None, init=False)
+
+    first_levels: ClassVar[int] = FIRST_LEVELS
+    negligible: ClassVar[float] = 1e-12  # the mass at the edge to which an equilibrium is grown
+
+    def __check_init__(self) -> None:
+        _check_levels(self.levels)
+
+    @property
+    def cutoff(self) -> int:
+        """The number of levels in use."""
+        return self.levels or self._chosen or self.first_levels
+
+    @property
+    def is_cut_off(self) -> bool:
+        """False for a variant whose last level is a real boundary, such as a finite buffer."""
+        return True
+
+    def edge_mass(self, x: Array) -> Array:
+        """The mass at the last level, of the worst row."""
+        return jnp.max(jnp.abs(x[..., -1]))
+
+    def _cutoff(self) -> Cutoff | None:
+        if not self.is_cut_off:
+            return None
+        return Cutoff(self.cutoff, self.levels is None, self.negligible)
+
+    def _edge_mass(self, x: Array) -> Array:
+        return self.edge_mass(x) if self.is_cut_off else jnp.zeros(())
+
+    def _cut(self, levels: int) -> Self:
+        new = copy.copy(self)
+        object.__setattr__(new, "levels" if self.levels else "_chosen", levels)
+        return new
+
+
+def _check_levels(levels: Any) -> None:
+    if levels is not None and not (hasattr(levels, "__index__") and operator.index(levels) >= 2):
+        raise ModelError(f"levels is {levels}, but must be None or a whole number of at least 2.")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Family:
+    """What `unbounded` adds to a built model."""
+
+    cutoff: Cutoff
+    build: Callable[[int], Model]
+    edge: StateFunction | None
+    built: dict[int, Built] = dataclasses.field(compare=False)  # so that compiled code is reused
+
+    def member(self, levels: int) -> Built:
+        if levels not in self.built:
+            model = self.build(levels)
+            if not isinstance(model, Built) or not model._x0.ndim:
+                raise ModelError(
+                    "build must return an ode or a population, with an axis of levels."
+                )
+            self.built[levels] = model
+        new = copy.copy(self.built[levels])
+        family = dataclasses.replace(self, cutoff=self.cutoff._replace(levels=levels))
+        object.__setattr__(new, "_family", family)
+        return new
+
+    def cut(self, model: Built, levels: int) -> Built:
+        new = self.member(levels)._with(model.params)
+        if model._x0.shape[-1] < new._x0.shape[-1] and is_traced(model._x0):
+            object.__setattr__(new, "_x0", pad_levels(model._x0, new._x0.shape))
+        if (new._x0.shape[-1] > model._x0.shape[-1]) != (levels > self.cutoff.levels):
+            raise ModelError("build(levels) must lengthen the state's last axis with the levels.")
+        return new
+
+    def resized(self, model: Built, levels: int | None) -> Built:
+        _check_levels(levels)
+        family = dataclasses.replace(self, cutoff=self.cutoff._replace(free=levels is None))
+        return family.cut(model, levels or FIRST_LEVELS)
+
+    def edge_mass(self, model: Built, x: Array) -> Array:
+        mass = x[..., -1] if self.edge is None else model._evaluate(self.edge, "edge", x)
+        return jnp.max(jnp.abs(mass))
+
+
+def unbounded(
+    build: Callable[[int], Model], levels: int | None = None, *, edge: StateFunction | None = None
+) -> Model:
+    """A model with infinitely many levels, from a function that builds it with finitely many.
+
+    Args:
+        build: `build(levels)` returns an `ode` or a `population`. The levels lie along the last
+            axis of its state, and nothing flows past the last one.
+        levels: a fixed cut-off. By default the solvers grow it until the mass at the edge is
+            negligible, which they cannot do under `jit` or `vmap`.
+        edge: the mass at the edge as a function of `(x, p)`, if that is not `x[..., -1]`.
+
+    >>> import numpy as np
+    >>> import meanfield as mf
+    >>> def queue(levels):
+    ...     up = np.diff(np.eye(levels), axis=0)
+    ...     return mf.population([*up, *-up], lambda x, p: jnp.append(p.load * x[:-1], x[1:]),
+    ...                          x0=np.eye(levels)[0], params={"load": 0.7})
+    >>> mf.equilibrium(mf.unbounded(queue)).x.shape
+    (96,)
+    """
+    _check_levels(levels)
+    if not callable(build):
+        raise ModelError("build must be a function from a number of levels to a model.")
+    cutoff = Cutoff(levels or FIRST_LEVELS, levels is None, Unbounded.negligible)
+    return _Family(cutoff, build, edge, {}).member(cutoff.levels)

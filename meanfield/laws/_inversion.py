@@ -1,0 +1,86 @@
+"""Inverting the Laplace transform of a positive function, to a checked accuracy.
+
+The Bromwich integral is summed by the trapezoidal rule and accelerated by Euler summation, with as
+many terms as the function's sharpness needs. The line of integration passes just right of the
+transform's real saddle point, which makes the error relative to the value, far into both tails.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.loop import hoist, while_loop
+
+LogTransform = Callable[[Array], Array]
+
+# Images of the function lie at 5t, 9t, …, damped by exp(−32); rounding errors grow by exp(8).
+_DAMPING = 8.0
+_BLOCK = 64
+_MOST_BLOCKS = 1024
+_CHUNK = 256
+# The binomial average of a block's last 25 alternating partial sums, as a weight for each term.
+_TAPER = np.r_[np.ones(7), np.cumsum(np.poly(-np.ones(24)))[::-1] / 2**24].repeat(2)
+
+
+def invert(log_transform: LogTransform, t: Array, leftmost: Array | None) -> Array:
+    """The function at the times t > 0, or NaN where the sum does not settle.
+
+    `leftmost` bounds the saddle point; None keeps to the usual line, and to an absolute error.
+    """
+    if t.size > _CHUNK:
+        chunks = jnp.pad(t, (0, -t.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+        return lax.map(lambda t: invert(log_transform, t, leftmost), chunks).ravel()[: t.size]
+    fixed = lax.stop_gradient(t)
+    saddle = 0 * fixed if leftmost is None else _saddle(log_transform, fixed, leftmost)
+    line, spacing = saddle + _DAMPING / fixed, jnp.pi / (2 * fixed)
+    level = lax.stop_gradient(log_transform(line + 0j).real)
+    level = jnp.where(jnp.isfinite(level), level, 0.0)
+    size = jnp.exp(level + line * fixed + jnp.log(spacing / jnp.pi))
+    transform = hoist(log_transform, jnp.zeros(t.size * _BLOCK, complex))
+    zero = jnp.zeros_like(t)
+    # A value that underflows, or a function that is zero, needs no terms.
+    start = 0, zero, zero, jnp.where(size > 1e-300, 0, 2)
+    args = transform, t, line, spacing, level
+    _, _, estimate, settled = while_loop(_unsettled, _add_block, args, start)
+    return jnp.where(settled >= 2, size * estimate, jnp.nan)
+
+
+def _unsettled(args: tuple, state: tuple) -> Array:
+    return jnp.any(state[3] < 2) & (state[0] < _MOST_BLOCKS)
+
+
+def _add_block(args: tuple, state: tuple) -> tuple:
+    (transform, t, line, spacing, level), (block, total, estimate, settled) = args, state
+    k = block * _BLOCK + jnp.arange(_BLOCK)
+    s = line[:, None] + 1j * spacing[:, None] * k
+    # The line is fixed, so t enters only through exp(s·t), whose phase is a power of i.
+    moved = (t - lax.stop_gradient(t))[:, None]
+    logs = transform(s.ravel()).reshape(s.shape) - level[:, None] + s * moved
+    terms = (jnp.exp(logs) * np.resize([1, 1j, -1, -1j], _BLOCK)).real * jnp.where(k == 0, 0.5, 1.0)
+    terms = jnp.where(
+        (settled < 2)[:, None] & (logs.real > -jnp.inf), terms, 0.0 * jnp.isnan(terms)
+    )
+    new = jnp.where(settled < 2, total + terms @ _TAPER, estimate)
+    close = jnp.abs(new - estimate) <= 1e-12 * jnp.abs(new) + 3e-15 * (1 + jnp.abs(level))
+    settled = jnp.where(close | (settled >= 2) | jnp.isnan(new), settled + 1, 0)
+    return block + 1, total + terms.sum(axis=1), new, settled
+
+
+def _saddle(log_transform: LogTransform, t: Array, leftmost: Array) -> Array:
+    """The θ that minimises F(θ)·exp(θt), roughly, by ternary search on a logarithmic scale."""
+    leftmost = lax.stop_gradient(leftmost)
+
+    def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        inner = jnp.stack([0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high])
+        gap = jnp.exp(inner) / t
+        logs = lax.stop_gradient(log_transform((leftmost + gap).ravel() + 0j).real)
+        heights = logs.reshape(gap.shape) + gap * t
+        right = (heights[1] < heights[0]) & jnp.isfinite(heights[1])
+        return jnp.where(right, inner[0], low), jnp.where(right, high, inner[1])
+
+    reach = jnp.log(1e6 - leftmost * t)
+    low, _ = lax.fori_loop(0, 22, narrow, (jnp.log(1e-2 - 1e-13 * leftmost * t), reach))
+    return leftmost + jnp.exp(low) / t

@@ -1,0 +1,125 @@
+"""Laws that are known by their Laplace transform."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.jet import jet
+
+from .._errors import ModelError, is_traced
+from .._model.params import as_floats
+from .._model.tracing import call
+from ._base import Continuous, parameter
+from ._inversion import LogTransform, invert
+
+
+class ByTransform(Continuous):
+    """A base for laws on [0, ∞) that are given by logarithms of transforms, for complex s.
+
+    Logarithms keep huge and tiny values in range, which gives both tails relative accuracy; the
+    right one as far as `decay` reaches. The law may have an atom at 0, and no other.
+    """
+
+    @abc.abstractmethod
+    def log_laplace_pdf(self, s: Array) -> Array:
+        """The logarithm of the transform of the density."""
+
+    @abc.abstractmethod
+    def log_laplace_sf(self, s: Array) -> Array:
+        """The logarithm of the transform of the tail."""
+
+    def _at_zero(self) -> Array:
+        return self.atoms()[1].sum()
+
+    def _leftmost(self, decay: Any) -> Array | None:
+        return -jnp.asarray(decay)
+
+    def _invert(self, transform: LogTransform, x: Array, decay: Any, at_infinity: Any) -> Array:
+        # Zero stands for its right limit.
+        unit = jax.lax.stop_gradient(jnp.fmin(self.mean(), 1.0))
+        t = jnp.where(x < 1e290, jnp.maximum(x, 1e-120 * unit), 1.0)
+        values = invert(transform, jnp.where(x < 0, 1.0, t), self._leftmost(decay))
+        return jnp.where(x < 1e290, jnp.maximum(values, 0), at_infinity + 0 * jnp.sign(x))
+
+    def pdf(self, x: Any) -> Array:
+        return jnp.where(x < 0, 0.0, self._invert(self.log_laplace_pdf, x, self.decay(), 0.0))
+
+    def cdf(self, x: Any) -> Array:
+        rest = 1 - self._at_zero()
+        rise = self._invert(lambda s: self.log_laplace_pdf(s) - jnp.log(s), x, 0.0, rest)
+        return jnp.where(x < 0, 0.0, jnp.minimum(self._at_zero() + (x > 0) * rise, 1))
+
+    def sf(self, x: Any) -> Array:
+        tail = jnp.minimum(self._invert(self.log_laplace_sf, x, self.decay(), 0.0), 1)
+        return jnp.where(x > 0, tail, 1 - (x == 0) * self._at_zero())
+
+    def laplace(self, s: Any) -> Array:
+        value = jnp.exp(self.log_laplace_pdf(s + 0j)) + self._at_zero()
+        return value if jnp.iscomplexobj(s) else value.real
+
+    def laplace_sf(self, s: Any) -> Array:
+        value = jnp.exp(self.log_laplace_sf(s + 0j))
+        return value if jnp.iscomplexobj(s) else value.real
+
+
+class FromLaplace(ByTransform):
+    """The law on [0, ∞) whose Laplace transform is `transform(s, *params)`.
+
+    The function is written with `jax.numpy`, for one complex s. `atom` is the probability of 0.
+    Values are right to about 1e-11 in absolute terms. At a kink or a jump of the law, where they
+    cannot be, the call raises `SolverError`.
+
+    >>> law = FromLaplace(lambda s, rate: rate / (rate + s), 2.0)
+    >>> print(law.mean(), law.sf(1.0).round(6))
+    0.5 0.135335
+    """
+
+    _function: Callable = eqx.field(static=True)
+    params: tuple[Array, ...]
+    atom: Array
+
+    def __init__(self, transform: Callable, *params: Any, atom: Any = 0.0) -> None:
+        self._function, self.params = transform, tuple(as_floats(p, "A parameter") for p in params)
+        self.atom = parameter(atom, "atom", "in [0, 1)")
+
+    def __check_init__(self) -> None:
+        total = jax.vmap(lambda s: self._whole(s))(jnp.zeros(1))
+        if not is_traced(total) and jnp.all(jnp.abs(total - 1) > 1e-9):
+            raise ModelError(f"The transform is {total[0]:g} at s = 0, but must be 1.")
+
+    def _whole(self, s: Array) -> Array:
+        return call(self._function, "The transform", s, *self.params)
+
+    def _leftmost(self, decay: Any) -> None:
+        return None  # a transform that underflows or cancels would mislead the search
+
+    def atoms(self) -> tuple[Array, Array]:
+        return jnp.zeros(1), self.atom[None]
+
+    def log_laplace_pdf(self, s: Array) -> Array:
+        return jnp.log(jax.vmap(self._whole)(s) - self.atom)
+
+    def log_laplace_sf(self, s: Array) -> Array:
+        return jnp.log((1 - jax.vmap(self._whole)(s)) / s)
+
+    def sf(self, x: Any) -> Array:
+        return 1 - self.cdf(x)
+
+    def laplace(self, s: Any) -> Array:
+        return jax.vmap(self._whole)(s)
+
+    def raw_moment(self, k: int) -> Array:
+        def reflected(s: Any) -> Array:
+            return self._whole(-s)
+
+        try:
+            return jet(reflected, (0.0,), ([1.0] + [0.0] * (k - 1),))[1][-1]
+        except (KeyError, NotImplementedError):  # Taylor mode lacks some operation
+            derivative = reflected
+            for _ in range(k):
+                derivative = jax.jacfwd(derivative)
+            return derivative(0.0)

@@ -1,0 +1,94 @@
+"""Each job joins the shorter end of an edge: the pair approximation on a regular graph."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import meanfield as mf
+
+from .._arguments import is_known, whole
+from ._pair_equilibrium import PairEquilibrium, packing
+from ._queues import Queues, queue_metrics
+
+
+class LocalChoice(Queues):
+    """Queues on a k-regular graph, where each job joins the shorter of two neighbours.
+
+    This is the pair approximation: a closure, not a limit in N. The state is the law of the
+    unordered pair of lengths on an edge, in the order (0,0), (0,1), (1,1), (0,2), …; `pairs` and
+    `state` convert to and from the symmetric matrix. The metrics are the law of one queue's length,
+    `queue_length`, and its mean, `mean_queue`.
+
+    Args:
+        load: ρ, the arrival rate for each queue. The service rate is 1.
+        degree: k. The paper's ring has 2.
+        levels: a fixed number of queue lengths; by default as many as are needed.
+
+    >>> import meanfield as mf
+    >>> print(mf.equilibrium(LocalChoice(0.7)).metrics["mean_queue"].round(6))
+    1.255324
+    """
+
+    degree: int
+
+    first_levels: ClassVar[int] = 48
+
+    def __init__(self, load: Any, degree: int = 2, levels: int | None = None) -> None:
+        self._read(load, levels)
+        self.degree = whole(degree, "degree")
+
+    def initial_state(self) -> Array:
+        """Every queue empty."""
+        return jnp.asarray(np.eye(1, len(packing(self.cutoff)[0]))[0])
+
+    def pairs(self, x: Any) -> Array:
+        """The matrix y of a state: y[i, j] is the share of edges whose ends hold i and j jobs."""
+        x = jnp.asarray(x)
+        index, share = _unpacking(math.isqrt(2 * x.size))
+        return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False) * share
+
+    def state(self, pairs: Any) -> Array:
+        """The state for a symmetric matrix y, such as the outer product of a law with itself."""
+        y = jnp.asarray(pairs, float)
+        square = y.ndim == 2 and y.shape[0] == y.shape[1]
+        if not square or (is_known(y) and not np.allclose(y, y.T, rtol=1e-9, atol=1e-14)):
+            raise mf.ModelError("pairs must be a symmetric matrix: an edge has no first end.")
+        low, high = packing(len(y))
+        return y[low, high] * np.where(low == high, 1, 2)
+
+    def drift(self, x: Array) -> Array:
+        y, k = self.pairs(x), self.degree
+        levels = np.arange(len(y))
+        shorter = (np.sign(levels - levels[:, None]) + 1) / 2
+        # The chance of winning a job on another edge. Levels that nothing has reached yet, or only
+        # rounding errors, must not make it 0/0.
+        held = jnp.where(y > 0, y, 0.0)
+        wins = jnp.sum(shorter * held, axis=1) / (jnp.sum(held, axis=1) + 1e-60)
+        upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
+        first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
+        low, high = packing(len(y))
+        return (first_end[low, high] + first_end[high, low]) * np.where(low == high, 1, 2)
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        return queue_metrics(self.pairs(x).sum(axis=1))
+
+    def edge_mass(self, x: Array) -> Array:
+        return jnp.abs(jnp.sum(x[-math.isqrt(2 * x.size) :]) + x[-1]) / 2
+
+    def state_names(self) -> list[str]:
+        return [f"x[{low}, {high}]" for low, high in zip(*packing(self.cutoff))]
+
+    def reduction(self) -> PairEquilibrium:
+        return PairEquilibrium(self)
+
+
+@functools.lru_cache(4)
+def _unpacking(levels: int) -> tuple[np.ndarray, np.ndarray]:
+    low, high = packing(levels)
+    index = np.zeros((levels, levels), np.int32)
+    index[low, high] = index[high, low] = np.arange(len(low))
+    return index, (1 + np.eye(levels)) / 2

@@ -1,0 +1,91 @@
+"""Each job joins the shortest of d queues, drawn from anywhere."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import whole
+from ._queues import Queues, Solved, queue_metrics
+
+
+class RandomChoice(Queues):
+    """The limit of N queues where each job joins the shortest of `choices` drawn at random.
+
+    The state is the law of a queue's length. The metrics are that law, `queue_length`, and its
+    mean, `mean_queue`.
+
+    Args:
+        load: ρ, the arrival rate for each queue. The service rate is 1.
+        choices: d. With 1 there is no choice, and each queue is M/M/1.
+        levels: a fixed number of queue lengths; by default as many as are needed.
+
+    >>> import meanfield as mf
+    >>> print(mf.equilibrium(RandomChoice(0.9)).metrics["mean_queue"].round(6))
+    2.352652
+    """
+
+    choices: int
+
+    def __init__(self, load: Any, choices: int = 2, levels: int | None = None) -> None:
+        self._read(load, levels)
+        self.choices = whole(choices, "choices")
+
+    def initial_state(self) -> Array:
+        """Every queue empty."""
+        return jnp.asarray(np.eye(1, self.cutoff)[0])
+
+    def drift(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        # A job joins a queue of length m when all d drawn have at least m, but not all more.
+        all_longer = jnp.cumsum(x[::-1])[::-1] ** self.choices
+        upward = self.load * (all_longer[:-1] - all_longer[1:]) - x[1:]
+        return -jnp.diff(jnp.pad(upward, 1))
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        return queue_metrics(jnp.asarray(x))
+
+    def reduction(self) -> "_ClosedForm":
+        return _ClosedForm(self)
+
+
+class _ClosedForm(Solved):
+    """The unknown is the share s of busy servers, and P(queue ≥ m) = s^(1 + d + … + d^(m−1))."""
+
+    def solution(self) -> Array:
+        return self.load
+
+    def initial_state(self) -> Array:
+        return jnp.zeros(())
+
+    def drift(self, z: Array) -> Array:
+        return self.load - z
+
+    def tail(self, z: Array, levels: Array) -> Array:
+        d = self.queues.choices
+        power = levels if d == 1 else jnp.round(jnp.minimum(float(d) ** levels - 1, 1e30) / (d - 1))
+        # The low powers are spelled out, since z**0 has no derivative at z = 0.
+        return jnp.where(power == 0, 1.0, jnp.where(power == 1, z, z ** jnp.maximum(power, 2.0)))
+
+    def lift(self, z: Array) -> Array:
+        return -jnp.diff(self.tail(z, jnp.arange(self.queues.cutoff + 1)))
+
+    def restrict(self, x: Array) -> Array:
+        return x[1:].sum()
+
+    def metrics(self, z: Array) -> dict[str, Array]:
+        mean = z / (1 - z) if self.queues.choices == 1 else self.tail(z, jnp.arange(1, 64)).sum()
+        return {"queue_length": self.lift(z), "mean_queue": mean}
+
+    def uniqueness(self) -> str:
+        return "the balance equations have one solution with finite queues."
+
+    def sparse_jacobian(self, z: Array) -> tuple[Any, int]:
+        import scipy.sparse
+
+        # In the coordinates P(queue ≥ m) it is tridiagonal, and so similar to a symmetric matrix.
+        d, n = self.queues.choices, self.queues.cutoff - 1
+        up = d * float(z) * np.asarray(self.tail(z, jnp.arange(1, n + 1))) ** (d - 1)
+        side = np.sqrt(up[:-1])
+        return scipy.sparse.diags_array([side, -1 - up, side], offsets=[-1, 0, 1]), n

@@ -1,0 +1,112 @@
+"""How much load the network can take, and what happens beyond that."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import meanfield as mf
+
+from .._arguments import is_known
+from ._elimination import air_time
+from ._fixed_point import FixedPoint
+
+if TYPE_CHECKING:
+    from ._model import CSMA
+
+
+class Headroom(NamedTuple):
+    verdict: str  # "equilibrium", "saturated" (but feasible) or "outside capacity"
+    equilibrium: float
+    capacity: float
+
+
+class _Intensities(mf.Model):
+    """The fixed-point equation by itself, whose root exists in overload too."""
+
+    equation: FixedPoint
+
+    def drift(self, z: Array) -> Array:
+        return self.equation.drift(z)
+
+    def initial_state(self) -> Array:
+        return self.equation.initial_state()
+
+
+def _solve(equation: FixedPoint) -> Array:
+    return mf.equilibrium(_Intensities(equation), guess=equation.initial_state()).x
+
+
+def _with_arrival(net: "CSMA", arrival: Array) -> "CSMA":
+    return eqx.tree_at(lambda net: net.arrival, net, arrival)
+
+
+def needed_activity(net: "CSMA", shares: Array) -> Array:
+    basic = type(net)(net.graph, shares * net.transmission, net.backoff, net.transmission)
+    # The ceiling is out of reach for a feasible load, and keeps a root for any other.
+    ceiling = 1e10 * basic.transmission / basic.backoff
+    equation = FixedPoint(basic, ceiling)
+    needed = equation.intensity(_solve(equation))
+    if not is_known(needed < ceiling):
+        return needed * jnp.where(jnp.all(needed < 1e-1 * ceiling), 1.0, jnp.nan)
+    if np.any(over := needed > 1e-1 * ceiling):
+        raise mf.NoEquilibriumError(
+            f"These shares of time are outside the capacity region, or on its edge, at "
+            f"{net.graph.names(np.flatnonzero(over))}. Lower them, or their neighbours'."
+        )
+    return needed
+
+
+def headroom(net: "CSMA") -> Headroom:
+    from scipy.optimize import brentq
+
+    time, _ = air_time(net.graph, net.arrival / net.transmission)
+    capacity = 1 / time if time else np.inf
+    if net.buffer is not None or not time:
+        return Headroom("equilibrium", np.inf, capacity)
+
+    def excess(scale: float) -> float:
+        equation = _with_arrival(net, scale * net.arrival).reduction()
+        return float(jnp.max(equation.intensity(_solve(equation)) / equation.ceiling)) - 1
+
+    # Activities need not rise with the load in every class, so the first crossing is bracketed.
+    scales = capacity * np.linspace(0, 1, 9)
+    high = next((i for i in range(1, 9) if excess(scales[i]) >= 0), None)
+    limit = (
+        capacity
+        if high is None
+        else brentq(excess, *scales[high - 1 : high + 1], xtol=1e-300, rtol=1e-12)
+    )
+    exists = excess(1.0) < -1e-12
+    verdict = "equilibrium" if exists else "saturated" if time < 1 - 1e-9 else "outside capacity"
+    return Headroom(verdict, limit, capacity)
+
+
+def long_run(net: "CSMA") -> dict[str, Array]:
+    equation = net.reduction()
+    z = _solve(equation)
+    saturated = (equation.intensity(z) >= equation.ceiling) & (net.buffer is None)
+    throughput = jnp.exp(-z) * equation.contention(z)
+    if net.buffer is None and not net.is_plain:
+        # The others' queues have a law that only a large enough cut-off can give.
+        calm = _with_arrival(net, jnp.where(saturated, 0.0, net.arrival))
+        values = _calm_metrics(calm, z)
+    else:
+        values = equation.metrics(z)
+    return {
+        "saturated": saturated,
+        "activity": jnp.where(saturated, 1.0, values["activity"]),
+        "throughput": throughput,
+        "mean_queue": jnp.where(saturated, jnp.inf, values["mean_queue"]),
+        "growth": jnp.where(saturated, (net.arrival - throughput) / net.share, 0.0),
+    }
+
+
+def _calm_metrics(net: "CSMA", z: Array) -> dict[str, Array]:
+    for levels in (256, 4096, 65536):
+        equation = net.replace(levels=levels).reduction()
+        if net.edge_mass(equation.lift(z)) < net.negligible:
+            return equation.metrics(z)
+    raise mf.SolverError("Some class is too near saturation for its queue to be summed.")

@@ -1,0 +1,137 @@
+"""The equilibrium's self-consistency equation, with one unknown for each class."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import meanfield as mf
+
+from ._elimination import air_time, unblocked
+
+if TYPE_CHECKING:
+    from ._model import CSMA
+
+# Within this of 1, a queue cannot be told from a saturated one.
+_CRITICAL = 1e-12
+
+
+class FixedPoint(mf.Reduction):
+    """A node of class c is a queue with the traffic intensity r = λ/(ν·π(Ω₋c)) = λ·exp(z).
+
+    Its class contends with a share of its back-off rate, which sets π in turn. With unbounded
+    buffers that share is r up to `ceiling`, where the class saturates. So there is always one
+    solution: the equilibrium (7) or, in overload, the state that the flow goes to.
+    """
+
+    network: "CSMA"
+    ceiling: Array
+
+    def intensity(self, z: Array) -> Array:
+        return self.network.arrival * jnp.exp(z)
+
+    def contention(self, z: Array) -> Array:
+        r = self.intensity(z)
+        if self.network.buffer is None:
+            return jnp.where(r < self.ceiling, r, self.ceiling)
+        x = self.lift(z)
+        return x @ self.network.factors(x.shape[1])
+
+    def drift(self, z: Array) -> Array:
+        net = self.network
+        free = unblocked(net.graph, net.backoff / net.transmission * self.contention(z))
+        return -jnp.log(net.backoff * free) - z
+
+    def initial_state(self) -> Array:
+        return -jnp.log(self.network.backoff)
+
+    def is_equilibrium(self, z: Array) -> Array:
+        below = jnp.all(self.intensity(z) < self.ceiling * (1 - _CRITICAL))
+        return below | (self.network.buffer is not None)
+
+    def obstacle(self, z: Array) -> str:
+        net = self.network
+        time, tight = air_time(net.graph, net.arrival / net.transmission)
+        if time >= 1 - 1e-9:
+            return (
+                f"The load is outside the capacity region: {net.graph.names(tight)} would need the "
+                f"medium for {time:.4g} of the time, so no back-off rates help. Scale the arrivals "
+                f"by less than {1 / time:.4g}, or raise the transmission rates."
+            )
+        needed = np.asarray(net.inverse_throughput_map(net.arrival / net.transmission))
+        over = np.flatnonzero(needed >= min(needed.max(), self.ceiling * (1 - 1e-9)))
+        worst, label = int(np.argmax(needed)), net.graph.classes[int(np.argmax(needed))]
+        return (
+            f"The load is feasible, but the queues of {net.graph.names(over)} grow without bound: "
+            f"class {label!r} needs activity {needed[worst]:.4g} ≥ {self.ceiling:.4g}. Raise "
+            f"backoff[{worst}] or lower arrival[{worst}]."
+        )
+
+    def uniqueness(self) -> str | None:
+        net = self.network
+        if net.buffer is None:
+            return "the throughput map is invertible, so there is one equilibrium (Theorem 3.2)."
+        if np.all(np.diff(net.factors(net.cutoff)) >= 0):
+            return "contention rises and throughput falls with a queue's load, so they meet once."
+        return None
+
+    def lift(self, z: Array) -> Array:
+        """The birth-death law x[n + 1] = x[n]·r/f(n + 1), which is (7) for f = 1."""
+        net, r = self.network, self.intensity(z)[:, None]
+        if net.is_plain:
+            return (1 - r) * jnp.cumprod(jnp.where(np.arange(net.cutoff) == 0, 1.0, r), axis=1)
+        levels, idle = np.arange(net.cutoff), r == 0
+        logs = levels * jnp.log(jnp.where(idle, 1.0, r))
+        logs -= np.cumsum(np.log(np.r_[1, net.factors(net.cutoff)[1:]]))
+        first = (levels == 0) + (levels == 1) * r / net.factors(2)[1]  # with its slope at r = 0
+        return jnp.where(idle, first / first.sum(1, keepdims=True), jax.nn.softmax(logs, axis=1))
+
+    def restrict(self, x: Array) -> Array:
+        return -jnp.log(self.network.departure_rates(x))
+
+    def tail(self, z: Array, levels: Array) -> Array | None:
+        return jnp.max(self.intensity(z)) ** levels if self.network.is_plain else None
+
+    def metrics(self, z: Array) -> dict[str, Array]:
+        net, r = self.network, self.intensity(z)
+        if not net.is_plain:
+            return net.metrics_at(self.lift(z), jnp.exp(-z))
+        mean = r / (1 - r)
+        return {"activity": r, "throughput": net.arrival, "mean_queue": mean, "waiting_time": mean}
+
+    def stable_dimensions(self) -> int | None:
+        # A queue answers a change in its service rate through the autocorrelation of "not empty",
+        # and the classes are coupled by a covariance matrix. So every eigenvalue is negative.
+        net = self.network
+        return len(net.classes) * (net.cutoff - 2) if net.is_plain else None
+
+    def sparse_jacobian(self, z: Array) -> tuple[Any, int] | None:
+        """In the unknowns δP(queue ≥ n)/ξ^((n − 1)/2), then the change of each service rate."""
+        import scipy.sparse as sparse
+
+        net, n = self.network, self.network.cutoff - 1
+        if not net.is_plain:
+            return None
+        r, service, share = map(np.asarray, (self.intensity(z), jnp.exp(-z), net.share))
+        side = np.outer(service * np.sqrt(r) / share, np.arange(1, n + 1) < n).ravel()[:-1]
+        queues = sparse.diags_array(
+            [side, np.repeat(-service * (1 + r) / share, n), side], offsets=[-1, 0, 1]
+        )
+        reply = (r[:, None] - 1) * r[:, None] ** (np.arange(2, n + 2) / 2) / share[:, None]
+        coupling = _coupling(net, r)
+        first = sparse.kron(sparse.eye_array(len(r)), sparse.eye_array(1, n))
+        blocks = [
+            [queues, sparse.block_diag(list(reply[:, :, None]))],
+            [sparse.csr_array(np.asarray(coupling)) @ first, -sparse.eye_array(len(r))],
+        ]
+        return sparse.block_array(blocks), len(r) * n
+
+
+@jax.jit
+def _coupling(net: "CSMA", activity: Any) -> Array:
+    def service(activity: Array) -> Array:
+        return net.backoff * unblocked(net.graph, net.backoff / net.transmission * activity)
+
+    return jax.jacfwd(service)(activity)

@@ -1,0 +1,262 @@
+"""The network: its vector field, and what follows from its equilibrium."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import meanfield as mf
+
+from .._arguments import is_known, per_class, whole
+from . import _capacity, _delays
+from ._elimination import independent_sets, plan, unblocked
+from ._fixed_point import FixedPoint
+from ._graph import Graph, read_graph
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CSMA(mf.Unbounded):
+    """Classes of many nodes that share a medium, where neighbouring classes cannot send together.
+
+    The state `x[c, n]` is the share of class c's nodes with n packets waiting. Time t of the ODE is
+    real time N·t. The metrics, for each class, are `activity` (ξ, the share of nodes with a packet),
+    `throughput` (packets per unit of real time), `mean_queue`, `waiting_time` (a real one is this
+    times N_c/λ_c) and, with finite buffers, `loss_rate`.
+
+    Args:
+        graph: a networkx graph, or a list of edges. `classes` gives the order of the classes.
+        arrival: λ, for a whole class. Each rate is a number, a list, or a dictionary by class.
+        backoff: ν, for a whole class.
+        transmission: μ.
+        share: p, each class's share of the nodes; by default equal.
+        levels: a fixed cut-off; by default as many levels as are needed.
+        buffer: the packets that a node can hold. More are lost, which they never are at a cut-off.
+        backoff_factor: `backoff_factor(n)` multiplies the back-off rate of a node with n ≥ 1 packets.
+
+    >>> import meanfield as mf
+    >>> pair = CSMA([(0, 1)], arrival=[0.2, 0.3], backoff=2, transmission=1)
+    >>> print(mf.equilibrium(pair).metrics["activity"])
+    [0.2 0.3]
+    """
+
+    graph: Graph = eqx.field(static=True)
+    levels: int | None
+    buffer: int | None
+    backoff_factor: Callable[[float], float] | None
+    arrival: Array = mf.rate()
+    backoff: Array = mf.rate(positive=True)
+    transmission: Array = mf.rate(positive=True)
+    share: Array = mf.rate(positive=True)
+
+    def __init__(
+        self,
+        graph: Any,
+        arrival: Any,
+        backoff: Any,
+        transmission: Any,
+        share: Any = None,
+        levels: int | None = None,
+        *,
+        buffer: int | None = None,
+        backoff_factor: Callable[[float], float] | None = None,
+    ) -> None:
+        given = {
+            "arrival": arrival,
+            "backoff": backoff,
+            "transmission": transmission,
+            "share": share,
+        }
+        self.graph = read_graph(graph, list(given.values()))
+        count = len(self.graph.classes)
+        given["share"] = 1 / count if share is None else share
+        self.arrival, self.backoff, self.transmission, self.share = per_class(
+            count, **{name: self.graph.ordered(value, name) for name, value in given.items()}
+        )
+        if levels is not None and buffer is not None:
+            raise mf.ModelError(
+                "Give levels or buffer, not both: a finite buffer needs no cut-off."
+            )
+        self.levels = None if levels is None else whole(levels, "levels", 2)
+        self.buffer = None if buffer is None else whole(buffer, "buffer")
+        self.backoff_factor = backoff_factor
+
+    def __check_init__(self) -> None:
+        if is_known(self.share) and abs((total := np.asarray(self.share).sum()) - 1) > 1e-9:
+            raise mf.ModelError(f"The shares sum to {total:.10g}, but must sum to 1.")
+        plan(self.graph)  # refuses a graph that is too wide
+        self.factors(self.cutoff)
+
+    @property
+    def classes(self) -> tuple[Hashable, ...]:
+        """The graph's labels, in the order of every array: by number if they are 0, 1, 2, …"""
+        return self.graph.classes
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's basic model, without either extension."""
+        return self.buffer is None and self.backoff_factor is None
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self.buffer is None
+
+    @property
+    def cutoff(self) -> int:
+        return super().cutoff if self.buffer is None else self.buffer + 1
+
+    @property
+    def space(self) -> mf.Simplex:
+        return mf.Simplex()
+
+    def state_names(self) -> list[str]:
+        return [f"x[{label}, {n}]" for label in self.classes for n in range(self.cutoff)]
+
+    def initial_state(self) -> Array:
+        """Every buffer empty."""
+        return jnp.asarray(np.eye(1, self.cutoff).repeat(len(self.classes), axis=0))
+
+    def factors(self, levels: int) -> np.ndarray:
+        """The share of its back-off rate that a node uses, with 0, 1, 2, … packets."""
+        return _factors(self.backoff_factor, levels)
+
+    def departure_rates(self, x: Array) -> Array:
+        """ν·π(Ω₋c) at the state `x`: a class's back-off rate, less the time that it is frozen."""
+        contention = jnp.sum(x * self.factors(x.shape[1]), axis=1)
+        return self.backoff * unblocked(self.graph, self.backoff / self.transmission * contention)
+
+    def drift(self, x: Array) -> Array:
+        """The vector field (6)."""
+        x = jnp.asarray(x)
+        leaving = self.departure_rates(x)[:, None] * self.factors(x.shape[1]) * x
+        upward = self.arrival[:, None] * x[:, :-1] - leaving[:, 1:]
+        return -jnp.diff(jnp.pad(upward, ((0, 0), (1, 1))), axis=1) / self.share[:, None]
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        x = jnp.asarray(x)
+        return self.metrics_at(x, self.departure_rates(x))
+
+    def metrics_at(self, x: Array, departure_rates: Array) -> dict[str, Array]:
+        mean = x @ np.arange(x.shape[1])
+        values = {
+            "activity": x[:, 1:].sum(axis=1),
+            "throughput": departure_rates * (x @ self.factors(x.shape[1])),
+            "mean_queue": mean,
+            "waiting_time": mean,  # by Little's law
+        }
+        if self.buffer is not None:
+            values["waiting_time"] = mean / jnp.maximum(x[:, :-1].sum(axis=1), 1e-100)
+            values["loss_rate"] = self.arrival * x[:, -1]
+        return values
+
+    def reduction(self) -> FixedPoint:
+        # A class saturates at the back-off rate of a very long queue.
+        return FixedPoint(self, min(_factor(self.backoff_factor, 10**9), 1e9))
+
+    def activity_distribution(self, activity: Any) -> dict[tuple, Array]:
+        """The product form (3): the probability of each set of classes that can send together."""
+        sets, weights = independent_sets(self.graph), self._weights(activity)
+        products = jnp.prod(jnp.where(sets, weights, 1.0), axis=1)
+        labels = (tuple(self.classes[i] for i in np.flatnonzero(row)) for row in sets)
+        law = products / products.sum()
+        return dict(zip(labels, np.asarray(law) if is_known(law) else law))
+
+    def _by_class(self, value: Any, name: str) -> Array:
+        (values,) = per_class(len(self.classes), **{name: self.graph.ordered(value, name)})
+        if is_known(values) and not np.all((values >= 0) & np.isfinite(values)):
+            raise mf.ModelError(f"{name} must be finite and not negative, but is {values}.")
+        return values
+
+    def _weights(self, activity: Any) -> Array:
+        return self.backoff / self.transmission * self._by_class(activity, "activity")
+
+    def throughput_map(self, activity: Any) -> Array:
+        """θ of (4): the share of time that each class sends, at these activity factors."""
+        weights = self._weights(activity)
+        return weights * _unblocked(self.graph, weights)
+
+    def inverse_throughput_map(self, air_time: Any) -> Array:
+        """η of (5): the activity factors, which may exceed 1, that give these shares of time."""
+        return _capacity.needed_activity(self, self._by_class(air_time, "air_time"))
+
+    def complete_graph_activity(self) -> Array:
+        """ξ in closed form, for a complete graph. An equilibrium exists if all are below 1: (8)."""
+        self._require_complete("The closed form")
+        idle = 1 - jnp.sum(self.arrival / self.transmission)
+        return jnp.where(idle > 0, self.arrival / (self.backoff * idle), jnp.inf)
+
+    def _require_complete(self, what: str) -> None:
+        if not (self.graph.is_complete and self.is_plain):
+            raise mf.ModelError(f"{what} holds for the basic model on a complete graph only.")
+
+    def headroom(self) -> _capacity.Headroom:
+        """The `verdict` on this load, and the factors by which all arrivals can be scaled before
+        some class saturates (`equilibrium`) and before no schedule could serve them (`capacity`)."""
+        return _capacity.headroom(self)
+
+    def long_run(self) -> dict[str, Array]:
+        """Where the flow goes, overloaded or not. For each class: whether it is `saturated`, its
+        `activity`, `throughput` and `mean_queue`, and the `growth` of that per unit of ODE time."""
+        return _capacity.long_run(self)
+
+    def queue_length(self, label: Hashable) -> mf.laws.Discrete:
+        """The law of the packets waiting at a node of this class, at equilibrium."""
+        return _delays.queue_length(self, self._position(label))
+
+    def waiting_time(self, label: Hashable, n: Any = None) -> mf.laws.Continuous:
+        """The law of a packet's wait: in real time among `n` nodes in all, or else scaled."""
+        return _delays.delay(self, self._position(label), n, sending=False)
+
+    def sojourn_time(self, label: Hashable, n: Any = None) -> mf.laws.Continuous:
+        """The same with the packet's transmission, which the scaled law is too coarse to see."""
+        return _delays.delay(self, self._position(label), n, sending=True)
+
+    def _position(self, label: Hashable) -> int:
+        if label not in self.classes:
+            raise mf.ModelError(
+                f"Unknown class {label!r}. Known: {self.graph.names(range(len(self.classes)))}."
+            )
+        return self.classes.index(label)
+
+    def pseudo_conservation(self, n: Any) -> tuple[Array, Array]:
+        """Weights w and a total with w·E[waiting times] = total, exactly, among `n` nodes (§5.2)."""
+        self._require_complete("The pseudo-conservation law")
+        return _delays.pseudo_conservation(self, n)
+
+    def backoff_for(self, waiting_time: Any, n: Any = None) -> Array:
+        """The back-off rates that give these mean waits: real ones among `n` nodes, or scaled."""
+        return _delays.backoff_for(self, self._by_class(waiting_time, "waiting_time"), n)
+
+    def plot_activity(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the interference graph, coloured by each class's activity in the long run."""
+        from ._picture import plot_activity
+
+        return plot_activity(self, ax)
+
+
+_unblocked = eqx.filter_jit(unblocked)
+
+
+def _factor(function: Callable[[float], float] | None, n: int) -> float:
+    try:
+        with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+            return 1.0 if function is None else float(function(float(n)))
+    except OverflowError:
+        return np.inf
+
+
+@functools.lru_cache(64)
+def _factors(function: Callable[[float], float] | None, levels: int) -> np.ndarray:
+    if function is not None and not callable(function):
+        raise mf.ModelError("backoff_factor must be a function of the number of packets.")
+    values = np.array([0.0, *(_factor(function, n) for n in range(1, levels))])
+    if (bad := np.flatnonzero(~(values[1:] > 0) | np.isinf(values[1:]))).size:
+        n = bad[0] + 1
+        raise mf.ModelError(f"backoff_factor({n}) is {values[n]}, but must be positive and finite.")
+    return values
