@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from systems import LossNetwork
+from systems import CSMA, LossNetwork
 
 Drift = Callable[[float, np.ndarray], np.ndarray]
 
@@ -31,5 +31,42 @@ def loss_network(network: LossNetwork) -> Drift:
     def drift(t: float, x: np.ndarray) -> np.ndarray:
         parts = (matrix @ x).reshape(classes + 1, size)
         return (arrival + transfer * (counts @ x)) @ parts[:-1] + parts[-1]
+
+    return drift
+
+
+def csma(network: CSMA) -> Drift:
+    """The activity states are listed once."""
+    arrival, backoff, transmission, share = map(np.asarray, network.params.values())
+    count = len(network.classes)
+    sets = np.array([np.isin(range(count), s) for s in network.activity_distribution(1)])
+    near = np.eye(count)
+    for a, b in network.graph.edges:
+        near[a, b] = near[b, a] = 1
+    free = (sets @ near == 0).astype(float)
+
+    def drift(t: float, flat: np.ndarray) -> np.ndarray:
+        x = flat.reshape(count, -1)
+        weights = np.where(sets, backoff / transmission * (1 - x[:, 0]), 1).prod(axis=1)
+        service = backoff * (weights @ free) / weights.sum()
+        upward = np.zeros((count, x.shape[1] + 1))
+        upward[:, 1:-1] = arrival[:, None] * x[:, :-1] - service[:, None] * x[:, 1:]
+        return ((upward[:, :-1] - upward[:, 1:]) / share[:, None]).ravel()
+
+    return drift
+
+
+def pair_approximation(load: float, levels: int) -> Drift:
+    """On a ring, for the whole matrix y."""
+    shorter = (np.sign(np.arange(levels) - np.arange(levels)[:, None]) + 1) / 2
+
+    def drift(t: float, flat: np.ndarray) -> np.ndarray:
+        y = flat.reshape(levels, levels)
+        held = np.maximum(y, 0)
+        wins = (shorter * held).sum(axis=1) / (held.sum(axis=1) + 1e-60)
+        upward = np.zeros((levels + 1, levels))
+        upward[1:-1] = load * (shorter + wins[:, None])[:-1] * y[:-1] - y[1:]
+        change = upward[:-1] - upward[1:]
+        return (change + change.T).ravel()
 
     return drift

@@ -4,18 +4,32 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .asip import ASIP
     from .balancing import LocalChoice, RandomChoice, light_traffic_series
+    from .controlled_queue import ControlledQueue, busy_period
     from .csma import CSMA
     from .loss_network import LossNetwork
 
-__all__ = ["CSMA", "LocalChoice", "LossNetwork", "RandomChoice", "light_traffic_series"]
+__all__ = [
+    "ASIP",
+    "CSMA",
+    "ControlledQueue",
+    "LocalChoice",
+    "LossNetwork",
+    "RandomChoice",
+    "busy_period",
+    "light_traffic_series",
+]
 
 # Each is imported on first use, so that the command's help does not wait for JAX.
 _MODULES = {
+    "ASIP": "asip",
     "CSMA": "csma",
+    "ControlledQueue": "controlled_queue",
     "LocalChoice": "balancing",
     "LossNetwork": "loss_network",
     "RandomChoice": "balancing",
+    "busy_period": "controlled_queue",
     "light_traffic_series": "balancing",
 }
 

@@ -48,3 +48,10 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     if number.ndim or not number >= least or not float(number).is_integer():
         raise mf.ModelError(f"{name} is {value}, but must be a whole number of at least {least}.")
     return int(number)
+
+
+def seeds(seed: Any, replicas: int) -> list[np.random.Generator]:
+    """A generator for each replica. Asking for more replicas leaves the first ones unchanged."""
+    if not isinstance(seed, (int, np.integer)) or seed < 0:
+        raise mf.ModelError(f"seed is {seed!r}, but must be a whole number of at least 0.")
+    return np.random.default_rng(seed).spawn(replicas)

@@ -1,10 +1,17 @@
 import contextlib
+import os
+from importlib.metadata import version
 
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
+
+# The tests spend their time compiling, not computing. XLA reads these at the first computation.
+_flags = " --xla_backend_optimization_level=0"
+_flags += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
+os.environ["XLA_FLAGS"] = (os.environ.get("XLA_FLAGS", "") + _flags).strip()
 
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -18,6 +18,17 @@ sir = mf.reactions(
     x0={"S": 0.99, "I": 0.01, "R": 0},
     params={"beta": 2, "gamma": 1},
 )
+sirs = mf.reactions(
+    infection | {"I -> R": lambda x, p: x.I, "R -> S": lambda x, p: p.waning * x.R},
+    x0={"S": 0.99, "I": 0.01, "R": 0},
+    params={"beta": 2, "waning": 1},
+)
+replicator = mf.ode(
+    lambda x, p: x * (p.payoff @ x - x @ p.payoff @ x),
+    [0.5, 0.3, 0.2],
+    {"payoff": -np.eye(3)},
+    mf.Simplex(),
+)
 robertson = mf.reactions(
     {
         "A -> B": lambda x, p: p.slow * x.A,

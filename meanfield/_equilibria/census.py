@@ -143,9 +143,15 @@ class Census:
         size = np.abs(root.x).max() or root.scale
         for (direction, unstable), sign in itertools.product(root.directions(), (-1, 1)):
             step = sign * size * direction
-            starts += [
-                (root.x + distance * step, NEWTON) for distance in (1e-4, 1e-2, 0.1, 0.4, 1.5)
+            distances = [
+                1e-4,
+                1e-2,
+                0.1,
+                0.4,
+                1.5,
+                *(root.scale / size * np.array([2, 4, 7, 12, 20])),
             ]
+            starts += [(root.x + distance * step, NEWTON) for distance in distances]
             starts += [(root.x + 1e-2 * step, FLOW)] * bool(unstable)
         # Between two roots there is often a third.
         for other in sorted(self.roots[:index], key=lambda r: np.abs(r.x - root.x).sum())[:4]:
@@ -192,6 +198,8 @@ class Census:
 
     def _has_company(self, root: Found) -> bool:
         """Whether starts next to a singular root end at roots about as far from it."""
+        if not root.free.any():
+            return True  # nothing moves at all
         offset = 1e-3 * root.scale
         inward = self.sample()[0] - root.x
         directions = [sign * d for d, _ in root.directions() for sign in (-1, 1)]

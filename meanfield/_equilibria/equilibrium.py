@@ -101,7 +101,7 @@ def _end_of_flow(model: Model, rough: Equilibrium) -> Equilibrium:
     """The point of a continuum that the flow reaches, which coarse steps would miss."""
     equation = equation_of(model, None)
     horizon = 1e12 / speed(equation, equation.anchor)
-    end = integrate(equation.model, [0, horizon], rtol=1e-10, atol=1e-14, throw=False).xs[-1]
+    end = integrate(equation.model, [0, horizon], rtol=1e-10, throw=False).xs[-1]
     eq = solve(model, end, None)
     stayed = jnp.max(jnp.abs(eq._root - end)) <= 1e-8 * equation.scale(end)
     return eq if stayed else rough

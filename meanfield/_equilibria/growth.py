@@ -44,7 +44,9 @@ def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
 @eqx.filter_jit
 def _tails(eq: Equilibrium) -> Array | None:
     reduction = eq.model.reduction()
-    return reduction and lax.stop_gradient(reduction.tail(eq._root, jnp.array(LADDER) - 1))
+    if reduction is None:
+        return None
+    return lax.stop_gradient(reduction.tail(eq._root, jnp.array(LADDER) - 1))
 
 
 def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:

@@ -101,7 +101,7 @@ def _worst(model: Model, function: Callable | None) -> tuple[Array, Array, Array
 
         return lax.fori_loop(0, _CLIMB_STEPS, step, (x, 0.02, (x, score(x))))[2]
 
-    states = _states(equation)
+    states = _states(equation, lambda x: slope(x) @ equation.drift(x))
     rates, scores = lax.map(lambda x: (assess(x)[0], score(x)), states, batch_size=32)
     rates = jnp.where(jnp.isfinite(scores), rates, -jnp.inf)
     quarter = _CLIMBERS // 4
@@ -134,7 +134,7 @@ def _settle(equation: Equation, x: Array, move: Array) -> Array:
     return jnp.clip(y + jnp.where(rest.any(), gap, 0.0), equation.lower, equation.upper)
 
 
-def _states(equation: Equation) -> Array:
+def _states(equation: Equation, rate: Callable[[Array], Array]) -> Array:
     """Samples of the inside, of faces and just off them, and of every distance from some roots."""
     n = equation.anchor.size
     count = min(512, max(_CLIMBERS, 2**21 // n))
@@ -150,6 +150,16 @@ def _states(equation: Equation) -> Array:
     states = [inside, edges]
     if n <= 256:
         roots = lax.map(lambda i: find_root(equation, inside[i], i % 3).x, jnp.arange(8))
-        roots = jnp.tile(roots, (count // 8, 1))
-        states.append(roots + 10.0 ** (-5 * uniform((count, 1), 6)) * (inside - roots))
+        tangent = jnp.eye(n) - jax.vmap(equation.laws.normal)(jnp.eye(n))
+
+        def upward(root: Array) -> Array:
+            # The rate is zero at a root, and a rise there may be too narrow a wedge for samples.
+            curvature = finite_or_zero(tangent @ jax.hessian(rate)(root) @ tangent.T)
+            return jnp.linalg.eigh(curvature)[1][:, -1] @ tangent * equation.scale(root)
+
+        ups, roots = (jnp.tile(v, (count // 8, 1)) for v in (lax.map(upward, roots), roots))
+        distances = 10.0 ** (-5 * uniform((count, 1), 6))
+        states.append(roots + distances * (inside - roots))
+        wedges = roots + jnp.sign(u[:, :1] - 0.5) * distances * ups
+        states.append(jnp.clip(wedges, equation.lower, equation.upper))
     return jax.vmap(lambda x: _settle(equation, x, 0 * x))(jnp.vstack(states))

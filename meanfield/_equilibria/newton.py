@@ -98,11 +98,12 @@ class _Newton(optx.AbstractRootFinder):
             near, lambda: jnp.where(dependent, *equation.gross(x)[::-1]), lambda: 0 * x
         )
         quiet = jnp.abs(defect) <= 16 * EPS * terms
-        small = jnp.abs(delta) <= self.rtol * jnp.abs(x) + self.atol * scale
+        small, exact = (
+            jnp.abs(delta) <= self.rtol * jnp.abs(x) + floor * scale for floor in (self.atol, 1e-60)
+        )
         floored = (jnp.max(jnp.abs(delta)) <= 1e-9 * scale) & (contraction > 0.9)
-        settled = ~flowing & ~hiding & (jnp.all(small | quiet) | floored)
+        settled = ~flowing & ~hiding & (jnp.all(small) | jnp.all(exact | quiet) | floored)
         sharpens = finite & (jnp.all(small) | (tiny & (contraction < 0.5)))
-        exact = jnp.all(jnp.abs(delta) <= self.rtol * jnp.abs(x) + 1e-60 * scale)
 
         # A negative determinant means a step so long that it runs back up an unstable direction.
         error = jnp.max(weight * jnp.abs(ahead)) / 0.2
@@ -118,7 +119,7 @@ class _Newton(optx.AbstractRootFinder):
         bolder = jnp.minimum(4 * state.boldness, jnp.where(shift > 0, 1e3, 1.0))
         boldness = jnp.where(accepted, bolder, jnp.where(flowing, 1.0, state.boldness / 4))
         setbacks = state.setbacks + (~flowing & ~settled & ~(accepted & (contraction < 0.9)))
-        finished = settled & (~sharpens | exact | (state.polished >= _POLISH_STEPS))
+        finished = settled & (~sharpens | jnp.all(exact) | (state.polished >= _POLISH_STEPS))
         state = _State(
             shift=shift,
             speed=state.speed,

@@ -175,7 +175,7 @@ def assemble(model: Model, root: Array, anchor: Any, residual: Array, code: Any)
     """
     form, cutoff, fixed = solved_form(model), model._cutoff(), lax.stop_gradient(root)
     metrics, mass = form._metrics(root), jnp.zeros(())
-    if isinstance(form, Reduction):
+    if isinstance(form, Reduction) and form is not model:
         code = _unless(code, form.is_equilibrium(fixed), Status.NO_EQUILIBRIUM)
     if cutoff is not None:
         tail = form.tail(fixed, jnp.array([cutoff.levels - 1])) if form is not model else None  # type: ignore[attr-defined]

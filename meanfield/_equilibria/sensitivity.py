@@ -13,6 +13,8 @@ from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.params import Named, unknown
+from .._numerics.arrays import magnitude, uniform
+from .equation import Equation
 from .point import Equilibrium, differentiable_root, solved_form, state_of
 
 if TYPE_CHECKING:
@@ -74,7 +76,7 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
 
     >>> import meanfield as mf
     >>> queue = mf.ode(lambda x, p: p.arrival - p.service * x, 0.0, {"arrival": 3, "service": 2})
-    >>> print(mf.sensitivity(mf.equilibrium(queue))["service"])
+    >>> print(f"{mf.sensitivity(mf.equilibrium(queue))['service']:g}")
     -0.75
     """
     if not isinstance(eq, Equilibrium):
@@ -93,8 +95,8 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
     for name, value in result.items():
         if not np.isfinite(value).all():
             raise SolverError(
-                f"The derivative in {name!r} is not finite: the Jacobian is singular, or the drift "
-                f"or the metric is not differentiable here. `partial` has the others.",
+                f"The derivative in {name!r} is not finite: the equilibrium jumps with it, or "
+                f"the drift or the metric is not differentiable here. `partial` has the others.",
                 result,
             )
     return result
@@ -117,5 +119,26 @@ def _jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
     jacobian = jax.jacfwd if inputs <= max(value.size, 8) else jax.jacrev
     failed = jnp.where(eq._code == Status.OK, 0.0, jnp.nan)
     values = [v + failed for v in jax.tree.leaves(jacobian(measure)(params))] if inputs else []
+    if inputs and eq.model.reduction() is None:
+        values = [v + jnp.where(bad, jnp.nan, 0.0) for v, bad in zip(values, _breaks_a_law(eq))]
     name = "metric" if callable(metric) else metric
     return Sensitivity.tree_unflatten((tuple(params), (name, value.ndim)), values)
+
+
+def _breaks_a_law(eq: Equilibrium) -> list[Array]:
+    """For each parameter, the entries that hold a conservation law up, as a rate of 0 can.
+
+    The equilibrium jumps when they change, so it has no derivative in them.
+    """
+    equation, x = Equation(eq.model, eq._anchor), eq._root.ravel()
+    weights = uniform(x.shape)
+
+    def across(params: Any) -> Array:
+        return weights @ equation.laws.normal(eq.model._with(params)._flat_drift(x))
+
+    terms, params = magnitude(equation.gross(x, 1e-3 * equation.scale(x))[0]), eq.model.params
+    pairs = zip(jax.tree.leaves(params), jax.tree.leaves(jax.grad(across)(params)))
+    rate = terms / equation.scale(x)
+    return [
+        jnp.abs(slope) * jnp.where(p == 0, rate, jnp.abs(p)) > 1e-7 * terms for p, slope in pairs
+    ]

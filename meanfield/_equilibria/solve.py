@@ -83,10 +83,15 @@ def _search(equation: Equation, valid: Array) -> tuple[Array, Array]:
     def attempt(state: tuple) -> tuple:
         i, best, _, _ = state
         far = lax.cond(i > 0, lambda: equation.starts(1, i)[0], lambda: anchor)
-        root = find_root(equation, anchor + away[i] * (far - anchor), way[i])
+        # After a singular root, Newton's method from beside it shows whether it is isolated.
+        probing = best.verified & best.singular
+        start = jnp.where(
+            probing, best.x + 0.01 * (far - best.x), anchor + away[i] * (far - anchor)
+        )
+        root = find_root(equation, start, jnp.where(probing & (i < 3), NEWTON, way[i]))
         stable = root.verified & ~root.singular & (unique or _is_stable(equation, root))
         # Two singular roots: the same degenerate one twice, or two points of a continuum.
-        again = best.verified & best.singular & root.verified & root.singular
+        again = probing & root.verified & root.singular
         apart = jnp.max(jnp.abs(root.x - best.x)) > 1e-6 * equation.scale(root.x)
         best = select(stable | (root.verified & ~best.verified), root, best)
         return i + 1, best, stable | again, again & apart

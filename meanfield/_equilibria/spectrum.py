@@ -30,7 +30,8 @@ class Spectrum(NamedTuple):
 
     @property
     def singular(self) -> bool:
-        return bool(np.any(np.abs(self.eigenvalues) <= self.tolerance))
+        """Whether an eigenvalue is zero, or there is none because the drift is zero everywhere."""
+        return bool(np.any(np.abs(self.eigenvalues) <= self.tolerance)) or not self.dimension
 
 
 @eqx.filter_jit

@@ -30,7 +30,8 @@ class Stability(Shown):
     @property
     def kind(self) -> str:
         """`"stable"`, `"saddle"`, `"unstable"` (in every direction) or `"non-hyperbolic"`."""
-        if np.any(np.abs(self._verdict.eigenvalues.real) <= self._verdict.tolerance):
+        on_axis = np.abs(self._verdict.eigenvalues.real) <= self._verdict.tolerance
+        if on_axis.any() or self._verdict.singular:
             return "non-hyperbolic"
         if self.unstable_dim == 0:
             return "stable"
@@ -46,7 +47,7 @@ class Stability(Shown):
         """The time in which the slowest perturbation shrinks by e; infinite unless stable."""
         if self.kind != "stable":
             return np.inf
-        return float(-1 / self.eigenvalues[0].real) if self.eigenvalues.size else 0.0
+        return float(-1 / self.eigenvalues[0].real)
 
     def to_pandas(self) -> "pd.DataFrame":
         """The real and imaginary part of each eigenvalue."""

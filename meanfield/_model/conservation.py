@@ -6,6 +6,7 @@ on how many there are.
 """
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -13,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import EPS, magnitude, uniform
+from .._numerics.loop import hoist
 from .base import Model
+from .reduction import Reduction
 from .spaces import Simplex
 
 # Finding every law takes a singular value decomposition. Larger models get the sums alone.
@@ -34,6 +37,14 @@ class Laws(eqx.Module):
 
         Large entries are chosen, since a small one would be lost to cancellation.
         """
+
+
+class _NoLaws(Laws):
+    def normal(self, v: Array) -> Array:
+        return jnp.zeros_like(v)
+
+    def dependent(self, x: Array) -> Array:
+        return jnp.zeros(x.size, bool)
 
 
 class _AnyLaws(Laws):
@@ -88,17 +99,23 @@ def sample_states(model: Model, x0: Array, count: int, seed: int | Array = 0) ->
 
 def find_laws(model: Model, x0: Array) -> Laws:
     """The linear functions that no motion of the model changes, at states sampled around `x0`."""
-    n = x0.size
-    simplex = isinstance(model.space, Simplex)
-    if simplex and n > _SIMPLEX_SEARCH_LIMIT:
+    n, simplex = x0.size, isinstance(model.space, Simplex)
+    if simplex and (n > _SIMPLEX_SEARCH_LIMIT or isinstance(model, Reduction)):
         return _Sums(jnp.asarray(Model._groups(model)), jnp.ones(n, bool))
+    if isinstance(model, Reduction):
+        return _NoLaws()
     count = 2 * n + 32 if n <= _SEARCH_LIMIT else 16
-    states = sample_states(model, x0, count)
-    motions = jax.vmap(model._motion)(states, uniform((count, 1), 1))
-    motions = jnp.where(jnp.all(jnp.isfinite(motions), axis=1, keepdims=True), motions, 0.0)
-    motions /= lax.stop_gradient(jax.vmap(magnitude)(motions))[:, None]
+    states, weights = sample_states(model, x0, count), uniform((count, 1), 1)
+
+    def motion(x: Array, weights: Array) -> Array:
+        v = model._motion(x, weights).reshape(model._start().shape)
+        # The sums of a Simplex are declared, so rounding errors in them must not count as motion.
+        return (v - v.mean(axis=-1, keepdims=True) if simplex else v).ravel()
+
+    move = hoist(jax.vmap(motion), states, weights)
     if n <= _SEARCH_LIMIT:
-        return _orthogonal_to(motions)
+        return _orthogonal_to(move, states, weights)
+    motions = _normalised(move, states, weights)[0]
 
     def conserved(labels: Array) -> Array:
         sums, gross = (jax.ops.segment_sum(m.T, labels, n) for m in (motions, jnp.abs(motions)))
@@ -109,13 +126,43 @@ def find_laws(model: Model, x0: Array) -> Laws:
     return _Sums(labels, conserved(labels))
 
 
-def _orthogonal_to(motions: Array) -> Laws:
-    scales = lax.stop_gradient(jax.vmap(magnitude, 1)(motions))
-    motions = motions / scales
-    u, singular, vt = jnp.linalg.svd(lax.stop_gradient(motions), full_matrices=False)
+def _normalised(move: Callable, states: Array, weights: Array) -> tuple[Array, Array]:
+    """The motions, each scaled to size 1, and the factors: 0 for one that is not finite."""
+    motions = lax.stop_gradient(move(states, weights))
+    finite = jnp.all(jnp.isfinite(motions), axis=1, keepdims=True)
+    factors = jnp.where(finite, 1 / jax.vmap(magnitude)(motions)[:, None], 0.0)
+    return jnp.where(finite, motions * factors, 0.0), factors
+
+
+def _orthogonal_to(move: Callable, states: Array, weights: Array) -> Laws:
+    motions, factors = _normalised(move, states, weights)
+    scales = jax.vmap(magnitude, 1)(motions)
+    u, singular, vt = jnp.linalg.svd(motions / scales, full_matrices=False)
     null = singular <= 200 * EPS * singular[0]
-    # The projector, written so that it follows the parameters when those are differentiated.
-    frame = jnp.where(null, vt.T, motions.T @ u / jnp.where(null, 1.0, singular))
-    projector = jnp.where(null, vt.T, 0.0) @ jnp.linalg.inv(frame)
-    projector -= lax.stop_gradient(jnp.where(jnp.abs(projector) < 64 * EPS, projector, 0.0))
-    return _AnyLaws(projector, scales, jnp.sum(null))
+    normals = jnp.where(null, vt.T, 0.0)
+    projector = normals @ normals.T
+    projector = jnp.where(jnp.abs(projector) < 64 * EPS, 0.0, projector)
+    usable = jnp.where(factors > 0, states, states[jnp.argmax(factors > 0)])
+    recipe = usable, weights, factors / scales, jnp.where(null, 0.0, u / singular), normals
+    return _AnyLaws(projector + _turn(move, recipe), scales, jnp.sum(null))
+
+
+@jax.custom_jvp
+def _turn(move: Callable, recipe: tuple) -> Array:
+    """Zero, with the derivative of the projector: a law may have parameters as coefficients."""
+    return jnp.zeros_like(recipe[-1])
+
+
+@_turn.defjvp
+def _turn_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    states, weights, factors, mixture, normals = primals[1]
+
+    def turn(move: Callable) -> Array:
+        basis = (move(states, weights) * factors).T @ mixture
+        projector = normals @ jnp.linalg.inv(basis + normals)
+        return projector - lax.stop_gradient(projector)
+
+    def differentiate(move: Callable) -> Array:
+        return lax.cond(jnp.any(normals != 0), turn, lambda _: jnp.zeros_like(normals), move)
+
+    return jax.jvp(differentiate, primals[:1], tangents[:1])

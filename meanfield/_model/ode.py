@@ -6,14 +6,17 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._errors import ModelError, is_traced
+from .._numerics.arrays import finite_or_zero, uniform
 from .base import Model
 from .cutoff import Cutoff
 from .params import Params, as_floats, known_value
-from .spaces import Box, Space
+from .spaces import Box, Simplex, Space
+from .tracing import check_indices
 
 StateFunction = Callable[[Any, Any], Any]
 
@@ -98,18 +101,33 @@ def shared_fields(
     return values, start, space, tuple(metrics.items()), lyapunov
 
 
-@eqx.filter_jit
 def _exercise(model: Built) -> Any:
     x = model.initial_state()
     return model._flat_drift(x), model.metrics(x), model._lyapunov and model.lyapunov(x)
 
 
+@eqx.filter_jit
+def _leak(model: Built) -> Array:
+    """How fast the sums of a Simplex change, as a share of the drift, at a few states."""
+    x0 = model.initial_state()
+    states = jax.vmap(model.space.sample, (0, None, None))(
+        uniform((8, *x0.shape)), x0, jnp.ones(())
+    )
+    drifts = finite_or_zero(jax.vmap(model._flat_drift)(states)).reshape(states.shape)
+    return jnp.max(jnp.abs(drifts.sum(axis=-1))) / jnp.maximum(jnp.max(jnp.abs(drifts)), 1e-300)
+
+
 def traced_once(model: Built) -> Model:
     """`model`, after tracing its functions so that a mistake shows where the model is written."""
     try:
-        jax.eval_shape(_exercise, model)
+        check_indices(jax.make_jaxpr(_exercise)(model).jaxpr)
     except ModelError as error:
         raise ModelError(str(error)) from None
+    if isinstance(model.space, Simplex) and not is_traced(leak := _leak(model)) and leak > 1e-8:
+        raise ModelError(
+            "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
+            "enter or leave, or use a Box."
+        )
     return model
 
 

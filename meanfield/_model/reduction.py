@@ -13,7 +13,8 @@ class Reduction(Model):
     """A small model whose roots correspond one to one to the equilibria of a large one.
 
     Its `drift` vanishes at the solutions of a self-consistency equation, its `metrics` are the
-    large model's, and its `space` holds every solution. Only `lift` and `restrict` are required.
+    large model's, and its `space` holds every solution. It has no conservation laws but those of a
+    `Simplex`. Only `lift` and `restrict` are required.
     """
 
     @abc.abstractmethod

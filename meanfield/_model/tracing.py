@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Literal
 
 from .._errors import ModelError
 
@@ -46,9 +47,28 @@ def call_for_array(function: Callable, name: str, *args: Any) -> Array:
     except (TypeError, ValueError):
         array = None
     if array is None or jnp.iscomplexobj(array):
-        kind = type(value).__name__
+        kind = type(value).__name__ if array is None else "complex array"
         raise ModelError(f"{name} must return a real array of one shape; it returned a {kind}.")
     return array.astype(float)
+
+
+def check_indices(jaxpr: Any) -> None:
+    """Refuse a fixed index beyond the end of an array, which JAX would clamp in silence."""
+    fixed = {  # JAX wraps a negative index by a `select_n`
+        eqn.outvars[0]: int(eqn.invars[1].val)
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name == "select_n"
+        and isinstance(eqn.invars[1], Literal)
+        and jnp.issubdtype(jnp.result_type(eqn.invars[1].val), jnp.integer)
+    }
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "dynamic_slice":
+            for start, size in zip(eqn.invars[1:], eqn.invars[0].aval.shape):
+                index = int(start.val) if isinstance(start, Literal) else fixed.get(start, 0)
+                if not -size <= index < size:
+                    raise ModelError(
+                        f"Index {index} is out of range for {size} entries. The first is 0."
+                    )
 
 
 def _explain(error: Exception, name: str) -> str:

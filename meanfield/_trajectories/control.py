@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._errors import Status
 from .._model.cutoff import TOLERATED
-from .._numerics.arrays import magnitude
+from .._numerics.arrays import magnitude, uniform
 from .._numerics.linear import DENSE_LIMIT
 from .explicit import Explicit
 from .methods import Field, Method
-from .schedule import Switches, first_jump
+from .switches import Switches, first_jump
 
 # A run is given up when, at the pace of its last _WINDOW steps, it needs _HOPELESS more.
 _WINDOW = 50_000
@@ -34,6 +35,8 @@ class Problem(eqx.Module):
     upper: Array
     rtol: Array
     atol: Array
+    follows_decay: bool = eqx.field(static=True)  # see `tolerance`
+    row_length: int | None = eqx.field(static=True)  # of a Simplex
     methods: tuple[Method, ...]  # the one to start with and, if there is one, that for stiffness
     valid: Array
 
@@ -49,16 +52,37 @@ class Problem(eqx.Module):
 
         return field
 
+    def tolerance(self, pace: "Pace", t: Array, h: Array, x: Array) -> Array:
+        """The absolute tolerance of each entry, for a step of width `h` from `x`.
+
+        An epidemic can fall to 1e-30 and come back, at a time that depends on how low it fell. So
+        a positive entry that once mattered is held to the size of the terms that change it.
+        """
+        if not self.follows_decay:
+            return self.atol
+        nearby = x * (1 - (0.5 + uniform(x.shape) / 2) * uniform(x.shape, 1) / 16)
+        ends = jax.vmap(lambda x: self.field(t, x))(jnp.stack([x, nearby]))
+        terms = 16 * h * jnp.abs(ends[1] - ends[0]) + jnp.abs(x)
+        tight = jnp.fmin(self.atol, 100 * self.rtol * terms + 1e-90 * self.atol)
+        return jnp.where(pace.peak > 1e3 * self.atol, tight, self.atol)
+
+    def restore_sums(self, x: Array, y: Array) -> Array:
+        """`y` with the row sums of `x`. A drift may keep a Simplex and still repel from it."""
+        if self.row_length is None:
+            return y
+        before, after = (v.reshape(-1, self.row_length) for v in (x, y))
+        return (after * (before.sum(1, keepdims=True) / after.sum(1, keepdims=True))).ravel()
+
     def excursion(self, x: Array) -> Array:
         """How far outside its bounds the state is, in tolerances."""
         outside = jnp.maximum(self.lower - x, x - self.upper)
         return jnp.max(outside / (self.atol + self.rtol * jnp.abs(x)))
 
-    def error(self, x: Array, y: Array, error: Array) -> Array:
+    def error(self, x: Array, y: Array, error: Array, atol: Array) -> Array:
         """The error of a step to `y` in tolerances: its root mean square, as is usual, but
         at least a fifth of the worst entry, which could otherwise hide in a long state."""
         size = jnp.maximum(jnp.abs(x), jnp.abs(y))
-        ratios = jnp.abs(error) / (self.atol + self.rtol * size)
+        ratios = jnp.abs(error) / (atol + self.rtol * size)
         ratios = jnp.where(jnp.isfinite(ratios) & jnp.isfinite(y), ratios, jnp.inf)
         return jnp.maximum(jnp.sqrt(jnp.sum(ratios**2) / x.size), jnp.max(ratios) / 5)
 
@@ -73,6 +97,7 @@ class Pace(NamedTuple):
     window_start: Array
     stuck: Array
     edge_mass: Array  # the most so far
+    peak: Array  # of each entry; infinite for one that starts positive, NaN once it is negative
 
     @property
     def stabilised(self) -> Array:
@@ -88,9 +113,9 @@ def first_pace(problem: Problem) -> Pace:
     speed = jnp.max(jnp.abs(problem.field(t, problem.x0)))
     h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
     zero = jnp.zeros((), int)
-    return lax.stop_gradient(
-        Pace(h, jnp.ones(()), zero, jnp.zeros(2), h, zero, t, ~problem.valid, 0 * t)
-    )
+    peak = jnp.where(problem.x0 > 0, jnp.inf, 0.0) if problem.follows_decay else jnp.zeros(())
+    pace = Pace(h, jnp.ones(()), zero, jnp.zeros(2), h, zero, t, ~problem.valid, 0 * t, peak)
+    return lax.stop_gradient(pace)
 
 
 def reach(problem: Problem, t: Array, h: Array, stop: Array) -> tuple[Array, Array, Array]:
@@ -154,8 +179,10 @@ def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, strain
     return _shift_gear(problem, pace, next_h, left, strain)
 
 
-def watch_edge(problem: Problem, pace: Pace, x: Array) -> Pace:
+def watch(problem: Problem, pace: Pace, x: Array) -> Pace:
     """Look at every accepted state, for mass can reach the cut-off between two save times."""
+    if problem.follows_decay:
+        pace = pace._replace(peak=jnp.where(x < -problem.atol, jnp.nan, jnp.maximum(pace.peak, x)))
     if problem.edge is None:
         return pace
     mass = jnp.maximum(pace.edge_mass, problem.edge(x))

@@ -71,7 +71,8 @@ class Implicit(Method):
         jacobian = linearised(lambda x: f(0.0, x), x)
         trend = finite_or_zero(jax.jvp(lambda t: f(t, x), (0.0,), (1.0,))[1])
         dependent, shift = laws.dependent(x), 1 / (_GAMMA * h)
-        solve = factor_on_tangent(jacobian, laws, dependent, jnp.ones(x.size), shift).solve
+        sizes = jnp.abs(x) + 1e-30 * magnitude(x)
+        solve = factor_on_tangent(jacobian, laws, dependent, sizes, shift).solve
         rounding = 1e-11 * magnitude(finite_or_zero(jacobian(uniform(x.shape)))) * magnitude(x)
 
         def stage(k: Array, row: tuple) -> tuple[Array, None]:

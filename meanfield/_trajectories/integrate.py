@@ -15,14 +15,16 @@ from .._errors import ModelError, SolverError, Status, fail_when_run, is_traced
 from .._model.base import Model, check_model
 from .._model.conservation import find_laws
 from .._model.params import as_floats, known_value, require
-from .._numerics.arrays import EPS, magnitude
+from .._model.spaces import Simplex
+from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
 from .._numerics.loop import hoist
 from .control import Problem
 from .explicit import Explicit
 from .implicit import Implicit
 from .march import march
 from .methods import Chosen
-from .schedule import Schedule, check_schedule, model_at, switches, values_at
+from .schedule import Schedule, check_schedule, model_at, values_at
+from .switches import switches
 from .trajectory import Trajectory
 
 _MOST_SAVED = 5e8
@@ -61,8 +63,8 @@ def integrate(
         ts: the times to report, in order. The run starts at `ts[0]`.
         x0: the state at `ts[0]`; by default the model's own.
         rtol: the relative error allowed in each entry at each step.
-        atol: the absolute error allowed. The default is 1e-10, less where `x0` is tiny. Lower it
-            if an entry falls below that and must grow back at the right time.
+        atol: the absolute error allowed. The default is 1e-10, less for a state in small units. In
+            a model of up to 64 entries it also follows an entry that decays, so that it can return.
         schedule: for some parameters, a function of the time that gives their value.
         solver: an adaptive diffrax solver, to replace the automatic choice.
         throw: if False, a failure sets `status` and leaves NaN from its time on.
@@ -137,13 +139,17 @@ def _tolerance(value: Any, name: str, floor: float) -> np.ndarray | Array:
     return tolerance
 
 
-def _default_atol(x0: Array, drift: Callable[[Array], Array]) -> Array:
-    """1e-10, but a seed, such as one infective in 1e12, is followed to relative accuracy."""
-    usual = 1e-10 * jnp.minimum(magnitude(x0), 1.0)
-    small = (x0 != 0) & (jnp.abs(x0) < 1e8 * usual)
-    # A seed would stay at zero. Other small entries carry the rounding errors of large ones.
-    seed = small & (drift(jnp.where(small, 0.0, x0)) == 0)
-    return jnp.where(seed, jnp.maximum(1e-8 * jnp.abs(x0), 1e-100), usual)
+def _inspected(ts: Array) -> Array:
+    """The times at which a schedule is checked."""
+    return jnp.sort(jnp.concatenate([ts[:: ts.size // 512 + 1], jnp.linspace(ts[0], ts[-1], 513)]))
+
+
+def _natural_size(field: Callable, ts: Array, x0: Array) -> Array:
+    """The size of the start or, if that is empty, of what the drift would build up from it."""
+    inflow = jnp.max(jnp.abs(jax.vmap(lambda t: field(t, x0))(ts)))
+    slope = jax.jvp(lambda x: field(ts[0], x), (x0,), (uniform(x0.shape),))[1]
+    built = inflow / jnp.fmax(jnp.max(jnp.abs(slope)), 1 / (ts[-1] - ts[0]))
+    return jnp.where(jnp.any(x0 != 0), magnitude(x0), magnitude(finite_or_zero(built)))
 
 
 @eqx.filter_jit
@@ -160,13 +166,18 @@ def _solve(
     if atol is not None and atol.shape not in ((), shape):
         raise ModelError(f"atol has shape {atol.shape}, but a state has shape {shape}.")
     valid = model.space.contains(x0) & jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
-    valid &= jnp.all(jax.vmap(lambda t: at(t)._valid(x0))(ts if schedule else ts[:1]))
+    times = _inspected(ts) if schedule else ts[jnp.array([0, -1])]
+    valid &= jnp.all(jax.vmap(lambda t: at(t)._valid(x0))(times if schedule else ts[:1]))
+    row_length = shape[-1] if isinstance(model.space, Simplex) else None
     lower, upper = lax.stop_gradient(tuple(map(jnp.ravel, model.space.bounds(shape))))
     x0 = x0.ravel()
     x0 += lax.stop_gradient(jnp.clip(x0, lower, upper) - x0)
     field = hoist(lambda t, x: at(t)._flat_drift(x), ts[0], x0)
-    atol = _default_atol(x0, partial(field, ts[0])) if atol is None else atol.ravel()
-    rtol, atol = lax.stop_gradient((rtol, atol))
+    follows_decay = atol is None and x0.size <= 64
+    if atol is None:
+        size = 1.0 if row_length else _natural_size(field, times, x0)
+        atol = 1e-10 * jnp.minimum(size, 1.0)
+    rtol, atol = lax.stop_gradient((rtol, atol.ravel()))
 
     # A law must hold for every value that the schedule takes, so it is sought at a generic one.
     values = values_at(model, schedule, ts[0])
@@ -174,9 +185,9 @@ def _solve(
     automatic = Explicit(may_stabilise=x0.size > 64), Implicit()
     problem = Problem(
         field,
-        hoist(partial(switches, model, schedule), ts[0]) if schedule else None,
+        hoist(partial(switches, partial(values_at, model, schedule)), ts[0]) if schedule else None,
         hoist(lambda x: model._edge_mass(x.reshape(shape)), x0) if model._cutoff() else None,
-        *(x0, ts, lower, upper, rtol, atol),
+        *(x0, ts, lower, upper, rtol, atol, follows_decay, row_length),
         automatic if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),
         valid,
     )
@@ -191,7 +202,8 @@ def _refuse(model: Model, ts: Array, x0: Array | None, schedule: Schedule) -> No
     """Raise the error that explains a status of `INVALID_INPUT`."""
     x0 = model._start() if x0 is None else x0
     model.space.check(np.asarray(x0), "x0")
-    first = ts[jnp.argmin(jax.vmap(lambda t: model_at(model, schedule, t)._valid(x0))(ts))]
+    times = _inspected(ts)
+    first = times[jnp.argmin(jax.vmap(lambda t: model_at(model, schedule, t)._valid(x0))(times))]
     try:
         model.replace(**values_at(model, schedule, first))._check_state(np.asarray(x0), "x0")
     except ModelError as error:

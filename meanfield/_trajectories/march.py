@@ -19,10 +19,10 @@ from jax import Array, lax
 from .._model.conservation import Laws
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.loop import select, while_loop
-from .control import Pace, Problem, adapt, first_pace, reach, verdict, watch_edge
+from .control import Pace, Problem, adapt, first_pace, reach, verdict, watch
 from .explicit import Explicit
 from .methods import Method
-from .schedule import jump_shift
+from .switches import jump_shift, saltation
 
 
 class Run(NamedTuple):
@@ -62,8 +62,10 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         h, last, end = reach(problem, t, pace.h, ts[saved] if scheduled else ts[-1])
         f, extra = problem.from_time(t, last), pace.stabilised if laws is None else laws
         step = method.step(f, h, x, method.start(f, x) if scheduled else memory, extra)
-        error = jnp.fmax(problem.error(x, step.x, step.error), problem.excursion(step.x))
-        end, x, memory = select(error <= 1, (end, step.x, step.memory), (t, x, memory))
+        atol, y = problem.tolerance(pace, t, h, x), problem.restore_sums(problem.x0, step.x)
+        errors = jnp.abs(step.error) + jnp.abs(y - step.x)
+        error = jnp.fmax(problem.error(x, y, errors, atol), problem.excursion(y))
+        end, x, memory = select(error <= 1, (end, y, step.memory), (t, x, memory))
 
         def save(state: tuple[Array, Array]) -> tuple[Array, Array]:
             i, xs = state
@@ -73,7 +75,7 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         saved, xs = lax.while_loop(
             lambda s: (s[0] < ts.size) & (ts[s[0]] <= end), save, (saved, xs)
         )
-        pace = watch_edge(problem, adapt(problem, pace, end, h, error, step.strain), x)
+        pace = watch(problem, adapt(problem, pace, end, h, error, step.strain), x)
         return Run(end, x, pace, memory), saved, xs
 
     def phase(stiff: bool, state: tuple[Run, Array, Array]) -> tuple:
@@ -146,7 +148,8 @@ def _either(problem: Problem, laws: Laws, stiff: Array, times: tuple, x: Array) 
 
     def take(method: Method, h: Array) -> tuple[Array, Array, Array]:
         step = method.step(f, h, x, method.start(f, x), laws)
-        return step.x, jnp.broadcast_to(step.error, (2, x.size)), jnp.asarray(step.strain)
+        y = problem.restore_sums(x, step.x)
+        return y, jnp.broadcast_to(step.error, (2, x.size)), jnp.asarray(step.strain)
 
     if len(problem.methods) == 1:
         return take(problem.methods[0], h)
@@ -172,12 +175,13 @@ def _plan(args: tuple, run: Run) -> tuple:
             return _either(varied, laws, pace.stiff, (t, h, last), x)
 
         (y, error, strain), (v, v_error, _) = jax.jvp(take, (moving, x), (heading, probe))
-        ratio = jnp.fmax(problem.error(x, y, error), problem.excursion(y))
+        atol = problem.tolerance(pace, t, h, x)
+        ratio = jnp.fmax(problem.error(x, y, error, atol), problem.excursion(y))
         # An infinite derivative shows in the result; it must not stop the state.
         v, v_error = finite_or_zero(v), finite_or_zero(v_error)
-        ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), v, v_error))
+        ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), v, v_error, atol))
         new = adapt(problem, pace, jnp.where(ratio <= 1, end, t), h, ratio, strain)
-        new = watch_edge(problem, new, jnp.where(ratio <= 1, y, x))
+        new = watch(problem, new, jnp.where(ratio <= 1, y, x))
         return ratio <= 1, new, pace.stiff, (h, last, end), v
 
     start = jnp.array(False), run.pace, run.pace.stiff, (t, t, t), probe
@@ -199,5 +203,6 @@ def _advance_with_probe(args: tuple, run: Run) -> Run:
             (last < end) & (end < stop), jump_shift(problem.switches, last, end), shift
         )
     x = _either(problem, laws, stiff, (run.t, h + (shift - variation(run.t)), last), run.x)[0]
+    x += saltation(lambda x: problem.field(lax.stop_gradient(run.t), x), run.x, x)
     t, x = select(accepted, (end + shift, x), (run.t, run.x))
     return Run(t, x, pace, probe)

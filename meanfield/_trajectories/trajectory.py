@@ -41,6 +41,12 @@ class Trajectory(Shown):
         """`Status.OK`, or why the states are NaN from some time on."""
         return as_status(self._code)
 
+    def _require_one(self) -> None:
+        if self._code.ndim:
+            raise ModelError(
+                "This is a batch. Take one run with jax.tree.map(lambda a: a[i], run)."
+            )
+
     def _states(self) -> dict[str, np.ndarray]:
         return dict(zip(self.model.state_names(), np.reshape(self.xs, (self.ts.size, -1)).T))
 
@@ -48,6 +54,7 @@ class Trajectory(Shown):
         """One row for each time, and a column for each entry of the state and of the metrics."""
         import pandas as pd
 
+        self._require_one()
         columns = self._states() | dict(entries(self.metrics, leading=1))
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
 
@@ -56,6 +63,7 @@ class Trajectory(Shown):
 
         The default is every metric, or the state of a model that has none.
         """
+        self._require_one()
         names = [show] if isinstance(show, str) else list(show or self.metrics or ["x"])
         series: dict[str, np.ndarray] = {}
         for name in names:

@@ -92,7 +92,7 @@ class Law(eqx.Module):
             raise ModelError(f"The order of a moment must be a whole number, not {k}.")
         value = _moment(self, operator.index(k)) if k else jnp.ones(())
         if not is_traced(value) and np.isnan(value):
-            raise SolverError(f"Moment {k} of {self} came out as NaN: it may not exist.")
+            raise SolverError(f"Moment {k} of {self} could not be computed: it may not exist.")
         return value
 
     def mean(self) -> Array:
@@ -129,9 +129,25 @@ class Law(eqx.Module):
         """A vector of samples: what a subclass may write, for `rvs` to call."""
         return np.asarray(self.ppf(random.random(count)))
 
-    @abc.abstractmethod
     def grid(self) -> np.ndarray:
         """Points that cover the bulk of the law, for tables and plots."""
+        least, top = float(self.support()[0]), float(self.cdf(np.full(256, 1e300))[0])
+        if not top > 1e-300:
+            raise ModelError(f"The values of {self} are too large to hold in a float.")
+        mean = float(self.mean())
+        if least == -np.inf:
+            x = mean + float(self.std()) * np.linspace(-12, 12, 256)
+        else:
+            x = least + np.geomspace(1e-12, 1e4, 256) * (mean - least if mean < 1e290 else 1e8)
+        # Zoom in with the cdf, which compiles far faster than the quantiles.
+        for _ in range(3):
+            cdf = np.maximum.accumulate(self.cdf(x)) / top
+            first, last = np.searchsorted(cdf, [0.0005, 0.998]).clip(1, 255)
+            x = np.linspace(x[first - 1], x[last], 256)
+        return self._points(least if x[0] - least < 0.3 * (x[-1] - x[0]) else x[0], x[-1])
+
+    @abc.abstractmethod
+    def _points(self, low: float, high: float) -> np.ndarray: ...
 
     def to_pandas(self) -> "pd.DataFrame":
         """The density or mass function, the cdf and the tail, over the bulk of the law."""
@@ -143,7 +159,7 @@ class Law(eqx.Module):
         )
 
     def plot(self, ax: "Axes | None" = None, kind: str | None = None, **style: Any) -> "Axes":
-        """Draw `kind`: the `"pdf"` with its atoms or the `"pmf"` (the default), `"cdf"` or `"sf"`."""
+        """Draw the density with its atoms, or the mass function; or `kind` "cdf" or "sf"."""
         own = "pmf" if isinstance(self, Discrete) else "pdf"
         if (kind := kind or own) not in (own, "cdf", "sf"):
             raise ModelError(f"kind must be {own!r}, 'cdf' or 'sf', not {kind!r}.")
@@ -153,7 +169,8 @@ class Law(eqx.Module):
             style = (marks if kind == own else {"drawstyle": "steps-post"}) | style
         (line,) = ax.plot(x, getattr(self, kind)(x), **style)
         if isinstance(self, Continuous) and kind == own:
-            figures.atoms(ax, *map(np.asarray, self.atoms()), x[-1], line.get_color())
+            places, masses = map(np.asarray, self.atoms())
+            figures.atoms(ax, places, masses, x[-1], line.get_color())
         return figures.legend(ax)
 
     def __hash__(self) -> int:
@@ -177,32 +194,33 @@ def _least_reaching(law: Law, q: Array) -> Array:
     """The quantiles of a law on [0, ∞], by bisection on the bits of the doubles."""
     law, q = lax.stop_gradient((law, q))
     least, most = law.support()
-    # Markov's inequality bounds the search, so that the law is never asked about absurd values.
-    bound = jnp.fmin(jnp.fmin(2 * law.mean() / (1 - q), most), 1e300)
+    # The law is not asked about absurd values: Markov's inequality bounds the search or else,
+    # where the mean is no help, the trials climb.
+    bound = jnp.fmin(jnp.fmin(2 * law.mean() / (1 - q), most), jnp.inf)
 
-    def reached(x: Array) -> tuple[Array, Array]:
-        low = q < 0.5
+    def bits(x: Any) -> Array:
+        return lax.bitcast_convert_type(x + 0.0 * jnp.nan_to_num(q), int)
+
+    def narrow(state: tuple) -> tuple:
+        low, high, lost, first = state
+        climb = jnp.minimum(jnp.maximum(low + (6 << 52), bits(1.0)), bits(1e300))
+        middle = jnp.where(high == bits(jnp.inf), climb, low + (high - low + 1) // 2)
+        middle = jnp.where(first, low + 1, middle)  # the least value itself may be an atom
+        x, lower = lax.bitcast_convert_type(middle, float), q < 0.5
         # Each tail is asked only if some quantile needs it.
-        below = lax.cond(low.any(), lambda: law.cdf(x), lambda: q)
-        above = lax.cond(low.all(), lambda: q, lambda: law.sf(x))
-        return jnp.where(low, below >= q, above <= 1 - q), jnp.isnan(jnp.where(low, below, above))
+        below = lax.cond(lower.any(), lambda: law.cdf(x), lambda: q)
+        above = lax.cond(lower.all(), lambda: q, lambda: law.sf(x))
+        surplus = jnp.where(lower, below - q, 1 - q - above)
+        low, high = jnp.where(surplus >= 0, low, middle), jnp.where(surplus >= 0, middle, high)
+        return low, high, lost | jnp.isnan(surplus), False
 
-    def halve(i: Array, bits: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bits
-        middle = jnp.where(i == 0, low + 1, low + (high - low + 1) // 2)
-        enough, failed = reached(lax.bitcast_convert_type(middle, float))
-        nan = lax.bitcast_convert_type(jnp.nan, int)
-        high = jnp.where(failed | (high == nan), nan, jnp.where(enough, middle, high))
-        return jnp.where(enough | failed, low, middle), high
+    def is_open(state: tuple) -> Array:
+        low, high, lost, _ = state
+        return jnp.any((high - low > 1) & (low < bits(1e300)) & ~lost & (q > 0) & (q < 1))
 
-    # The first trial is the least value itself, which may be an atom. Then tiny values are skipped.
-    ends = [lax.bitcast_convert_type(end + 0.0 * q, int) for end in (least, bound)]
-    low, high = halve(jnp.array(0), (ends[0] - 1, ends[1]))
-    tiny = lax.bitcast_convert_type(1e-100 * jnp.fmin(bound, 1.0), int)
-    low = jnp.minimum(jnp.maximum(low, tiny), high - 1)
-    x = lax.bitcast_convert_type(lax.fori_loop(1, 64, halve, (low, high))[1], float)
-    x = jnp.where((x == bound) & (bound == 1e300), jnp.inf, x)
-    return jnp.where(q == 0, least, jnp.where(q == 1, most, x)) + 0 * q
+    _, high, lost, _ = lax.while_loop(is_open, narrow, (bits(least) - 1, bits(bound), q < 0, True))
+    x = jnp.where(lost, jnp.nan, lax.bitcast_convert_type(high, float))
+    return jnp.where(q == 0, least, jnp.where(q == 1, most, x))
 
 
 class Continuous(Law):
@@ -230,7 +248,8 @@ class Continuous(Law):
 
     def ppf(self, q: Any) -> Array:
         x, (places, masses) = _least_reaching(self, q), self.atoms()
-        on_atom = (jnp.abs(x[:, None] - places) <= 1e-15 * places) & (masses > 0)
+        places = jnp.where(jnp.isfinite(places), places, -1.0)
+        on_atom = (jnp.abs(x[:, None] - places) <= 1e-13 * places) & (masses > 0)
         inner = (q > 0) & (q < 1) & jnp.isfinite(x) & ~on_atom.any(axis=1)
         start = jnp.where(inner, x, 1.0)
 
@@ -242,11 +261,8 @@ class Continuous(Law):
         atom = jnp.sum(jnp.where(on_atom, places, 0.0), axis=1)
         return jnp.where(inner, root, jnp.where(on_atom.any(axis=1), atom, x))
 
-    def grid(self) -> np.ndarray:
+    def _points(self, low: float, high: float) -> np.ndarray:
         places = np.asarray(self.atoms()[0])
-        top = float(self.cdf(1e300)) if np.isinf(places).any() else 1.0
-        low, high = np.asarray(self.ppf(top * np.array([0.0005, 0.995])))
-        low = self.support()[0] if low - self.support()[0] < 0.3 * (high - low) else low
         margin = 0.03 * ((high - low) or high or 1.0)
         jumps = places[(places >= low) & (places <= high)]
         steps = np.linspace(low - margin, high + margin, 400)
@@ -266,30 +282,7 @@ class Discrete(Law):
 
     def ppf(self, q: Any) -> Array:
         # A quantile that is hit exactly must not be passed over for a rounding error.
-        return jnp.round(_least_reaching(self, jnp.where(q == 1, q, q * (1 - 1e-15))))
+        return jnp.ceil(_least_reaching(self, jnp.where(q == 1, q, q * (1 - 1e-15))))
 
-    def grid(self) -> np.ndarray:
-        low, high = np.asarray(self.ppf(float(self.cdf(1e300)) * np.array([0.0005, 0.9995])))
-        low = self.support()[0] if low < 0.3 * high else low
-        return np.unique(np.round(np.linspace(low, high + 1, 400)))
-
-
-def distance(first: Law, second: Law) -> float:
-    """The Kolmogorov distance: the greatest gap between two cdfs, found on a refined grid."""
-    x = np.unique(np.r_[first.grid(), second.grid()])
-    for law in (first, second):
-        if isinstance(law, Continuous):
-            x = np.r_[x, np.asarray(law.atoms()[0])]
-    x, worst = np.unique(x[np.isfinite(x)]), 0.0
-    for _ in range(3):
-        # Just left of each point too, for a gap is often widest at the foot of a jump.
-        x = np.sort(np.r_[x, x - 1e-11 * np.abs(x) - 1e-300, 1e300])
-        padded = np.pad(x, (0, -len(x) % 256), mode="edge").reshape(-1, 256)
-        gaps = np.concatenate([np.abs(first.cdf(row) - second.cdf(row)) for row in padded])[
-            : len(x)
-        ]
-        best, worst = int(np.argmax(gaps[:-1])), max(worst, float(gaps.max()))
-        x = np.linspace(x[max(best - 2, 0)], x[min(best + 2, len(x) - 2)], 63)
-        if isinstance(first, Discrete) or isinstance(second, Discrete):
-            x = np.r_[x, np.round(x)]
-    return worst
+    def _points(self, low: float, high: float) -> np.ndarray:
+        return np.unique(np.round(np.linspace(np.floor(low), np.ceil(high) + 1, 400)))

@@ -13,12 +13,12 @@ from .._model.params import known_value
 from ._base import Discrete, parameter
 
 
-def _count(k: Array) -> tuple[Array, Array]:
+def as_count(k: Array) -> tuple[Array, Array]:
     """Whether k is one of 0, 1, 2, …, and the greatest of those at most k that is safe to use."""
     return (k >= 0) & (k == jnp.floor(k)) & (k < 1e250), jnp.floor(jnp.clip(k, 0, 1e250))
 
 
-def _from_factorial(factorial: list[Array]) -> Array:
+def from_factorial(factorial: list[Array]) -> Array:
     """E[Xᵏ] from E[X(X − 1)…(X − j + 1)] for j = 1, …, k, by Stirling's numbers."""
     k = len(factorial)
     stirling = [
@@ -37,11 +37,11 @@ class Geometric(Discrete):
         self.ratio = parameter(ratio, "ratio", "in [0, 1)")
 
     def pmf(self, k: Any) -> Array:
-        whole, k = _count(k)
+        whole, k = as_count(k)
         return whole * (1 - self.ratio) * jnp.where(k == 0, 1.0, self.ratio ** jnp.maximum(k, 1))
 
     def sf(self, x: Any) -> Array:
-        return jnp.where(x < 0, 1.0, self.ratio ** (_count(x)[1] + 1))
+        return jnp.where(x < 0, 1.0, self.ratio ** (as_count(x)[1] + 1))
 
     def cdf(self, x: Any) -> Array:
         return 1 - self.sf(x)
@@ -51,7 +51,7 @@ class Geometric(Discrete):
 
     def raw_moment(self, k: int) -> Array:
         mean = self.ratio / (1 - self.ratio)
-        return _from_factorial([float(math.factorial(j)) * mean**j for j in range(1, k + 1)])
+        return from_factorial([float(math.factorial(j)) * mean**j for j in range(1, k + 1)])
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
         return random.geometric(1 - float(self.ratio), count) - 1
@@ -66,20 +66,20 @@ class Poisson(Discrete):
         self.rate = parameter(rate, "rate", "at least 0")
 
     def pmf(self, k: Any) -> Array:
-        whole, k = _count(k)
+        whole, k = as_count(k)
         return whole * jnp.exp(special.xlogy(k, self.rate) - self.rate - special.gammaln(k + 1))
 
     def cdf(self, x: Any) -> Array:
-        return jnp.where(x < 0, 0.0, special.gammaincc(_count(x)[1] + 1, self.rate))
+        return jnp.where(x < 0, 0.0, special.gammaincc(as_count(x)[1] + 1, self.rate))
 
     def sf(self, x: Any) -> Array:
-        return jnp.where(x < 0, 1.0, special.gammainc(_count(x)[1] + 1, self.rate))
+        return jnp.where(x < 0, 1.0, special.gammainc(as_count(x)[1] + 1, self.rate))
 
     def pgf(self, z: Any) -> Array:
         return jnp.exp(self.rate * (z - 1))
 
     def raw_moment(self, k: int) -> Array:
-        return _from_factorial([self.rate**j for j in range(1, k + 1)])
+        return from_factorial([self.rate**j for j in range(1, k + 1)])
 
     def var(self) -> Array:
         return self.rate
@@ -105,7 +105,7 @@ class Tabulated(Discrete):
         return table[jnp.clip(jnp.floor(k), 0, table.size - 1).astype(int)]
 
     def pmf(self, k: Any) -> Array:
-        finite = _count(k)[0] * self._look_up(jnp.append(self.probabilities, 0), k)
+        finite = as_count(k)[0] * self._look_up(jnp.append(self.probabilities, 0), k)
         return jnp.where(k == jnp.inf, self.at_infinity, finite)
 
     def cdf(self, x: Any) -> Array:

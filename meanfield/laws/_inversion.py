@@ -24,48 +24,67 @@ _CHUNK = 256
 _TAPER = np.r_[np.ones(7), np.cumsum(np.poly(-np.ones(24)))[::-1] / 2**24].repeat(2)
 
 
-def invert(log_transform: LogTransform, t: Array, leftmost: Array | None) -> Array:
+def invert(
+    log_transform: LogTransform, t: Array, leftmost: Array | None, lattice: bool = False
+) -> Array:
     """The function at the times t > 0, or NaN where the sum does not settle.
 
     `leftmost` bounds the saddle point; None keeps to the usual line, and to an absolute error.
+    With `lattice` the function is a sequence, t is whole, and the transform is Σ f(k)·exp(−sk).
     """
     if t.size > _CHUNK:
         chunks = jnp.pad(t, (0, -t.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-        return lax.map(lambda t: invert(log_transform, t, leftmost), chunks).ravel()[: t.size]
+        return lax.map(lambda t: invert(log_transform, t, leftmost, lattice), chunks).ravel()[
+            : t.size
+        ]
     fixed = lax.stop_gradient(t)
     saddle = 0 * fixed if leftmost is None else _saddle(log_transform, fixed, leftmost)
     line, spacing = saddle + _DAMPING / fixed, jnp.pi / (2 * fixed)
     level = lax.stop_gradient(log_transform(line + 0j).real)
-    level = jnp.where(jnp.isfinite(level), level, 0.0)
+    level = jnp.where(level == -jnp.inf, -1e4, level)
     size = jnp.exp(level + line * fixed + jnp.log(spacing / jnp.pi))
     transform = hoist(log_transform, jnp.zeros(t.size * _BLOCK, complex))
     zero = jnp.zeros_like(t)
     # A value that underflows, or a function that is zero, needs no terms.
-    start = 0, zero, zero, jnp.where(size > 1e-300, 0, 2)
-    args = transform, t, line, spacing, level
-    _, _, estimate, settled = while_loop(_unsettled, _add_block, args, start)
-    return jnp.where(settled >= 2, size * estimate, jnp.nan)
+    start = 0, zero, zero, zero, size <= 1e-300
+    args = transform, t, line, spacing, level, 2 * fixed if lattice else jnp.inf + zero
+    _, _, estimate, _, settled = while_loop(_unsettled, _add_block, args, start)
+    return jnp.where(settled, size * estimate, jnp.nan)
 
 
 def _unsettled(args: tuple, state: tuple) -> Array:
-    return jnp.any(state[3] < 2) & (state[0] < _MOST_BLOCKS)
+    return ~jnp.all(state[-1]) & (state[0] < _MOST_BLOCKS)
 
 
 def _add_block(args: tuple, state: tuple) -> tuple:
-    (transform, t, line, spacing, level), (block, total, estimate, settled) = args, state
+    (transform, t, line, spacing, level, last), (block, total, estimate, earlier, settled) = (
+        args,
+        state,
+    )
     k = block * _BLOCK + jnp.arange(_BLOCK)
     s = line[:, None] + 1j * spacing[:, None] * k
     # The line is fixed, so t enters only through exp(s·t), whose phase is a power of i.
     moved = (t - lax.stop_gradient(t))[:, None]
     logs = transform(s.ravel()).reshape(s.shape) - level[:, None] + s * moved
-    terms = (jnp.exp(logs) * np.resize([1, 1j, -1, -1j], _BLOCK)).real * jnp.where(k == 0, 0.5, 1.0)
-    terms = jnp.where(
-        (settled < 2)[:, None] & (logs.real > -jnp.inf), terms, 0.0 * jnp.isnan(terms)
+    weights = jnp.where(k == 0, 0.5, (1 + jnp.sign(last[:, None] - k)) / 2)
+    logs = jnp.where(settled[:, None] | (logs.real == -jnp.inf), -1e3, logs)
+    terms = (jnp.exp(logs) * np.resize([1, 1j, -1, -1j], _BLOCK)).real * weights
+    estimate = jnp.where(settled, estimate, total + terms @ _TAPER)
+    # Estimates are compared when the terms have doubled, so their difference measures the error.
+    # A transform that is itself ill-conditioned never gives 12 digits, and is let off with 7.
+    doubled = (block + 1) & block == 0
+    relative = jnp.where(block < 4, 1e-12, jnp.where(block < 16, 1e-9, 1e-7))
+    close = jnp.abs(estimate - earlier) <= relative * jnp.abs(estimate) + 3e-15 * (
+        1 + jnp.abs(level)
     )
-    new = jnp.where(settled < 2, total + terms @ _TAPER, estimate)
-    close = jnp.abs(new - estimate) <= 1e-12 * jnp.abs(new) + 3e-15 * (1 + jnp.abs(level))
-    settled = jnp.where(close | (settled >= 2) | jnp.isnan(new), settled + 1, 0)
-    return block + 1, total + terms.sum(axis=1), new, settled
+    settled |= (doubled & close & (block > 0)) | jnp.isnan(estimate)
+    return (
+        block + 1,
+        total + terms.sum(axis=1),
+        estimate,
+        jnp.where(doubled, estimate, earlier),
+        settled,
+    )
 
 
 def _saddle(log_transform: LogTransform, t: Array, leftmost: Array) -> Array:

@@ -12,6 +12,8 @@ from .._model.base import Model
 from .._model.ode import ode
 from .._model.spaces import Simplex
 from ._base import Continuous, parameter
+from ._standard import Erlang, Exponential, Hyperexponential
+from ._sums import Hypoexponential
 
 _MOST_PHASES = 500
 _DOUBLINGS = 128
@@ -38,17 +40,30 @@ class PhaseType(Continuous):
             raise ModelError(
                 f"generator has shape {self.generator.shape}, but there are {n} phases."
             )
-        if n > _MOST_PHASES:
-            raise ModelError(f"{n} phases are over the limit of {_MOST_PHASES}. Use FromLaplace.")
+        _check_size(n)
         if not is_traced((self.initial, self.generator)):
             _check(np.asarray(self.initial), np.asarray(self.generator))
+
+    @classmethod
+    def of(cls, law: Continuous) -> "PhaseType":
+        """An exponential, Erlang, hyperexponential or hypoexponential law, in this form."""
+        if isinstance(law, PhaseType):
+            return law
+        if isinstance(law, Hyperexponential):
+            return cls(law.weights, -jnp.diag(law.rates))
+        if not isinstance(law, (Exponential, Erlang, Hypoexponential)):
+            raise ModelError(f"{law} is not known to be of phase type.")
+        n = law.rates.size if isinstance(law, Hypoexponential) else getattr(law, "k", 1)
+        _check_size(n)
+        rates = law.rates if isinstance(law, Hypoexponential) else jnp.full(n, law.rate)
+        return cls(np.eye(1, n)[0], jnp.diag(rates[:-1], 1) - jnp.diag(rates))
 
     @property
     def _exits(self) -> Array:
         return -self.generator.sum(axis=1)
 
     def forward_equation(self) -> Model:
-        """The ODE for the chance of each phase and, last, of absorption. Its metric is the `cdf`."""
+        """The ODE for the chance of each phase and, last, of absorption: the metric `cdf`."""
         start = jnp.append(self.initial, jnp.maximum(1 - self.initial.sum(), 0))
         return ode(
             _forward, start, {"generator": self.generator}, Simplex(), metrics={"cdf": _last}
@@ -73,7 +88,7 @@ class PhaseType(Continuous):
             ]
             return total * jnp.exp(-time)
 
-        def double(state: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
+        def double(state: tuple[Array, Array], bit: Any) -> tuple[tuple[Array, Array], None]:
             def use() -> tuple[Array, Array]:
                 rows, power = state
                 rows = jnp.where((jnp.floor(whole * bit) % 2 == 1)[:, None], rows @ power, rows)
@@ -150,6 +165,11 @@ def _forward(x: Array, p: Any) -> Array:
 
 def _last(x: Array, p: Any) -> Array:
     return x[-1]
+
+
+def _check_size(n: int) -> None:
+    if n > _MOST_PHASES:
+        raise ModelError(f"{n} phases are over the limit of {_MOST_PHASES}. Use FromLaplace.")
 
 
 def _check(initial: np.ndarray, generator: np.ndarray) -> None:

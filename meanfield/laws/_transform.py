@@ -1,13 +1,15 @@
 """Laws that are known by their Laplace transform."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.experimental.jet import jet
 
 from .._errors import ModelError, is_traced
@@ -35,15 +37,18 @@ class ByTransform(Continuous):
     def _at_zero(self) -> Array:
         return self.atoms()[1].sum()
 
+    def _shortest(self) -> Any:
+        return 1e-100
+
     def _leftmost(self, decay: Any) -> Array | None:
         return -jnp.asarray(decay)
 
     def _invert(self, transform: LogTransform, x: Array, decay: Any, at_infinity: Any) -> Array:
         # Zero stands for its right limit.
-        unit = jax.lax.stop_gradient(jnp.fmin(self.mean(), 1.0))
-        t = jnp.where(x < 1e290, jnp.maximum(x, 1e-120 * unit), 1.0)
-        values = invert(transform, jnp.where(x < 0, 1.0, t), self._leftmost(decay))
-        return jnp.where(x < 1e290, jnp.maximum(values, 0), at_infinity + 0 * jnp.sign(x))
+        unit = lax.stop_gradient(jnp.fmin(self.mean(), 1.0))
+        t = jnp.where((x < 0) | (x == jnp.inf), unit, jnp.clip(x, self._shortest() * unit, 1e300))
+        values = invert(transform, t, self._leftmost(decay))
+        return jnp.where(x == jnp.inf, at_infinity, jnp.maximum(values, 0))
 
     def pdf(self, x: Any) -> Array:
         return jnp.where(x < 0, 0.0, self._invert(self.log_laplace_pdf, x, self.decay(), 0.0))
@@ -74,7 +79,7 @@ class FromLaplace(ByTransform):
     cannot be, the call raises `SolverError`.
 
     >>> law = FromLaplace(lambda s, rate: rate / (rate + s), 2.0)
-    >>> print(law.mean(), law.sf(1.0).round(6))
+    >>> print(f"{law.mean():g} {law.sf(1.0):g}")
     0.5 0.135335
     """
 
@@ -94,6 +99,9 @@ class FromLaplace(ByTransform):
     def _whole(self, s: Array) -> Array:
         return call(self._function, "The transform", s, *self.params)
 
+    def _shortest(self) -> Any:
+        return jnp.where(self.atom > 0, 1e-7, 1e-100)  # subtracting the atom cancels at large s
+
     def _leftmost(self, decay: Any) -> None:
         return None  # a transform that underflows or cancels would mislead the search
 
@@ -110,16 +118,31 @@ class FromLaplace(ByTransform):
         return 1 - self.cdf(x)
 
     def laplace(self, s: Any) -> Array:
-        return jax.vmap(self._whole)(s)
+        return jnp.where(s == 0, 1.0, jax.vmap(self._whole)(s))
 
     def raw_moment(self, k: int) -> Array:
         def reflected(s: Any) -> Array:
             return self._whole(-s)
 
         try:
-            return jet(reflected, (0.0,), ([1.0] + [0.0] * (k - 1),))[1][-1]
-        except (KeyError, NotImplementedError):  # Taylor mode lacks some operation
-            derivative = reflected
-            for _ in range(k):
-                derivative = jax.jacfwd(derivative)
-            return derivative(0.0)
+            terms = jet(reflected, (0.0,), ([1.0] + [0.0] * (k - 1),))[1]
+        except (AssertionError, KeyError, NotImplementedError):  # Taylor mode lacks an operation
+            return self._moment_on_circle(k)
+        # A formula such as (1 − exp(−s))/s has no derivatives at 0, though its limit has.
+        return lax.cond(terms[0] > 0, lambda: terms[-1], lambda: self._moment_on_circle(k))
+
+    def _moment_on_circle(self, k: int) -> Array:
+        """By Cauchy's formula; NaN if the transform is not analytic on a small disc around 0."""
+        trials = np.geomspace(1e-30, 1e30, 200)
+        values = lax.stop_gradient(jax.vmap(self._whole)(jnp.asarray(trials)))
+        # Rounding spoils such a formula near 0, so the scale is found from the right.
+        radius = jnp.max(jnp.where(values > 1 - (1 - self.atom) / 10, trials, 0.0))
+        terms = (
+            jnp.fft.fft(jax.vmap(self._whole)(-radius * np.exp(2j * np.pi * np.arange(64) / 64)))
+            / 64
+        )
+        sound = jnp.abs(terms[-1]) + jnp.abs(terms[0] - 1) < 1e-12
+        sound &= (k <= 20) & (jnp.abs(terms[k % 64]) > 1e-9)
+        return jnp.where(
+            sound, terms[k % 64].real * math.factorial(min(k, 20)) / radius**k, jnp.nan
+        )

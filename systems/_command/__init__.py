@@ -17,7 +17,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="system", metavar="SYSTEM", required=True)
     for name, system in SYSTEMS.items():
-        lines = [f"  {f'{key}={value}':26}{text}" for key, (value, text) in system.settings.items()]
+        lines = [f"  {key}={value}\n      {text}" for key, (value, text) in system.settings.items()]
         command = commands.add_parser(
             name,
             help=system.summary,
@@ -40,6 +40,10 @@ def _settings(system: System, words: Sequence[str]) -> dict[str, Any]:
         if name not in texts:
             raise ValueError(f"Unknown setting {name!r}. Known: {', '.join(texts)}.")
         texts[name] = value
+    if "graph" in texts and texts["graph"] != system.settings["graph"][0]:
+        # The paper's rates by class mean nothing on another graph.
+        given = {word.partition("=")[0] for word in words}
+        texts["arrival"] = texts["arrival"] if "arrival" in given else "0.4"
     return {name: _value(text) for name, text in texts.items()}
 
 

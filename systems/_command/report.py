@@ -9,7 +9,7 @@ import numpy as np
 
 import meanfield as mf
 
-_MOST_STATES = 5000  # for which eigenvalues are worth their time here
+_MOST_STATES = 20_000  # for which eigenvalues are worth their time here
 
 
 @dataclasses.dataclass
@@ -17,6 +17,12 @@ class Report:
     data: dict[str, Any]
     tables: list[str]
     draw: Callable[[], Any]  # returns the axes
+
+    def add(self, key: str, title: str, values: dict[str, Any]) -> None:
+        """One more table, of named values."""
+        self.data[key], width = values, max(map(len, values))
+        rows = [f"  {name:{width}}  {_text(value)}" for name, value in values.items()]
+        self.tables.append("\n".join([title, *rows]))
 
     def text(self) -> str:
         return "\n\n".join(self.tables)
@@ -29,6 +35,12 @@ class Report:
 
         matplotlib.use("agg")
         self.draw().figure.savefig(path, dpi=150, format=path.suffix[1:] or "png")
+
+
+def _text(value: Any) -> str:
+    if np.ndim(value):
+        return f"[{', '.join(map(_text, np.asarray(value).tolist()))}]"
+    return str(value) if isinstance(value, (str, bool)) else f"{float(value):.6g}"
 
 
 def _plain(value: Any) -> Any:
@@ -61,7 +73,13 @@ def equilibria_report(model: mf.Model, metrics: Sequence[str], draw: Callable[[]
             slopes = {}
             lines.append(str(error))
         items.append(
-            {**item, "residual": eq.residual, "metrics": eq.metrics, "sensitivity": slopes}
+            {
+                **item,
+                "residual": eq.residual,
+                "edge_mass": eq.edge_mass,
+                "metrics": eq.metrics,
+                "sensitivity": slopes,
+            }
         )
         tables.append("\n".join(lines))
     data = {"params": model.params, "completeness": found.completeness, "equilibria": items}

@@ -29,11 +29,11 @@ class LocalChoice(Queues):
         levels: a fixed number of queue lengths; by default as many as are needed.
 
     >>> import meanfield as mf
-    >>> print(mf.equilibrium(LocalChoice(0.7)).metrics["mean_queue"].round(6))
+    >>> print(f"{mf.equilibrium(LocalChoice(0.7)).metrics['mean_queue']:.6f}")
     1.255324
     """
 
-    degree: int
+    degree: int = 2
 
     first_levels: ClassVar[int] = 48
 
@@ -66,7 +66,7 @@ class LocalChoice(Queues):
         shorter = (np.sign(levels - levels[:, None]) + 1) / 2
         # The chance of winning a job on another edge. Levels that nothing has reached yet, or only
         # rounding errors, must not make it 0/0.
-        held = jnp.where(y > 0, y, 0.0)
+        held = jnp.maximum(y, 0.0)
         wins = jnp.sum(shorter * held, axis=1) / (jnp.sum(held, axis=1) + 1e-60)
         upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)

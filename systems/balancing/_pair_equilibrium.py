@@ -111,7 +111,7 @@ class PairEquilibrium(Solved):
         head = jnp.cumprod(jnp.append(1.0, ratios[:-1]))
         return head / (head[:-1].sum() + head[-1] / (1 - ratios[-1])), ratios[-1]
 
-    def _law(self, z: Array, levels: Array) -> Array:
+    def _law(self, z: Array, levels: Any) -> Array:
         head, ratio = self._head(z)
         beyond = jnp.maximum(levels - head.size + 1, 0)
         return head[levels - beyond] * jnp.exp(beyond * jnp.log(ratio + 1e-100))

@@ -9,6 +9,7 @@ from jax import Array
 import meanfield as mf
 
 from .._arguments import numbers, whole
+from .._figures import axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,11 +35,8 @@ class Queues(mf.Unbounded):
 
     def plot_tail(self, ax: "Axes | None" = None, down_to: float = 1e-12) -> "Axes":
         """Draw the equilibrium probability that a queue holds at least m jobs."""
-        import matplotlib.pyplot as plt
-
         tail = np.cumsum(np.asarray(mf.equilibrium(self).metrics["queue_length"])[::-1])[::-1]
-        if ax is None:
-            _, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+        ax = axes(ax)
         shown = tail[: np.sum(tail >= down_to) + 1]
         ax.semilogy(shown, "o-" if len(shown) < 60 else "-", markersize=3, label=repr(self))
         ax.set(xlabel="m", ylabel="P(queue ≥ m)", ylim=(down_to, 2))

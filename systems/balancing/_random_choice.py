@@ -22,11 +22,11 @@ class RandomChoice(Queues):
         levels: a fixed number of queue lengths; by default as many as are needed.
 
     >>> import meanfield as mf
-    >>> print(mf.equilibrium(RandomChoice(0.9)).metrics["mean_queue"].round(6))
+    >>> print(f"{mf.equilibrium(RandomChoice(0.9)).metrics['mean_queue']:.6f}")
     2.352652
     """
 
-    choices: int
+    choices: int = 2
 
     def __init__(self, load: Any, choices: int = 2, levels: int | None = None) -> None:
         self._read(load, levels)

@@ -23,20 +23,9 @@ class Headroom(NamedTuple):
     capacity: float
 
 
-class _Intensities(mf.Model):
-    """The fixed-point equation by itself, whose root exists in overload too."""
-
-    equation: FixedPoint
-
-    def drift(self, z: Array) -> Array:
-        return self.equation.drift(z)
-
-    def initial_state(self) -> Array:
-        return self.equation.initial_state()
-
-
 def _solve(equation: FixedPoint) -> Array:
-    return mf.equilibrium(_Intensities(equation), guess=equation.initial_state()).x
+    """The root of the fixed-point equation by itself, which exists in overload too."""
+    return mf.equilibrium(equation).x
 
 
 def _with_arrival(net: "CSMA", arrival: Array) -> "CSMA":
@@ -63,7 +52,7 @@ def headroom(net: "CSMA") -> Headroom:
     from scipy.optimize import brentq
 
     time, _ = air_time(net.graph, net.arrival / net.transmission)
-    capacity = 1 / time if time else np.inf
+    capacity = float(1 / time) if time else np.inf
     if net.buffer is not None or not time:
         return Headroom("equilibrium", np.inf, capacity)
 

@@ -25,7 +25,7 @@ _MOST_SETS = 20_000
 
 
 class Plan(NamedTuple):
-    """For each step and blocked set: the next set if the step's class is silent, and if it sends."""
+    """By step and blocked set: the next set if the step's class is silent, and if it sends."""
 
     order: np.ndarray
     silent: np.ndarray

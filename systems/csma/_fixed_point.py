@@ -27,7 +27,7 @@ class FixedPoint(mf.Reduction):
     """
 
     network: "CSMA"
-    ceiling: Array
+    ceiling: Array | float
 
     def intensity(self, z: Array) -> Array:
         return self.network.arrival * jnp.exp(z)

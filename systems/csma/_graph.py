@@ -81,5 +81,5 @@ def _labels(seen: list, values: list[Any]) -> list:
         return list(named)
     if not all(isinstance(label, (int, np.integer)) for label in seen):
         return seen
-    lengths = [len(v) for v in values if isinstance(v, (list, tuple)) or getattr(v, "ndim", 0)]
+    lengths = [len(v) for v in values if isinstance(v, (list, tuple)) or getattr(v, "shape", None)]
     return list(range(lengths[0] if lengths else max(map(operator.index, seen), default=0) + 1))

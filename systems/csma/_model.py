@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 
 
 class CSMA(mf.Unbounded):
-    """Classes of many nodes that share a medium, where neighbouring classes cannot send together.
+    """Classes of many nodes that share a medium, where neighbours cannot send together.
 
     The state `x[c, n]` is the share of class c's nodes with n packets waiting. Time t of the ODE is
-    real time N·t. The metrics, for each class, are `activity` (ξ, the share of nodes with a packet),
+    real time N·t. The metrics, for each class, are `activity` (ξ, the share of nonempty nodes),
     `throughput` (packets per unit of real time), `mean_queue`, `waiting_time` (a real one is this
     times N_c/λ_c) and, with finite buffers, `loss_rate`.
 
@@ -38,7 +38,7 @@ class CSMA(mf.Unbounded):
         share: p, each class's share of the nodes; by default equal.
         levels: a fixed cut-off; by default as many levels as are needed.
         buffer: the packets that a node can hold. More are lost, which they never are at a cut-off.
-        backoff_factor: `backoff_factor(n)` multiplies the back-off rate of a node with n ≥ 1 packets.
+        backoff_factor: a function of n ≥ 1 that scales the back-off rate of a node with n packets.
 
     >>> import meanfield as mf
     >>> pair = CSMA([(0, 1)], arrival=[0.2, 0.3], backoff=2, transmission=1)
@@ -186,7 +186,7 @@ class CSMA(mf.Unbounded):
         return _capacity.needed_activity(self, self._by_class(air_time, "air_time"))
 
     def complete_graph_activity(self) -> Array:
-        """ξ in closed form, for a complete graph. An equilibrium exists if all are below 1: (8)."""
+        """ξ in closed form on a complete graph. An equilibrium exists if all are below 1: (8)."""
         self._require_complete("The closed form")
         idle = 1 - jnp.sum(self.arrival / self.transmission)
         return jnp.where(idle > 0, self.arrival / (self.backoff * idle), jnp.inf)
@@ -197,7 +197,7 @@ class CSMA(mf.Unbounded):
 
     def headroom(self) -> _capacity.Headroom:
         """The `verdict` on this load, and the factors by which all arrivals can be scaled before
-        some class saturates (`equilibrium`) and before no schedule could serve them (`capacity`)."""
+        some class saturates (`equilibrium`) and before no schedule serves them (`capacity`)."""
         return _capacity.headroom(self)
 
     def long_run(self) -> dict[str, Array]:
@@ -214,7 +214,7 @@ class CSMA(mf.Unbounded):
         return _delays.delay(self, self._position(label), n, sending=False)
 
     def sojourn_time(self, label: Hashable, n: Any = None) -> mf.laws.Continuous:
-        """The same with the packet's transmission, which the scaled law is too coarse to see."""
+        """The same with the transmission, which the scaled law is too coarse to see."""
         return _delays.delay(self, self._position(label), n, sending=True)
 
     def _position(self, label: Hashable) -> int:
@@ -225,7 +225,7 @@ class CSMA(mf.Unbounded):
         return self.classes.index(label)
 
     def pseudo_conservation(self, n: Any) -> tuple[Array, Array]:
-        """Weights w and a total with w·E[waiting times] = total, exactly, among `n` nodes (§5.2)."""
+        """Weights w and the exact value of w·E[waiting times], among `n` nodes (§5.2)."""
         self._require_complete("The pseudo-conservation law")
         return _delays.pseudo_conservation(self, n)
 

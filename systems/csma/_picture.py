@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
+
+from .._figures import axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,8 +14,7 @@ if TYPE_CHECKING:
 
 
 def plot_activity(net: "CSMA", ax: "Axes | None") -> "Axes":
-    if ax is None:
-        _, ax = plt.subplots(figsize=(6.4, 4.6), layout="constrained")
+    ax = axes(ax)
     state, count = net.long_run(), len(net.classes)
     graph = nx.empty_graph(count)
     graph.add_edges_from(net.graph.edges)
@@ -23,15 +23,19 @@ def plot_activity(net: "CSMA", ax: "Axes | None") -> "Axes":
     points, saturated = np.array([places[i] for i in range(count)]), np.asarray(state["saturated"])
     nx.draw_networkx_edges(graph, places, ax=ax, edge_color="0.6")
     size = min(600, 12_000 / count)
-    dots = ax.scatter(*points.T, size, state["activity"], cmap="YlOrRd", vmin=0, vmax=1, zorder=2)
+    dots = ax.scatter(
+        points[:, 0], points[:, 1], size, state["activity"], cmap="YlOrRd", vmin=0, vmax=1, zorder=2
+    )
     dots.set_edgecolor("0.3")
     if saturated.any():
         ring = {"facecolors": "none", "edgecolors": "black", "linewidths": 2.5, "zorder": 3}
-        ax.scatter(*points[saturated].T, size, label="saturated", **ring)  # type: ignore[arg-type]
+        ax.scatter(points[saturated, 0], points[saturated, 1], size, label="saturated", **ring)  # type: ignore[arg-type]
         ax.legend(markerscale=min(1, 9 / np.sqrt(size)), fontsize="small")
     for label, point, busy in zip(net.classes if count <= 40 else (), points, state["activity"]):
         colour = "white" if busy > 0.7 else "black"
-        ax.text(*point, str(label), ha="center", va="center", color=colour, parse_math=False)
+        ax.text(
+            point[0], point[1], str(label), ha="center", va="center", color=colour, parse_math=False
+        )
     ax.figure.colorbar(dots, ax=ax, label="activity ξ")
     ax.set_axis_off()
     return ax

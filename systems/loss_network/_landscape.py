@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 from jax import Array
 
 import meanfield as mf
 
+from .._figures import axes
 from ._occupancy import admission
 
 if TYPE_CHECKING:
@@ -22,8 +22,7 @@ def plot_landscape(net: "LossNetwork", ax: "Axes | None") -> "Axes":
     found = mf.equilibria(net)
     loads = np.array([eq.metrics["load"] for eq in found])
     energies = np.array([net.energy(load) for load in loads])
-    if ax is None:
-        _, ax = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
+    ax = axes(ax)
     points = 81 if net.capacity * len(net.demand) <= 2000 else 25
     spans = [
         np.linspace(max(0.05 * low, low - margin), high + margin, points)

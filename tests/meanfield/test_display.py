@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from zoo import lorenz, sis
+from zoo import lorenz, sirs, sis
 
 import meanfield as mf
 
@@ -30,15 +30,7 @@ def test_trajectory_table_and_plot():
 
 
 def test_phase_portrait_uses_the_free_coordinates():
-    sirs = mf.reactions(
-        {
-            "S + I -> 2 I": lambda x, p: 4 * x.S * x.I,
-            "I -> R": lambda x, p: x.I,
-            "R -> S": lambda x, p: x.R,
-        },
-        x0={"S": 0.9, "I": 0.1, "R": 0},
-    )
-    ax = mf.phase_portrait(sirs, states=["I", "R"])
+    ax = mf.phase_portrait(sirs.replace(beta=4), states=["I", "R"])
     marks = {line.get_label(): line.get_xydata() for line in ax.lines}
     np.testing.assert_allclose(marks["stable"], [[0.375, 0.375]])
     with pytest.raises(mf.ModelError, match="has 3"):

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from zoo import cubic, lorenz, sir, sis
+from zoo import cubic, lorenz, replicator, sir, sirs, sis
 
 import meanfield as mf
 
@@ -106,3 +106,25 @@ def test_new_values_compile_nothing(compiles_nothing):
     use(sis.replace(beta=0.5))
     with compiles_nothing():
         assert len(use(sis.replace(beta=np.float32(3), gamma=2))) == 2
+
+
+def test_replicator_dynamics_live_on_their_simplex():
+    (centre,) = [eq for eq in mf.equilibria(replicator) if eq.stability.kind == "stable"]
+    assert_allclose(centre.stability.eigenvalues, [-1 / 3, -1 / 3])
+    found = mf.equilibria(replicator.replace(payoff=np.eye(3)))
+    assert (len(found), found.completeness.kind) == (7, "index sum passed")
+    assert mf.equilibria(replicator.replace(payoff=0)).completeness.kind == "continuum"
+
+
+@pytest.mark.parametrize("waning", [1, 1e-11, 1e-13])
+def test_time_scales_far_apart_make_no_false_roots(waning):
+    found = mf.equilibria(sirs.replace(waning=waning))
+    assert_allclose([eq.metrics["I"] for eq in found], [0.5 * waning / (1 + waning), 0], rtol=1e-9)
+
+
+def test_bratus_far_saddle():
+    def drift(x, p):
+        return jnp.diff(jnp.pad(x, 1), 2) * 41**2 + p.heat * jnp.exp(x)
+
+    model = mf.ode(drift, np.zeros(40), {"heat": 1})
+    assert kinds(model) == kinds(model.replace(heat=0.01)) == ["stable", "saddle"]

@@ -75,6 +75,9 @@ def test_on_a_continuum_the_answer_is_where_the_flow_ends():
         eq.metrics["S"], -scipy.special.lambertw(-1.98 * np.exp(-2)).real / 2, rtol=1e-8
     )
     assert eq.stability.kind == "non-hyperbolic"
+    assert_allclose(
+        mf.equilibrium(sir.replace(beta=50)).metrics["S"], 0.99 * np.exp(-50), rtol=1e-6
+    )
     with pytest.raises(mf.SolverError, match="continuum"):
         jax.grad(lambda beta: mf.equilibrium(sir.replace(beta=beta)).metrics["S"])(2.0)
 
@@ -124,3 +127,10 @@ def test_lorenz_at_its_hopf_point(rho, kind, unstable):
 def test_a_slow_mode_beside_a_fast_one_is_still_stable():
     model = mf.ode(lambda x, p: jnp.array([1e6, 1e-6]) * (1 - x), [0, 0])
     assert_allclose(mf.equilibrium(model).stability.relaxation_time, 1e6)
+
+
+def test_no_derivative_in_a_rate_of_zero_that_holds_a_law_up():
+    model = mf.ode(lambda x, p: [p.a - x[0], -p.leak * x[1]], [0, 1], {"a": 2, "leak": 0})
+    with pytest.raises(mf.SolverError, match="'leak'") as caught:
+        mf.sensitivity(mf.equilibrium(model))
+    assert_allclose(caught.value.partial["a"], [1, 0])

@@ -8,7 +8,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from zoo import finite_queue, relaxation, robertson, sis, slope, vessels
+from zoo import finite_queue, relaxation, replicator, robertson, sirs, sis, slope, vessels
 
 import meanfield as mf
 from meanfield._trajectories.explicit import Explicit
@@ -164,7 +164,7 @@ def test_failures_under_transformations():
         ({"rtol": 0}, "rtol is 0"),
         ({"schedule": {"delta": jnp.sin}}, "Known: beta, gamma"),
         ({"schedule": {"beta": lambda t: 1 if t < 1 else 2}}, "schedule of 'beta' uses a Python"),
-        ({"schedule": {"beta": lambda t: 0.5 - t}}, "At t = 1: The rate of"),
+        ({"schedule": {"beta": lambda t: 0.5 - t}}, r"At t = 0\.50.*The rate of"),
         ({"solver": diffrax.Euler()}, "error estimate"),
     ],
 )
@@ -203,3 +203,40 @@ def test_a_run_bound_by_stability_takes_few_steps_and_stays_right():
     assert_allclose(run.xs, scipy.stats.poisson.pmf(sizes, -20 * np.expm1(-ts)[:, None]), atol=3e-9)
     assert run.xs.min() > -1e-10
     assert run.steps < 600  # Tsit5 alone needs over 1,100
+
+
+def test_an_epidemic_returns_on_time_from_far_below_any_absolute_tolerance():
+    def logarithmic(t, y):
+        s, i = y[0], np.exp(min(y[1], 1))
+        return [1e-3 * (1 - s - i) - 2 * s * i, 2 * s - 1]
+
+    ts = np.linspace(0, 3000, 301)
+    exact = scipy.integrate.solve_ivp(
+        logarithmic, (0, 3000), [0.99, np.log(0.01)], "DOP853", ts, rtol=1e-12, atol=1e-13
+    ).y[1]
+    assert exact.min() < np.log(1e-40)
+    assert_allclose(
+        np.log(mf.integrate(sirs.replace(waning=1e-3), ts).metrics["I"]), exact, atol=1e-3
+    )
+
+
+def test_an_empty_start_in_tiny_units():
+    ts = np.array([0, 1, 5, 50.0])
+    run = mf.integrate(relaxation.replace(target=1e-12), ts)
+    assert_allclose(run.xs[:, 0], -1e-12 * np.expm1(-ts), rtol=1e-7)
+
+
+def test_a_simplex_that_repels_is_kept():
+    assert_allclose(mf.integrate(replicator, [0, 100, 1000]).xs[1:], 1 / 3, rtol=1e-7)
+
+
+def test_gradient_through_a_jump_in_the_drift_and_in_a_table():
+    model = mf.ode(lambda x, p: jnp.where(x < p.c, p.a, p.b), [0.0], {"a": 1, "b": 3, "c": 1})
+
+    def end(model, switch):
+        table = {"b": lambda t: jnp.array([model.params.b, 5])[jnp.searchsorted(switch, t)]}
+        return mf.integrate(model, [0, 3], schedule=table).xs[-1, 0]
+
+    # The end is c + b·(switch − c/a) + 5·(3 − switch).
+    slopes, in_switch = jax.grad(end, (0, 1))(model, jnp.array([2.0]))
+    assert_allclose([*slopes.params.values(), in_switch[0]], [3, 1, -2, -2], rtol=1e-6)

@@ -59,3 +59,9 @@ def test_hessian_eigenvalues_over_twenty_decades():
         centring = mpmath.eye(n) - mpmath.ones(n) / n
         exact = sorted(map(float, mpmath.eigsy(centring * full * centring, eigvals_only=True)))
     assert_allclose(eq.hessian().eigenvalues, exact[1:], rtol=1e-8)
+
+
+def test_a_narrow_wedge_beside_a_stiff_saddle():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
+    matrix = turn * np.r_[0.01, -np.logspace(0, 4, 9)] @ turn.T
+    assert not mf.check_lyapunov(mf.ode(lambda x, p: matrix @ x, np.ones(10)), lambda x, p: x @ x)

@@ -94,6 +94,8 @@ def assigns(x, p):
         (lambda: mf.ode(decay, [2], space=mf.Box(0, 1)), r"x0\[0\] is 2"),
         (lambda: mf.ode(decay, [0.5, 0.4], space=mf.Simplex()), "sum of x0 is 0.9"),
         (lambda: mf.ode(decay, [1, 1], space=mf.Box([0, 0, 0])), "do not fit"),
+        (lambda: mf.ode(decay, [0.5, 0.5], space=mf.Simplex()), "does not stay on a Simplex"),
+        (lambda: mf.ode(lambda x, p: [x[1], x[2]], [1, 2]), "(?i)index.* out of"),
         (lambda: mf.Box(1, 0), "empty"),
         (lambda: mf.ode(lambda x, p: x[:1], [1, 2]), r"drift has shape \(1,\)"),
         (lambda: mf.ode(lambda x, p: None, [1]), "must return a real array"),

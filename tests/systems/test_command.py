@@ -45,3 +45,30 @@ def test_help_does_not_import_jax():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "arrival=0.68,9" in done.stdout
     assert "jax" not in done.stderr.replace("meanfield_jax", "")
+
+
+def test_overloaded_csma_says_where_it_goes(capsys, tmp_path):
+    picture = str(tmp_path / "graph.svg")
+    assert main(["csma", "arrival=0.5" + ",0.4" * 9, "--json", "--plot", picture]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["equilibria"], report["headroom"]["verdict"]) == ([], "saturated")
+    assert report["long_run"]["mean_queue"][0] is None
+
+
+@pytest.mark.parametrize(
+    ("system", "mean"), [("local-choice", "2.99986"), ("random-choice", "2.35265")]
+)
+def test_balancing(capsys, tmp_path, system, mean):
+    assert main([system, "load=0.9", "--plot", str(tmp_path / "tail.png")]) == 0
+    assert mean in capsys.readouterr().out
+
+
+def test_asip(capsys):
+    assert main(["asip", "arrival=1.5", "gates=1,2,2,4", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["means"]["busy_period"] == pytest.approx(6.3515625)
+
+
+def test_controlled_queue(capsys, tmp_path):
+    picture = str(tmp_path / "law.png")
+    assert main(["controlled-queue", "service_scv=0", "--json", "--plot", picture]) == 0
+    assert json.loads(capsys.readouterr().out)["tail"]["exponent"] == pytest.approx(-1.5, abs=0.05)

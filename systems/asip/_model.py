@@ -1,0 +1,125 @@
+"""The lattice: its mean occupancies, and the way to everything else about it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import meanfield as mf
+
+from .._arguments import numbers, whole
+from . import _limits
+from ._exact import BusyPeriod, DrainingTime, first_occupied
+from ._lattice import LatticeRun, simulate
+from ._moments import Covariances, Flux, mean_drift
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class ASIP(mf.Model):
+    """Particles enter site 1, and all at a site move on together whenever its gate opens.
+
+    The state is the mean number at each site, whose ODE is exact. The metrics are that vector,
+    `occupancy`, and its sum, `mean_load`. The five observables of the paper are laws.
+
+    Args:
+        arrival: λ.
+        gates: μ, the opening rate of each gate.
+
+    >>> lattice = ASIP(arrival=1.5, gates=[1, 2, 2, 4])
+    >>> print(f"{lattice.busy_period.mean():.7f} {lattice.load.pmf(0):.8f}")
+    6.3515625 0.09499072
+    """
+
+    arrival: Array = mf.rate()
+    gates: Array = mf.rate(positive=True)
+
+    def __init__(self, arrival: Any, gates: Any) -> None:
+        self.arrival = numbers(arrival, "arrival")
+        if self.arrival.ndim:
+            raise mf.ModelError(f"arrival must be one number; it has shape {self.arrival.shape}.")
+        if not sum(np.size(leaf) for leaf in jax.tree.leaves(gates)):
+            raise mf.ModelError("gates is empty, but the lattice needs at least one gate.")
+        self.gates = numbers(gates, "gates").reshape(-1)
+
+    @classmethod
+    def balanced(cls, arrival: Any, profile: Callable[[float], float], sites: int) -> "ASIP":
+        """The lattice (55), where site k holds a particle for profile(k/n)/n on average."""
+        n = whole(sites, "sites")
+        return cls(arrival, n / _limits.profile_values(profile, np.arange(1, n + 1) / n))
+
+    @property
+    def space(self) -> mf.Box:
+        return mf.Box(0)
+
+    def initial_state(self) -> Array:
+        """The empty lattice."""
+        return jnp.zeros_like(self.gates)
+
+    def drift(self, x: Array) -> Array:
+        return mean_drift(self, jnp.asarray(x))
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        return {"occupancy": x, "mean_load": jnp.sum(jnp.asarray(x))}
+
+    def reduction(self) -> Flux:
+        return Flux(self)
+
+    def with_covariances(self) -> mf.Model:
+        """The exact ODE for the means and the covariances, which adds the metric `covariance`."""
+        return Covariances(self.arrival, self.gates)
+
+    @property
+    def traversal_time(self) -> mf.laws.Hypoexponential:
+        """The time that a particle takes through the lattice: (1)."""
+        return mf.laws.Hypoexponential(self.gates)
+
+    @property
+    def load(self) -> mf.laws.Discrete:
+        """The number of particles in the lattice: (6)."""
+        return mf.laws.MixedPoisson(self.arrival, self.traversal_time)
+
+    @property
+    def busy_period(self) -> BusyPeriod:
+        """The time for which the lattice stays occupied: (11). It also has `log_mean()`."""
+        return BusyPeriod(self.arrival, self.traversal_time)
+
+    @property
+    def first_occupied(self) -> mf.laws.Discrete:
+        """The first site that holds a particle, from 1; infinite in an empty lattice: (14)."""
+        return first_occupied(self.arrival, self.gates)
+
+    @property
+    def draining_time(self) -> mf.laws.Continuous:
+        """The time to empty once arrivals stop, with an atom at 0: (17)."""
+        return DrainingTime(self.arrival, self.traversal_time)
+
+    def limits(self, regime: str, profile: Callable | None = None) -> dict[str, mf.laws.Law]:
+        """Each observable's limit law, in the observable's own units.
+
+        Args:
+            regime: `"heavy_traffic"`, `"large_system"` or `"balanced"`.
+            profile: φ(u) for the balanced regime; by default the steps that the gates make.
+        """
+        return _limits.limits(self, regime, profile)
+
+    def distances(self, observables: Any = _limits.OBSERVABLES) -> "pd.DataFrame":
+        """For each observable and regime, the distance from the exact law to the limit.
+
+        It is Lévy's distance, on the scale of the observable's mean: between 0 and 1, and small
+        where the limit applies.
+        """
+        return _limits.distances(self, observables)
+
+    def plot_limits(self, observable: str, ax: "Axes | None" = None) -> "Axes":
+        """Draw an observable's exact cdf, and those of its three limits."""
+        return _limits.plot_limits(self, observable, ax)
+
+    def simulate(self, ts: Any, seed: int = 0, replicas: int = 1) -> LatticeRun:
+        """Simulate the lattice exactly, from empty at `ts[0]`. The same seed gives the same run."""
+        return simulate(self, ts, seed, replicas)

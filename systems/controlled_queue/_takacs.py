@@ -1,0 +1,192 @@
+"""The M/G/1 busy period, from Takács' equation (6): G(s) = B(s + λ − λG(s))."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax import Array, lax
+from jax.scipy import special
+
+import meanfield as mf
+
+from .._series import series_product, series_quotient
+from ._forward import ForwardEquation
+
+
+class BusyPeriod(mf.laws.ByTransform):
+    """The busy period of a queue with Poisson arrivals at the rate `arrival`."""
+
+    arrival: Array
+    service: mf.laws.Continuous
+
+    exact: ClassVar[bool] = True
+
+    @property
+    def load(self) -> Array:
+        """ρ; NaN above 1, where the law does not exist."""
+        load = self.arrival * self.service.mean()
+        return jnp.where(load <= 1, load, jnp.where(load <= 1 + 1e-14, 1.0, jnp.nan))
+
+    def forward_equation(self, levels: int | None = None) -> mf.Model:
+        """For phase-type service, the queue's ODE from one customer until it is empty. Its metrics
+        are this law's `pdf`, `cdf` and `sf`."""
+        phases = mf.laws.PhaseType.of(self.service)
+        return ForwardEquation(levels, self.arrival, phases.initial, phases.generator)
+
+    def _branch_point(self) -> Array:
+        """The least w at which the fixed point below is still a contraction, by bisection."""
+        arrival, service = lax.stop_gradient((self.arrival, self.service))
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            contracts = -arrival * jax.jvp(service.laplace, (middle,), (jnp.ones(()),))[1] <= 1
+            return jnp.where(contracts, ends[0], middle), jnp.where(contracts, middle, ends[1])
+
+        return lax.fori_loop(0, 60, halve, (-service.decay(), jnp.zeros(())))[1]
+
+    def decay(self) -> Array:
+        w = self._branch_point()
+        return w * (self.arrival * self.service.laplace_sf(w) - 1)
+
+    def _argument(self, s: Array) -> Array:
+        """w = s + λ − λG(s), which unlike G keeps its digits when s is small.
+
+        Plain iteration takes some 1/(1 − ρ) steps, so the fixed point is found by Newton's method.
+        """
+        floor = self._branch_point()
+
+        def takacs(pair: Array, args: tuple) -> Array:
+            law, s, unit = args
+            w = unit * lax.complex(*pair)
+            image = (lax.complex(*s) + law.arrival * w * law.service.laplace_sf(w)) / unit
+            return jnp.stack([image.real, image.imag])
+
+        def solve(s: Array) -> Array:
+            # From the right of the root, with the root's size as the unit.
+            size, slack = jnp.abs(s), 1 - self.load
+            guess = jnp.fmin(size / slack, 4 * jnp.sqrt(size / self.service.mean()) + size)
+            unit = lax.stop_gradient(guess + 1e-300)
+            start = lax.stop_gradient(s + jnp.minimum(self.arrival, unit)) / unit
+            args = self, jnp.stack([s.real, s.imag]), unit
+            solution: optx.Solution = optx.fixed_point(
+                takacs,
+                optx.Newton(rtol=1e-9, atol=1e-9),
+                jnp.stack([start.real, start.imag]),
+                args,
+                {"lower": jnp.stack([floor / unit, -jnp.inf])},
+                max_steps=80,
+                throw=False,
+            )
+            residual = jnp.abs(lax.stop_gradient(takacs(solution.value, args) - solution.value))
+            return (
+                unit
+                * lax.complex(*solution.value)
+                * jnp.where(
+                    residual.max() < 1e-12 * (1 + jnp.abs(solution.value).max()), 1, jnp.nan
+                )
+            )
+
+        return jax.vmap(solve)(s)
+
+    def log_laplace_pdf(self, s: Array) -> Array:
+        return jnp.log(self.service.laplace(self._argument(s)))
+
+    def log_laplace_sf(self, s: Array) -> Array:
+        s = s + jnp.where(s == 0, 1e-100, 0.0)
+        w = self._argument(s)
+        return jnp.log(w / s * self.service.laplace_sf(w))
+
+    def raw_moment(self, k: int) -> Array:
+        """Differentiating (6) k times in Taylor mode comes to one coefficient of a power series:
+        E[Uᵏ]/(k − 1)! is that of wᵏ⁻¹ in M′(w)/(1 − λ(M(w) − 1)/w)ᵏ, where M(w) = B(−w)."""
+        terms = [self.service.moment(j) / float(math.factorial(j)) for j in range(1, k + 1)]
+        series = [(j + 1) * term for j, term in enumerate(terms)]
+        divisor = [1 - self.load, *(-self.arrival * term for term in terms[1:])]
+        inverse = series_quotient([1.0] + [0.0] * (k - 1), divisor)
+        for _ in range(k):
+            series = series_product(series, inverse)
+        return jnp.where(self.load == 1, jnp.inf, float(math.factorial(k - 1)) * series[k - 1])
+
+    def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Generation by generation: the customers who arrive while the last ones are served."""
+        if not count < 3e8 * (1 - float(self.load)):
+            return super().sample(random, count)
+        totals, alive, waiting = np.zeros(count), np.arange(count), np.ones(count, int)
+        while alive.size:
+            services = self.service.sample(random, int(waiting.sum()))
+            work = np.add.reduceat(services, np.cumsum(waiting) - waiting)
+            totals[alive] += work
+            waiting = random.poisson(float(self.arrival) * work)
+            alive, waiting = alive[waiting > 0], waiting[waiting > 0]
+        return totals
+
+
+class MarkovianBusyPeriod(BusyPeriod):
+    """The M/M/1 busy period, with the density (7) in closed form."""
+
+    def decay(self) -> Array:
+        return ((1 - self.load) / (1 + jnp.sqrt(self.load))) ** 2 / self.service.mean()
+
+    def _argument(self, s: Array) -> Array:
+        rate = 1 / self.service.mean()
+        root = jnp.sqrt(s + self.decay()) * jnp.sqrt(s + rate * (1 + jnp.sqrt(self.load)) ** 2)
+        b = rate * (1 - self.load) - s
+        stable = b.real > 0
+        return jnp.where(stable, 2 * s * rate / jnp.where(stable, b + root, 1), (root - b) / 2)
+
+    def pdf(self, x: Any) -> Array:
+        rate, t = 1 / self.service.mean(), jnp.clip(x, 0, 1e250)
+        z = 2 * rate * jnp.sqrt(self.load) * t
+        tiny = z < 1e-8
+        ratio = jnp.where(tiny, 1 - z, 2 * special.i1e(z) / jnp.where(tiny, 1.0, z))
+        return (x >= 0) * rate * ratio * jnp.exp(-self.decay() * t)
+
+
+_LISTED = 4096
+
+
+class DeterministicBusyPeriod(BusyPeriod):
+    """The M/D/1 busy period. It is a whole number of services, by Borel's law: atoms alone."""
+
+    def atoms(self) -> tuple[Array, Array]:
+        """The first 4,096."""
+        n, load = np.arange(1.0, _LISTED + 1), self.load
+        logs = special.xlogy(n - 1, load * n) - load * n - special.gammaln(n + 1)
+        return n * self.service.mean(), jnp.exp(logs)
+
+    def _beyond(self, n: Array) -> Array:
+        """The chance of over n services, for large n: Stirling's formula, summed by integration."""
+        x, load = n + 0.5, self.load
+        rate = jnp.maximum(load - 1 - jnp.log1p(load - 1), 1e-300)
+        fall = jnp.exp(-rate * x)
+        first = 2 * fall / jnp.sqrt(x) - 2 * jnp.sqrt(np.pi * rate) * special.erfc(
+            jnp.sqrt(rate * x)
+        )
+        second = 2 / 3 * (fall * x**-1.5 - rate * first)
+        slope = -fall * x**-1.5 * (rate + 1.5 / x)
+        return jnp.maximum(first - second / 12 + slope / 24, 0) / (load * np.sqrt(2 * np.pi))
+
+    def _services(self, x: Array) -> Array:
+        return jnp.floor(jnp.clip(x / self.service.mean(), 0, 1e250) * (1 + 1e-14))
+
+    def sf(self, x: Any) -> Array:
+        n = self._services(x)
+        listed = jnp.cumsum(jnp.append(self.atoms()[1], 0)[::-1])[::-1]
+        tail = listed[jnp.minimum(n, _LISTED).astype(int)] + self._beyond(jnp.maximum(n, _LISTED))
+        return jnp.where(n == 0, 1.0, tail)
+
+    def cdf(self, x: Any) -> Array:
+        return 1 - self.sf(x)
+
+    def pdf(self, x: Any) -> Array:
+        return jnp.zeros_like(x)
+
+    def ppf(self, q: Any) -> Array:
+        services = jnp.round(lax.stop_gradient(super().ppf(q) / self.service.mean()))
+        return services * self.service.mean()
+
+    def support(self) -> tuple[Any, Any]:
+        return self.service.mean(), jnp.inf
