@@ -2,18 +2,23 @@
 
 import copy
 import dataclasses
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._errors import ModelError, is_traced
+from .._numerics.arrays import uniform
 from .base import Model
 from .cutoff import FIRST_LEVELS, Cutoff, pad_levels
 from .ode import Built, StateFunction
+from .params import known_value
 
 
 class Unbounded(Model):
@@ -74,6 +79,8 @@ class _Family:
     build: Callable[[int], Model]
     edge: StateFunction | None
     built: dict[int, Built] = dataclasses.field(compare=False)  # so that compiled code is reused
+    width: int = 1  # how many of the last levels feel the cut-off
+    measured: int = dataclasses.field(default=0, compare=False)  # at this many levels
 
     def member(self, levels: int) -> Built:
         if levels not in self.built:
@@ -84,7 +91,11 @@ class _Family:
                 )
             self.built[levels] = model
         new = copy.copy(self.built[levels])
+        # Once the jumps are known to be well shorter than the state, there is no more to learn.
+        known = self.edge is not None or 2 * self.width <= self.measured <= levels
         family = dataclasses.replace(self, cutoff=self.cutoff._replace(levels=levels))
+        if not known and (width := _edge_width(new, lambda: self.build(4 * levels))):
+            family = dataclasses.replace(family, width=width, measured=levels)
         object.__setattr__(new, "_family", family)
         return new
 
@@ -102,8 +113,34 @@ class _Family:
         return family.cut(model, levels or FIRST_LEVELS)
 
     def edge_mass(self, model: Built, x: Array) -> Array:
-        mass = x[..., -1] if self.edge is None else model._evaluate(self.edge, "edge", x)
+        mass = x[..., -self.width :] if self.edge is None else model._evaluate(self.edge, "edge", x)
         return jnp.max(jnp.abs(mass))
+
+
+@eqx.filter_jit
+def _feels_cut_off(short: Model, long: Model) -> Array:
+    """For each level, whether mass up to there has another drift in the longer model."""
+    shape, wide = short._start().shape, long._start().shape
+
+    def differs(level: Array) -> Array:
+        x = (jnp.arange(shape[-1]) <= level) * (0.5 + uniform(shape)) / shape[-1]
+        cut = pad_levels(short._flat_drift(x.ravel()).reshape(shape), wide).ravel()
+        full = long._flat_drift(pad_levels(x, wide).ravel())
+        return jnp.abs(cut - full).max() > 1e-12 * jnp.abs(full).max()
+
+    return jax.vmap(differs)(jnp.arange(shape[-1]))
+
+
+def _edge_width(model: Model, longer: Callable[[], Model]) -> int | None:
+    """How many of the last levels have jumps that the cut-off removes; None if that is unknown."""
+    shape = model._start().shape
+    if math.prod(shape) > 512 or math.prod(shape[:-1]) >= shape[-1] - 1:
+        return None  # a model of four times the levels might not fit in memory
+    long = longer()
+    if long._start().shape[:-1] != shape[:-1] or long._start().shape[-1] <= shape[-1]:
+        return None
+    feels = known_value(_feels_cut_off(*jax.lax.stop_gradient((model, long))))
+    return None if feels is None else shape[-1] - int(np.argmax([*feels[:-1], True]))
 
 
 def unbounded(
@@ -116,7 +153,8 @@ def unbounded(
             axis of its state, and nothing flows past the last one.
         levels: a fixed cut-off. By default the solvers grow it until the mass at the edge is
             negligible, which they cannot do under `jit` or `vmap`.
-        edge: the mass at the edge as a function of `(x, p)`, if that is not `x[..., -1]`.
+        edge: the mass at the edge as a function of `(x, p)`, if that is not the mass at the
+            last levels, as many as the longest jump.
 
     >>> import numpy as np
     >>> import meanfield as mf

@@ -27,7 +27,12 @@ _POINTWISE = ("pdf", "pmf", "cdf", "sf", "ppf", "laplace", "laplace_sf", "pgf")
 
 def _pointwise(method: Callable) -> Callable:
     """Compile a method that is written for a vector of points, and let it take any array."""
-    compiled = eqx.filter_jit(method)
+
+    @eqx.filter_jit
+    @functools.wraps(method)
+    def compiled(self: "Law", x: Array) -> Array:
+        missing = jnp.isnan(x)  # must not reach the loops that all points share
+        return jnp.where(missing, jnp.nan, method(self, jnp.where(missing, 0.5, x)))
 
     @functools.wraps(method)
     def call(self: "Law", points: Any) -> Array:
@@ -237,6 +242,15 @@ class Continuous(Law):
     def laplace_sf(self, s: Any) -> Array:
         """The transform of `sf`, (1 − laplace(s))/s. Write it out to keep its digits near 0."""
         return jnp.where(s == 0, self.mean(), (1 - self.laplace(s)) / jnp.where(s == 0, 1, s))
+
+    def log_laplace_pdf(self, s: Array) -> Array:
+        """The logarithm of the transform of the density, for complex s."""
+        places, masses = self.atoms()
+        return jnp.log(self.laplace(s) - jnp.exp(-s[:, None] * places) @ masses)
+
+    def log_laplace_sf(self, s: Array) -> Array:
+        """The logarithm of `laplace_sf`, for complex s."""
+        return jnp.log(self.laplace_sf(s))
 
     def decay(self) -> Array:
         """A rate at which the tail surely falls: the transform exists for Re s > −decay."""

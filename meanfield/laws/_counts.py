@@ -67,7 +67,11 @@ class Poisson(Discrete):
 
     def pmf(self, k: Any) -> Array:
         whole, k = as_count(k)
-        return whole * jnp.exp(special.xlogy(k, self.rate) - self.rate - special.gammaln(k + 1))
+        # Low powers of a zero rate have derivatives, which their logarithms lack.
+        positive, rate = self.rate > 0, self.rate
+        power = k * jnp.log(jnp.where(positive, rate, 1.0)) - special.gammaln(k + 1)
+        low = (k == 0) + (k == 1) * rate + (k == 2) * rate**2 / 2
+        return whole * jnp.where(positive, jnp.exp(power - rate), low * jnp.exp(-rate))
 
     def cdf(self, x: Any) -> Array:
         return jnp.where(x < 0, 0.0, special.gammaincc(as_count(x)[1] + 1, self.rate))

@@ -25,18 +25,24 @@ _TAPER = np.r_[np.ones(7), np.cumsum(np.poly(-np.ones(24)))[::-1] / 2**24].repea
 
 
 def invert(
-    log_transform: LogTransform, t: Array, leftmost: Array | None, lattice: bool = False
+    log_transform: LogTransform,
+    t: Array,
+    leftmost: Array | None,
+    lattice: bool = False,
+    ripples: Callable[[Array], Array] = jnp.zeros_like,
 ) -> Array:
     """The function at the times t > 0, or NaN where the sum does not settle.
 
     `leftmost` bounds the saddle point; None keeps to the usual line, and to an absolute error.
     With `lattice` the function is a sequence, t is whole, and the transform is Σ f(k)·exp(−sk).
+    `ripples(t)` is how many periods of its finest ripple fit in t: without it, the sum could seem
+    settled before it reaches that frequency.
     """
     if t.size > _CHUNK:
         chunks = jnp.pad(t, (0, -t.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-        return lax.map(lambda t: invert(log_transform, t, leftmost, lattice), chunks).ravel()[
-            : t.size
-        ]
+        return lax.map(
+            lambda t: invert(log_transform, t, leftmost, lattice, ripples), chunks
+        ).ravel()[: t.size]
     fixed = lax.stop_gradient(t)
     saddle = 0 * fixed if leftmost is None else _saddle(log_transform, fixed, leftmost)
     line, spacing = saddle + _DAMPING / fixed, jnp.pi / (2 * fixed)
@@ -47,7 +53,8 @@ def invert(
     zero = jnp.zeros_like(t)
     # A value that underflows, or a function that is zero, needs no terms.
     start = 0, zero, zero, zero, size <= 1e-300
-    args = transform, t, line, spacing, level, 2 * fixed if lattice else jnp.inf + zero
+    counts = 4 * lax.stop_gradient(ripples(fixed)), 2 * fixed if lattice else jnp.inf + zero
+    args = transform, t, line, spacing, level, counts
     _, _, estimate, _, settled = while_loop(_unsettled, _add_block, args, start)
     return jnp.where(settled, size * estimate, jnp.nan)
 
@@ -57,10 +64,8 @@ def _unsettled(args: tuple, state: tuple) -> Array:
 
 
 def _add_block(args: tuple, state: tuple) -> tuple:
-    (transform, t, line, spacing, level, last), (block, total, estimate, earlier, settled) = (
-        args,
-        state,
-    )
+    transform, t, line, spacing, level, (least, last) = args
+    block, total, estimate, earlier, settled = state
     k = block * _BLOCK + jnp.arange(_BLOCK)
     s = line[:, None] + 1j * spacing[:, None] * k
     # The line is fixed, so t enters only through exp(s·t), whose phase is a power of i.
@@ -77,7 +82,7 @@ def _add_block(args: tuple, state: tuple) -> tuple:
     close = jnp.abs(estimate - earlier) <= relative * jnp.abs(estimate) + 3e-15 * (
         1 + jnp.abs(level)
     )
-    settled |= (doubled & close & (block > 0)) | jnp.isnan(estimate)
+    settled |= (doubled & close & (block > 0) & (k[0] >= least)) | jnp.isnan(estimate)
     return (
         block + 1,
         total + terms.sum(axis=1),

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._errors import ModelError
 from .._model.params import known_value
-from ._base import Discrete, parameter
+from ._base import Continuous, Discrete, parameter
 from ._counts import as_count, from_factorial
 from ._inversion import invert
 from ._transform import ByTransform
@@ -70,11 +70,16 @@ class Hypoexponential(ByTransform):
         return -lax.complex(size @ weights / 2, jnp.arctan2(y, 1 + x) @ weights)
 
     def log_laplace_sf(self, s: Array) -> Array:
-        s = s + jnp.where(s == 0, 1e-100 / self.mean(), 0.0)
+        # Near 0 the derivatives of (1 − laplace)/s cancel, so there its series is summed.
+        (means, weights), mean = self._quadrature(), self.mean()
+        near = jnp.abs(s * mean) < 1e-4
+        z, s = jnp.where(near, -s * mean, 0.0), jnp.where(near, 1 / mean, s)
+        ratio = jnp.polyval(jnp.array([weights @ (means / mean) ** j / j for j in (4, 3, 2, 1)]), z)
+        series = jnp.log(mean * ratio) + z * ratio / 2 + (z * ratio) ** 2 / 24
         whole = self.log_laplace_pdf(s)
         large = whole.real > 1
         rest = jnp.expm1(jnp.where(large, -whole, whole)) / jnp.where(large, s, -s)
-        return jnp.log(rest) + jnp.where(large, whole, 0.0)
+        return jnp.where(near, series, jnp.log(rest) + jnp.where(large, whole, 0.0))
 
     def decay(self) -> Array:
         # Interpolation loses its accuracy near the poles.
@@ -104,11 +109,12 @@ class MixedPoisson(Discrete):
     """The number of Poisson arrivals, at this `rate`, in a random `time` that has no atom."""
 
     rate: Array
-    time: ByTransform
+    time: Continuous
 
-    def __init__(self, rate: Any, time: ByTransform) -> None:
-        if not isinstance(time, ByTransform) or known_value(time.atoms()[1].sum()):
-            raise ModelError("time must be a law that is given by its transform, without an atom.")
+    def __init__(self, rate: Any, time: Continuous) -> None:
+        is_time = isinstance(time, Continuous) and not known_value(jnp.less(time.support()[0], 0))
+        if not is_time or known_value(time.atoms()[1].sum()):
+            raise ModelError("time must be a law of positive times, without an atom.")
         self.rate, self.time = parameter(rate, "rate", "at least 0"), time
 
     def _coefficient(self, transform: Any, k: Array, decay: Any) -> Array:

@@ -43,11 +43,14 @@ class ByTransform(Continuous):
     def _leftmost(self, decay: Any) -> Array | None:
         return -jnp.asarray(decay)
 
+    def _ripples(self, t: Array) -> Array:
+        return jnp.zeros_like(t)
+
     def _invert(self, transform: LogTransform, x: Array, decay: Any, at_infinity: Any) -> Array:
         # Zero stands for its right limit.
         unit = lax.stop_gradient(jnp.fmin(self.mean(), 1.0))
         t = jnp.where((x < 0) | (x == jnp.inf), unit, jnp.clip(x, self._shortest() * unit, 1e300))
-        values = invert(transform, t, self._leftmost(decay))
+        values = invert(transform, t, self._leftmost(decay), ripples=self._ripples)
         return jnp.where(x == jnp.inf, at_infinity, jnp.maximum(values, 0))
 
     def pdf(self, x: Any) -> Array:
@@ -104,6 +107,9 @@ class FromLaplace(ByTransform):
 
     def _leftmost(self, decay: Any) -> None:
         return None  # a transform that underflows or cancels would mislead the search
+
+    def _ripples(self, t: Array) -> Array:
+        return jnp.full_like(t, 100)  # nothing is known of them
 
     def atoms(self) -> tuple[Array, Array]:
         return jnp.zeros(1), self.atom[None]

@@ -20,7 +20,10 @@ def time_law(law: Any, name: str) -> laws.Continuous:
             raise mf.ModelError(
                 f"{name} must be a law from meanfield.laws, such as Exponential(1)."
             )
-        return laws.Exponential(numbers(law, name))
+        rate = numbers(law, name)
+        if is_known(rate) and not np.all(np.asarray(rate) > 0):
+            raise mf.ModelError(f"{name} is {law}, but must be a positive rate or a law.")
+        return laws.Exponential(rate)
     if not isinstance(law, laws.Continuous) or isinstance(law, laws.Normal):
         raise mf.ModelError(f"{name} must be a law of positive times, but is {law}.")
     places, masses = law.atoms()

@@ -157,7 +157,7 @@ class CSMA(mf.Unbounded):
 
     def reduction(self) -> FixedPoint:
         # A class saturates at the back-off rate of a very long queue.
-        return FixedPoint(self, min(_factor(self.backoff_factor, 10**9), 1e9))
+        return FixedPoint(self, _last_factor(self.backoff_factor))
 
     def activity_distribution(self, activity: Any) -> dict[tuple, Array]:
         """The product form (3): the probability of each set of classes that can send together."""
@@ -249,6 +249,18 @@ def _factor(function: Callable[[float], float] | None, n: int) -> float:
             return 1.0 if function is None else float(function(float(n)))
     except OverflowError:
         return np.inf
+
+
+@functools.lru_cache(64)
+def _last_factor(function: Callable[[float], float] | None) -> float:
+    """The limit of the factor, or 1e9 if it grows without bound, even like log log n."""
+    with np.errstate(invalid="ignore"):
+        values = np.array([_factor(function, 2 ** (2**k)) for k in range(8)])
+    values = values[np.logical_and.accumulate(np.isfinite(values))]
+    rises = np.diff(values)
+    if len(rises) < 2 or rises[-1] > max(0.9 * rises[-2], 1e-9 * values[-1]):
+        return 1e9
+    return min(float(values[-1]), 1e9)
 
 
 @functools.lru_cache(64)

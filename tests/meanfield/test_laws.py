@@ -115,3 +115,18 @@ def test_a_kink_is_refused_and_does_not_ring():
 def test_bad_input_is_named(build, message):
     with pytest.raises(mf.ModelError, match=message):
         build()
+
+
+def test_a_missing_point_leaves_the_others_alone():
+    law = laws.PhaseType([0.5, 0.3], [[-1, 1], [0, -2]])
+    assert law.cdf([1, np.nan]) == pytest.approx([law.cdf(1.0), np.nan], nan_ok=True)
+
+
+def test_arrivals_in_a_gamma_time_are_negative_binomial():
+    law, k = laws.MixedPoisson(2, laws.Gamma(2.5, 1)), np.array([0, 1, 5, 200])
+    assert law.pmf(k) == pytest.approx(stats.nbinom(2.5, 1 / 3).pmf(k), rel=1e-9, abs=0)
+    assert law.sf(k) == pytest.approx(stats.nbinom(2.5, 1 / 3).sf(k), rel=1e-9, abs=0)
+
+
+def test_poisson_has_a_slope_at_rate_zero():
+    assert jax.jacrev(lambda r: laws.Poisson(r).pmf([0, 1, 2]))(0.0) == pytest.approx([-1, 1, 0])

@@ -61,3 +61,28 @@ def test_mass_at_the_edge_between_save_times_is_seen():
     rush = {"arrival": lambda t: jnp.where(t < 5, 5.0, 0.0)}
     with pytest.raises(mf.SolverError, match="reaches its cut-off at t = 0"):
         mf.integrate(queue.replace(levels=8), [0, 1000], schedule=rush)
+
+
+def batch_queue(batch, departing, arrival):
+    def build(levels):
+        at, room = np.eye(levels), max(levels - batch, 0)
+        return mf.population(
+            [*(at[batch:] - at[:room]), *(at[:-departing] - at[departing:])],
+            lambda x, p: jnp.append(p.arrival * x[:room], x[departing:]),
+            at[0],
+            {"arrival": arrival},
+            metrics={"mean": lambda x, p: x @ np.arange(levels)},
+        )
+
+    return mf.unbounded(build)
+
+
+def test_jumps_that_skip_the_last_level_still_reach_the_edge():
+    run = mf.integrate(batch_queue(2, 2, 2.0), [0, 40])
+    assert run.metrics["mean"][-1] == pytest.approx(2 * (40 + 1), rel=1e-4)
+
+
+def test_a_jump_longer_than_the_first_cut_off():
+    batch, load = 70, 1e-3
+    eq = mf.equilibrium(batch_queue(batch, 1, load / batch))
+    assert eq.metrics["mean"] == pytest.approx(load * (batch + 1) / (2 * (1 - load)))

@@ -155,3 +155,9 @@ def test_each_regime_is_nearest_where_it_applies():
 def test_bad_input_is_named(build, message):
     with pytest.raises(mf.ModelError, match=message):
         build()
+
+
+@pytest.mark.parametrize("arrival", [0.0, 1e-14, 1e-5, 1e-3])
+def test_slope_of_the_mean_busy_period_in_light_traffic(arrival):
+    slope = jax.grad(lambda rate: ASIP(rate, [1, 2]).busy_period.mean())(arrival)
+    assert slope == pytest.approx(0.5, rel=1e-9)

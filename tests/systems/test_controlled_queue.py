@@ -120,3 +120,11 @@ def test_the_exponent_is_three_halves(pair):
 def test_bad_input_is_named(build, message):
     with pytest.raises(mf.ModelError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("load", "shape"), [(0.9, 50), (0.9, 2000), (0.3, 200)])
+def test_nearly_constant_services_leave_ripples(load, shape):
+    t, n = np.array([[3.0], [35.0], [70.3], [150.0]]), np.arange(1, 1000)
+    terms = stats.poisson(load * t).pmf(n - 1) / n * stats.gamma(shape * n, 0, 1 / shape).pdf(t)
+    law = busy_period(load, mf.laws.Gamma(shape, shape))
+    assert law.pdf(t[:, 0]) == pytest.approx(terms.sum(axis=1), rel=1e-8, abs=0)

@@ -206,3 +206,8 @@ def test_order_of_classes():
 def test_bad_input_is_named(change, message):
     with pytest.raises(mf.ModelError, match=message):
         CSMA(**{"graph": [(0, 1)], "arrival": [0.1, 0.1], "backoff": 1, "transmission": 1} | change)
+
+
+def test_a_factor_that_grows_slowly_still_reaches_capacity():
+    room = CSMA([(0, 1)], 0.4, 0.05, 1, backoff_factor=np.log1p).headroom()
+    assert room.equilibrium == pytest.approx(room.capacity)
