@@ -2,12 +2,17 @@
 
 from . import _setup as _setup
 from . import laws
+from ._bifurcations.diagram import continuation
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
 from ._equilibria.lyapunov import check_lyapunov
 from ._equilibria.point import Equilibrium
 from ._equilibria.sensitivity import sensitivity
 from ._errors import ModelError, NoEquilibriumError, SolverError, Status
+from ._flow.attractors import attractor, basins
+from ._flow.cycles import Cycle
+from ._flow.hysteresis import hysteresis
+from ._flow.saddle import saddle_paths
 from ._model.base import Model, rate
 from ._model.ode import ode
 from ._model.population import population
@@ -42,6 +47,13 @@ __all__ = [  # noqa: RUF022
     "equilibria",
     "Equilibria",
     "sensitivity",
+    # Bifurcations, and where the flow goes
+    "continuation",
+    "attractor",
+    "Cycle",
+    "basins",
+    "saddle_paths",
+    "hysteresis",
     # Probability laws
     "laws",
     # Failures

@@ -83,3 +83,8 @@ def atoms(ax: "Axes", places: np.ndarray, masses: np.ndarray, right: float, colo
     if shown.any():
         ax.vlines(places[shown], 0, masses[shown], color=colour, linestyles="dotted")
         ax.plot(places[shown], masses[shown], "^", color=colour, label="atom (probability)")
+
+
+def label_point(ax: "Axes", x: float, y: float, text: str) -> None:
+    ax.plot(x, y, "o", color="C3", markersize=5, zorder=5)
+    ax.annotate(text.replace("hopf", "Hopf"), (x, y), (6, 5), textcoords="offset points")

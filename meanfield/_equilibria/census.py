@@ -80,6 +80,7 @@ class Census:
     """The distinct roots of an equation, as far as the search has gone."""
 
     equation: Equation
+    seed: int = 0
     roots: list[Found] = dataclasses.field(default_factory=list)
     continuum: bool = False
     starts: int = 0
@@ -91,20 +92,30 @@ class Census:
         self.lower, self.upper, self.anchor = jax.device_get(
             (equation.lower, equation.upper, equation.anchor)
         )
-        self.random = np.random.default_rng(0)
+        self.random = np.random.default_rng(self.seed)
 
     @property
     def full(self) -> bool:
         return len(self.roots) >= MOST_ROOTS
 
-    def search(self, batches: int) -> None:
-        """Try new starts until `batches` in a row, and all that they lead to, add no root."""
+    def assume(self, roots: list[np.ndarray], explore: bool) -> None:
+        """Begin with roots that are known, and look around them only if `explore`."""
+        self.roots = [Found(self.equation, x) for x in roots]
+        self._explored = 0 if explore else len(roots)
+
+    def search(self, batches: int, share: int = 1) -> None:
+        """Try new starts until `batches` in a row, and all that they lead to, add no root.
+
+        Of each batch, one in `share` is used.
+        """
         if self.starts == 0:
             self._try([(0 * self.anchor, NEWTON), (self.anchor, FLOW), (self.anchor, NEWTON)])
         idle = 0
         while idle < batches and not self.full:
             known = len(self.roots)
-            self._try(self._scattered() + (self._every_face() if idle == 1 else []))
+            self._try(
+                self._scattered()[: _BATCH // share] + (self._every_face() if idle == 1 else [])
+            )
             while self._explored < len(self.roots) and not self.full:
                 self._explored += 1
                 self._try(self._around(self._explored - 1))
@@ -112,7 +123,7 @@ class Census:
 
     def sample(self) -> np.ndarray:
         self._batches += 1
-        return np.array(_samples(self.equation, np.asarray(self._batches)))
+        return np.array(_samples(self.equation, np.asarray(self._batches + 1000 * self.seed)))
 
     def _to_faces(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """`x` with the chosen entries at a bound, or at zero where they have none."""

@@ -84,7 +84,7 @@ class Local:
                 "The drift has no finite Jacobian at this equilibrium, so linear stability says "
                 "nothing about it. Integrate from states nearby instead."
             )
-        matrix = _balanced(self.matrix, self.jacobian, self.x, self.free)
+        matrix = balanced(self.matrix, self.jacobian, self.x, self.free)
         values, size = ordered(np.linalg.eigvals(matrix)), np.linalg.norm(matrix)
         tolerance = 32 * EPS * size + self._blur
         rough = np.abs(self.error).max() > 1e-12 * self.scale
@@ -92,7 +92,7 @@ class Local:
             # A multiple root or eigenvalue is far more sensitive than that: measure by how much.
             x = np.clip(self.x + 8 * self.error, self.equation.lower, self.equation.upper)
             jacobian = np.asarray(_linearise(self.equation, x)[0])
-            moved = _balanced(self._restrict(jacobian), self.jacobian, self.x, self.free)
+            moved = balanced(self._restrict(jacobian), self.jacobian, self.x, self.free)
             moved *= 1 + 32 * EPS * np.random.default_rng(0).standard_normal(moved.shape)
             tolerance += np.abs(ordered(np.linalg.eigvals(moved)).real - values.real)
         return Spectrum(values, tolerance, len(values))
@@ -126,7 +126,7 @@ def log_scalings(jacobian: Any, x: np.ndarray) -> list[np.ndarray]:
     return [scaling - scaling.max() for scaling in scalings]
 
 
-def _balanced(matrix: np.ndarray, jacobian: np.ndarray, x: np.ndarray, free: Any) -> np.ndarray:
+def balanced(matrix: np.ndarray, jacobian: np.ndarray, x: np.ndarray, free: Any) -> np.ndarray:
     if len(matrix) <= 8:
         return matrix.copy()  # too short a chain to matter, and LAPACK balances it further
     scaled = (

@@ -233,6 +233,9 @@ class Model(eqx.Module):
         """A user's `function(x, p)`."""
         return call_for_array(function, name, x, self.params)
 
+    def _has_lyapunov(self) -> bool:
+        return type(self).lyapunov is not Model.lyapunov
+
     def _flat_lyapunov(self, x: Array, function: Callable | None) -> Array:
         """`function(x, p)`, or else the model's own Lyapunov function, on flattened states."""
         x, name = x.reshape(self._start().shape), "The Lyapunov function"

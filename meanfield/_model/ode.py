@@ -59,6 +59,9 @@ class Built(Model):
             return super().replace(**params)
         return self._family.resized(self, params.pop("levels")).replace(**params)
 
+    def _has_lyapunov(self) -> bool:
+        return self._lyapunov is not None
+
     def _cutoff(self) -> Cutoff | None:
         return self._family and self._family.cutoff
 

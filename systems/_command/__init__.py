@@ -28,7 +28,24 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("settings", nargs="*", metavar="NAME=VALUE", help="lists take commas")
         command.add_argument("--json", action="store_true", help="print JSON instead of tables")
         command.add_argument("--plot", metavar="FILE", type=Path, help=f"draw {system.picture}")
+        if name != "controlled-queue":
+            command.add_argument(
+                "--vary",
+                metavar="NAME=LO:HI",
+                type=_range,
+                help="follow the equilibria over a range, as in arrival[0]=0.005:2, and plot that",
+            )
+    parser.set_defaults(vary=None)
     return parser
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, span = text.partition("=")
+    try:
+        low, high = map(float, span.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=LO:HI, but got {text!r}") from None
+    return name, (low, high)
 
 
 def _settings(system: System, words: Sequence[str]) -> dict[str, Any]:
@@ -67,9 +84,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         settings = _settings(system, options.settings + more)
         if options.plot and not options.plot.parent.is_dir():
             raise ValueError(f"Cannot write {options.plot}: its folder does not exist.")
-        from . import reports
+        from .reports import report_on
 
-        report = getattr(reports, options.system.replace("-", "_"))(**settings)
+        report = report_on(options.system, settings, options.vary)
         if options.json:
             print(json.dumps({"system": options.system, **report.json()}, indent=2))
         else:

@@ -86,6 +86,22 @@ def equilibria_report(model: mf.Model, metrics: Sequence[str], draw: Callable[[]
     return Report(data, tables, draw)
 
 
+def diagram_report(model: mf.Model, parameter: str, span: Any) -> Report:
+    """The branches of equilibria as `parameter` goes over `span`."""
+    diagram = mf.continuation(model, parameter, span)
+
+    def items(results: Sequence[Any], *names: str) -> list[dict[str, Any]]:
+        return [{name: getattr(result, name) for name in names} for result in results]
+
+    data = {
+        "params": model.params,
+        "varied": parameter,
+        "points": items(diagram.points, "kind", "parameter", "metrics"),
+        "branches": items(diagram.branches, "parameter", "unstable_dim", "metrics", "ends"),
+    }
+    return Report(data, [repr(diagram)], diagram.plot)
+
+
 def _is_small(eq: mf.Equilibrium) -> bool:
     try:
         return eq.x.size <= _MOST_STATES

@@ -1,4 +1,4 @@
-"""For each system in the catalogue, a function from its settings to its report."""
+"""From the settings of a system in the catalogue to its report."""
 
 from typing import Any
 
@@ -6,20 +6,30 @@ import meanfield as mf
 import systems
 
 from .._arguments import whole
-from .report import Report, equilibria_report
+from .report import Report, diagram_report, equilibria_report
 
 
-def loss_network(**settings: Any) -> Report:
-    model = systems.LossNetwork(**settings)
-    return equilibria_report(model, ["blocking"], model.plot_landscape)
-
-
-def csma(graph: Any, **settings: Any) -> Report:
+def _csma(graph: Any, **settings: Any) -> systems.CSMA:
     try:
         edges = [tuple(map(int, edge.split("-"))) for edge in str(graph).split(",") if edge]
     except ValueError:
         raise ValueError(f"graph must list edges, as in graph=0-1,1-2, not {graph!r}.") from None
-    model = systems.CSMA(edges, **settings)
+    return systems.CSMA(edges, **settings)
+
+
+def _asip(arrival: Any, gates: Any, sites: Any) -> systems.ASIP:
+    if isinstance(gates, float):
+        gates = [gates] * whole(10 if sites is None else sites, "sites")
+    elif sites is not None:
+        raise ValueError("Give sites with one rate for all gates, or else a list of gates alone.")
+    return systems.ASIP(arrival, gates)
+
+
+def _loss_report(model: systems.LossNetwork) -> Report:
+    return equilibria_report(model, ["blocking"], model.plot_landscape)
+
+
+def _csma_report(model: systems.CSMA) -> Report:
     report = equilibria_report(model, ["waiting_time"], model.plot_activity)
     report.add("headroom", "How far the arrivals can be scaled", model.headroom()._asdict())
     if not report.data["equilibria"]:
@@ -27,22 +37,11 @@ def csma(graph: Any, **settings: Any) -> Report:
     return report
 
 
-def local_choice(**settings: Any) -> Report:
-    model = systems.LocalChoice(**settings)
+def _balancing_report(model: systems.LocalChoice | systems.RandomChoice) -> Report:
     return equilibria_report(model, ["mean_queue"], model.plot_tail)
 
 
-def random_choice(**settings: Any) -> Report:
-    model = systems.RandomChoice(**settings)
-    return equilibria_report(model, ["mean_queue"], model.plot_tail)
-
-
-def asip(arrival: Any, gates: Any, sites: Any) -> Report:
-    if isinstance(gates, float):
-        gates = [gates] * whole(10 if sites is None else sites, "sites")
-    elif sites is not None:
-        raise ValueError("Give sites with one rate for all gates, or else a list of gates alone.")
-    model = systems.ASIP(arrival, gates)
+def _asip_report(model: systems.ASIP) -> Report:
     report = equilibria_report(model, ["mean_load"], lambda: model.plot_limits("busy_period"))
     names = "traversal_time", "load", "busy_period", "draining_time"
     laws = {name: getattr(model, name) for name in names}
@@ -53,7 +52,7 @@ def asip(arrival: Any, gates: Any, sites: Any) -> Report:
     return report
 
 
-def controlled_queue(
+def _controlled_queue(
     arrival: Any, arrival_scv: Any, service_scv: Any, power: Any, seed: Any, **budget: Any
 ) -> Report:
     def law(mean: Any, scv: Any, name: str) -> mf.laws.Law:
@@ -79,3 +78,19 @@ def controlled_queue(
         report.data["tail"] = None
         report.tables.append(str(error))
     return report
+
+
+_MODELS: dict[str, Any] = {
+    "loss-network": (systems.LossNetwork, _loss_report),
+    "csma": (_csma, _csma_report),
+    "asip": (_asip, _asip_report),
+    "local-choice": (systems.LocalChoice, _balancing_report),
+    "random-choice": (systems.RandomChoice, _balancing_report),
+}
+
+
+def report_on(system: str, settings: dict[str, Any], vary: tuple[str, Any] | None) -> Report:
+    if system not in _MODELS:
+        return _controlled_queue(**settings)
+    build, describe = _MODELS[system]
+    return diagram_report(build(**settings), *vary) if vary else describe(build(**settings))

@@ -72,3 +72,12 @@ def test_controlled_queue(capsys, tmp_path):
     picture = str(tmp_path / "law.png")
     assert main(["controlled-queue", "service_scv=0", "--json", "--plot", picture]) == 0
     assert json.loads(capsys.readouterr().out)["tail"]["exponent"] == pytest.approx(-1.5, abs=0.05)
+
+
+def test_vary(capsys, tmp_path):
+    plot = tmp_path / "diagram.png"
+    assert main(["loss-network", "--vary", "arrival[0]=0.005:2", "--json", f"--plot={plot}"]) == 0
+    folds = [point["parameter"] for point in json.loads(capsys.readouterr().out)["points"]]
+    assert folds == pytest.approx([0.0154716686560, 1.1314102347251], abs=1e-9)
+    assert plot.exists()
+    assert main(["loss-network", "--vary", "capacity=1:5"]) == 2

@@ -1,0 +1,1 @@
+"""How equilibria move, appear and lose their stability as parameters change."""

@@ -1,0 +1,150 @@
+"""The equations that hold at a bifurcation, and the normal form of a Hopf point."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._equilibria.equation import Equation
+from .._equilibria.point import Equilibrium, equation_of, solved_form
+from .._equilibria.spectrum import Local
+from .._model.base import Model
+from .._model.reduction import Reduction
+from .._model.spaces import Box
+from .._model.tangent import linearised
+from .._model.varied import Varied
+
+
+class Critical(Reduction):
+    """An equilibrium with an eigenvalue on the imaginary axis, as the root of a larger system.
+
+    The unknowns are the state, the eigenvector and the parameter or, for a Hopf point, the state,
+    the two parts of the eigenvector, the frequency and the parameter. Being a `Reduction`, it is
+    searched for no conservation laws: the model's own are built in.
+    """
+
+    model: Model
+    start: Array
+    ends: tuple[float, float] = eqx.field(static=True)  # of the parameter's range
+    varied: Varied = eqx.field(static=True)
+    hopf: bool
+
+    def initial_state(self) -> Array:
+        return self.start
+
+    def _parts(self, z: Array) -> tuple[Array, ...]:
+        return tuple(z[: -1 - self.hopf].reshape(2 + self.hopf, -1))
+
+    def _form(self, p: Array) -> Model:
+        model = self.varied.set(self.model, p)
+        return model if self.hopf else solved_form(model)
+
+    @property
+    def space(self) -> Box:
+        form = self._form(self.start[-1])
+        shape = form._start().shape
+        # The bounds of a reduction move with the parameter, and only guide its search.
+        space = Box(-np.inf, np.inf) if isinstance(form, Reduction) else form.space
+        lower, upper = (np.ravel(bound) for bound in space.bounds(shape))
+        free = np.full(self.start.size - lower.size - 1, np.inf)
+        return Box(np.r_[lower, -free, self.ends[0]], np.r_[upper, free, self.ends[1]])
+
+    def drift(self, z: Array) -> Array:
+        (x, *vectors), equation = self._parts(z), Equation(self._form(z[-1]))
+        dependent = equation.laws.dependent(self._parts(self.start)[0])
+
+        def defect(x: Array) -> Array:
+            return equation.defect(x, equation.drift(x), dependent)
+
+        images = [linearised(defect, x)(v) for v in vectors]
+        norms = [sum(v @ v for v in vectors) - 1]
+        if self.hopf:
+            (real, imaginary), turn = vectors, z[-2] * ~dependent
+            images = [images[0] + turn * imaginary, images[1] - turn * real]
+            _, first_real, first_imaginary = self._parts(self.start)
+            norms.append(first_real @ imaginary - first_imaginary @ real)  # fixes the phase
+        return jnp.concatenate([defect(x), *images, jnp.stack(norms)])
+
+    def lift(self, z: Array) -> Array:
+        return z
+
+    def restrict(self, x: Array) -> Array:
+        return x
+
+
+def critical_system(
+    eq: Equilibrium, varied: Varied, hopf: bool, ends: tuple[float, float] = (-np.inf, np.inf)
+) -> Critical:
+    """The system whose root is the bifurcation at `eq`."""
+    local = _local(eq, hopf)
+    value, vector, _ = _critical_mode(local, hopf)
+    vector = local.basis @ vector
+    parts = [vector.real, vector.imag, [value.imag]] if hopf else [vector.real]
+    start = np.concatenate([local.x, *parts, [float(varied.get(eq.model))]])
+    return Critical(eq.model, jnp.asarray(start), ends, varied, hopf)
+
+
+def _local(eq: Equilibrium, full: bool) -> Local:
+    if full and eq.model.reduction() is not None:
+        return Local(equation_of(eq.model, eq.x, False), eq.x.ravel())
+    return Local(equation_of(eq.model, None), eq._root.ravel())
+
+
+def _critical_mode(local: Local, hopf: bool) -> tuple[complex, np.ndarray, np.ndarray]:
+    """The eigenvalue on the axis, its eigenvector q of length 1, and the left one with p·q = 1."""
+    import scipy.linalg
+
+    values, left, right = scipy.linalg.eig(local.matrix, left=True)
+    i = np.argmin(
+        np.where(values.imag > 0, np.abs(values.real), np.inf) if hopf else np.abs(values)
+    )
+    q = right[:, i] / np.linalg.norm(local.basis @ right[:, i])
+    return values[i], q, left[:, i].conj() / (left[:, i].conj() @ q)
+
+
+@eqx.filter_jit
+def _third_derivatives(equation: Equation, x: Any, vectors: Any) -> tuple[Array, Array]:
+    """B(u, v) and C(u, v, w), for each row (u, v, w) of `vectors`."""
+
+    def forms(u: Array, v: Array, w: Array) -> tuple[Array, Array]:
+        def second(x: Array) -> Array:
+            return jax.jvp(lambda x: linearised(equation.drift, x)(u), (x,), (v,))[1]
+
+        return jax.jvp(second, (x,), (w,))
+
+    return jax.vmap(forms)(*jnp.moveaxis(vectors, 1, 0))
+
+
+def hopf_normal_form(eq: Equilibrium) -> tuple[float, float]:
+    """The frequency and the first Lyapunov coefficient, in MatCont's normalisation.
+
+    The coefficient is 0 where it is lost in rounding.
+    """
+    local = _local(eq, True)
+    value, q, p = _critical_mode(local, True)
+
+    def forms(*vectors: np.ndarray) -> list[np.ndarray]:
+        # Multilinear, so complex arguments are expanded into their real and imaginary parts.
+        parts = [[(1, full.real), (1j, full.imag)] for full in (local.basis @ v for v in vectors)]
+        choices = list(itertools.product(*parts))
+        values = _third_derivatives(
+            local.equation, local.x, np.array([[v for _, v in c] for c in choices])
+        )
+        weights = np.array([[w for w, _ in choice] for choice in choices])
+        second = weights[:, :2].prod(axis=1) * (weights[:, 2] == 1)
+        return [
+            (w @ np.asarray(v))[local.free] for w, v in zip((second, weights.prod(axis=1)), values)
+        ]
+
+    (doubled, cubic), (steady, _) = forms(q, q, q.conj()), forms(q, q.conj(), q)
+    steady = np.linalg.solve(-local.matrix, steady)
+    doubled = np.linalg.solve(2j * value.imag * np.eye(len(q)) - local.matrix, doubled)
+    terms = np.array(
+        [p @ cubic, 2 * p @ forms(q, steady, q)[0], p @ forms(q.conj(), doubled, q)[0]]
+    )
+    coefficient = terms.sum().real / 2
+    return float(value.imag), float(coefficient * (abs(coefficient) > 1e-9 * np.abs(terms).sum()))

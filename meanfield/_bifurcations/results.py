@@ -1,0 +1,201 @@
+"""Branches of equilibria, and the bifurcation points on them."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries
+from .._equilibria.equilibrium import equilibrium
+from .._equilibria.point import Equilibrium
+from .._equilibria.sensitivity import Sensitivity
+from .._errors import ModelError
+from .._model.base import Model
+from .._model.params import Named, unknown
+from .._model.varied import Varied
+from .critical import Critical, critical_system, hopf_normal_form
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bifurcation(Shown):
+    """A point of `kind` `"fold"`, `"hopf"` or `"branch"`, at the value `parameter`."""
+
+    kind: str
+    parameter: float
+    equilibrium: Equilibrium
+    _varied: Varied
+
+    @property
+    def x(self) -> Array:
+        return self.equilibrium.x
+
+    @property
+    def metrics(self) -> dict[str, Array]:
+        return self.equilibrium.metrics
+
+    @cached_property
+    def _normal_form(self) -> tuple[Any, Any]:
+        return hopf_normal_form(self.equilibrium) if self.kind == "hopf" else (None, None)
+
+    @property
+    def frequency(self) -> float | None:
+        """Of a Hopf point: the angular frequency of the cycles that are born there."""
+        return self._normal_form[0]
+
+    @property
+    def lyapunov_coefficient(self) -> float | None:
+        """Of a Hopf point: negative where the cycles attract in their plane; 0 if degenerate."""
+        return self._normal_form[1]
+
+    @property
+    def cycle_stable(self) -> bool | None:
+        """Of a Hopf point: whether its small cycles are stable, in every direction."""
+        if not self.lyapunov_coefficient:
+            return None
+        values = self.equilibrium.stability.eigenvalues
+        return bool(
+            self.lyapunov_coefficient < 0 and np.sum(values.real > -1e-9 * abs(values).max()) == 2
+        )
+
+    @cached_property
+    def _system(self) -> Critical:
+        if self.kind == "branch":
+            raise ModelError(
+                "Only a fold or a Hopf point can be followed: a branch point may unfold."
+            )
+        with jax.ensure_compile_time_eval():
+            return critical_system(self.equilibrium, self._varied, self.kind == "hopf")
+
+    def locate(self, model: Model) -> Array:
+        """The parameter's value at this fold or Hopf point, in a `model` with other values nearby.
+
+        It works under `jit`, `vmap`, `grad` and `hessian`.
+        """
+        system = eqx.tree_at(lambda system: system.model, self._system, model)
+        return equilibrium(system, guess=system.start).x[-1]
+
+    def sensitivity(self) -> Sensitivity:
+        """The derivatives of `parameter` in all the others."""
+        model = self.equilibrium.model
+        slopes = jax.tree.leaves(
+            jax.grad(lambda params: self.locate(model._with(params)))(model.params)
+        )
+        return Sensitivity.tree_unflatten((tuple(model.params), (str(self._varied), 0)), slopes)
+
+    def _note(self) -> str:
+        if self.kind != "hopf":
+            return ""
+        cycle = {True: "stable cycle", False: "unstable cycle", None: "degenerate"}[
+            self.cycle_stable
+        ]
+        return f"frequency {self.frequency:.6g}, {cycle}"
+
+    def _table(self) -> Table:
+        title = f"{self.kind} at {self._varied} = {self.parameter:.12g}"
+        return Table(title, list(self.equilibrium._summary().items()), note=self._note())
+
+
+def _stacked(arrays: Sequence[Any]) -> np.ndarray:
+    """One array, with zeros for the levels that a shorter cut-off lacks."""
+    arrays = jax.device_get(list(arrays))
+    shape = np.max([a.shape for a in arrays], axis=0) if arrays[0].ndim else ()
+    return np.stack(
+        [np.pad(a, [(0, n - m) for n, m in zip(shape, a.shape)]) if a.ndim else a for a in arrays]
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Branch(Shown, Sequence[Equilibrium]):
+    """A sequence of equilibria along one curve, at the values `parameter`.
+
+    `ends` says why it stops, at its first point and at its last.
+    """
+
+    parameter: np.ndarray
+    unstable_dim: np.ndarray
+    ends: tuple[str, str]
+    _items: tuple[Equilibrium, ...]
+    _special: np.ndarray  # which points are bifurcations
+    _varied: Varied
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    def __iter__(self) -> Iterator[Equilibrium]:
+        return iter(self._items)
+
+    @property
+    def stable(self) -> np.ndarray:
+        """False at a bifurcation itself."""
+        return (self.unstable_dim == 0) & ~self._special
+
+    @cached_property
+    def xs(self) -> np.ndarray:
+        return _stacked([eq.x for eq in self])
+
+    @cached_property
+    def metrics(self) -> dict[str, Any]:
+        return Named(
+            {name: _stacked([eq.metrics[name] for eq in self]) for name in self[0].metrics}
+        )  # type: ignore[misc]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each point: the parameter, its stability, and the metrics or else the state."""
+        import pandas as pd
+
+        columns = {
+            str(self._varied): self.parameter,
+            "stable": self.stable,
+            "unstable_dim": self.unstable_dim,
+        }
+        for name, values in entries(self.metrics or {"x": self.xs}, leading=1):
+            columns[f"metric {name}" if name in columns else name] = values
+        return pd.DataFrame(columns)
+
+    def _shown(self, show: str | None) -> tuple[str, np.ndarray]:
+        """The entry named by `show`; by default, what moves most in the smallest metric."""
+        arrays = self.metrics or {"x": self.xs}
+        if show is None:
+            show = min(arrays, key=lambda name: arrays[name].size)
+        elif show.partition("[")[0] == "x" and "x" not in arrays:
+            arrays = {"x": self.xs}
+        every = dict(entries(arrays, leading=1))
+        if show in arrays:
+            return max(entries({show: arrays[show]}, leading=1), key=lambda entry: np.ptp(entry[1]))
+        if show not in every:
+            raise ModelError(unknown("metric", show, [*self.metrics, "x"]))
+        return show, every[show]
+
+    def plot(self, ax: "Axes | None" = None, show: str | None = None) -> "Axes":
+        """Draw an entry such as `"load[0]"`: solid where stable, else dashed."""
+        name, values = self._shown(show)
+        ax = figures.axes(ax, str(self._varied), name)
+        stable = self.stable[:-1] | self.stable[1:]
+        starts = np.flatnonzero(np.diff(stable, prepend=~stable[:1]))
+        for start, stop in zip(starts, [*starts[1:], len(stable)]):
+            label, style = ("stable", "-") if stable[start] else ("unstable", "--")
+            ax.plot(
+                self.parameter[start : stop + 1],
+                values[start : stop + 1],
+                style,
+                color="C0",
+                label=label,
+            )
+        return figures.legend(ax)
+
+    def _table(self) -> Table:
+        rows = [(self.parameter[i], end) for i, end in zip((0, -1), self.ends)]
+        return Table(f"Branch of {len(self)} equilibria", rows, (str(self._varied), "ends because"))

@@ -1,0 +1,1 @@
+"""Where the flow goes: attractors, paths between them, and hysteresis."""

@@ -1,0 +1,105 @@
+"""Recognising that a trajectory has settled on a periodic orbit."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from .._display.tables import Shown, Table, entries
+from .._model.base import Model
+from .._trajectories.integrate import integrate
+from .._trajectories.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Cycle(Shown):
+    """A periodic orbit: its `period`, and one turn of it as the trajectory `orbit`."""
+
+    period: float
+    orbit: Trajectory
+
+    @property
+    def metrics(self) -> dict[str, np.ndarray]:
+        """The averages over time."""
+        return {name: np.mean(values[:-1], axis=0) for name, values in self.orbit.metrics.items()}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self.orbit.to_pandas()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw one turn against time."""
+        return self.orbit.plot(ax)
+
+    def _is_same(self, other: "Cycle") -> bool:
+        mine, theirs = (np.reshape(c.orbit.xs, (len(c.orbit.ts), -1)) for c in (self, other))
+        near = 2 * np.abs(np.diff(theirs, axis=0)).max()
+        close = mine.shape == theirs.shape and np.abs(theirs - mine[0]).max(axis=1).min() <= near
+        return close and abs(self.period / other.period - 1) < 1e-5
+
+    def _table(self) -> Table:
+        values = list(entries(self.orbit.metrics or {"x": self.orbit.xs}, leading=1))[:12]
+        rows = [(name, v.min(), v[:-1].mean(), v.max()) for name, v in values]
+        note = "The flow does not come to rest, so no equilibrium describes its long run."
+        return Table(
+            f"Cycle of period {self.period:.8g}", rows, ("", "least", "mean", "most"), note
+        )
+
+
+@eqx.filter_jit
+def _drift(model: Model, x: Any) -> Any:
+    return model._flat_drift(x)
+
+
+def find_cycle(run: Trajectory) -> Cycle | None:
+    """The cycle through the end of `run`, if the flow from there returns to within 1e-7."""
+    model, start, times = run.model, run.xs[-1], np.asarray(run.ts)
+    origin, size = np.ravel(start), np.ptp(np.asarray(run.xs[len(times) // 2 :]), axis=0).max()
+    normal = np.asarray(_drift(model, origin))
+    if not size > 1e-6 * np.abs(run.xs).max():
+        return None
+
+    def flow(x: Any, duration: float) -> Trajectory:
+        return integrate(model, np.linspace(0, duration, len(times)), x, rtol=1e-10, throw=False)
+
+    def returns(duration: float) -> list[float]:
+        """The times when the flow passes near its start again, the same way through its plane."""
+        path = np.reshape(flow(start, duration).xs, (len(times), -1)) - origin
+        height, stride = path @ normal, np.abs(np.diff(path, axis=0)).max(axis=1)
+        passing = (
+            (height[:-1] < 0) & (height[1:] >= 0) & (np.abs(path[1:]).max(axis=1) <= 2 * stride)
+        )
+        return [duration * (i + 0.5) / (len(times) - 1) for i in np.flatnonzero(passing)]
+
+    # Look ahead for about a hundred steps' worth of turns at least, so that none is aliased away.
+    for duration in times[-1] * np.unique(
+        [min(1.0, 500 / int(run.steps)), min(1.0, 8000 / int(run.steps))]
+    ):
+        for period in returns(duration)[:8]:
+            if (
+                found := _closed(flow, start, period, duration / len(times), normal, size)
+            ) is not None:
+                return found
+    return None
+
+
+def _closed(
+    flow: Any, start: Any, near: float, slack: float, normal: np.ndarray, size: float
+) -> Cycle | None:
+    """The cycle with a period within `slack` of `near`, if the flow closes up there."""
+    from scipy.optimize import brentq
+
+    def height(period: float) -> float:
+        return np.ravel(flow(start, period).xs[-1] - start) @ normal
+
+    if not height(near - 0.6 * slack) < 0 < height(near + 0.6 * slack):
+        return None
+    period = brentq(height, near - 0.6 * slack, near + 0.6 * slack, xtol=1e-11 * near)
+    orbit = flow(start, period)
+    amplitude = np.ptp(np.asarray(orbit.xs), axis=0).max()
+    closed = np.abs(orbit.xs[-1] - start).max() <= 1e-7 * amplitude and amplitude > 0.1 * size
+    return Cycle(period, orbit) if closed else None

@@ -1,0 +1,104 @@
+"""`hysteresis`: the response to a slow ramp of one parameter, up and down again."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries
+from .._equilibria.equilibrium import equilibrium
+from .._errors import ModelError
+from .._model.base import Model
+from .._model.params import unknown
+from .._model.varied import Varied, read_varied
+from .._trajectories.integrate import integrate
+from .._trajectories.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class _Ramp(eqx.Module):
+    """A schedule whose numbers are arrays, so that the way back compiles nothing new."""
+
+    model: Model
+    varied: Varied
+    line: Array  # the value at time 0, and its slope
+
+    def __call__(self, t: Array) -> Array:
+        return self.varied.whole(self.model, self.line[0] + self.line[1] * t)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Hysteresis(Shown):
+    """The trajectories `up` through the values `parameter`, and `down` through them in reverse."""
+
+    parameter: np.ndarray
+    up: Trajectory
+    down: Trajectory
+    _varied: Varied
+
+    def _loops(self) -> dict[str, np.ndarray]:
+        """For each entry of the metrics, its values on the way up and down, at each `parameter`."""
+        up, down = (
+            dict(entries(run.metrics or {"x": run.xs}, leading=1)) for run in (self.up, self.down)
+        )
+        return {name: np.array([up[name], down[name][::-1]]) for name in up if name in down}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each value of the parameter on each way."""
+        import pandas as pd
+
+        columns = {name: values.ravel() for name, values in self._loops().items()}
+        index = pd.MultiIndex.from_product(
+            [["up", "down"], self.parameter], names=["way", str(self._varied)]
+        )
+        return pd.DataFrame(columns, index)
+
+    def plot(self, ax: "Axes | None" = None, show: str | None = None) -> "Axes":
+        """Draw an entry such as `"load[0]"` against the parameter; by default the widest loop."""
+        loops = self._loops()
+        show = show or max(loops, key=lambda name: np.abs(np.diff(loops[name], axis=0)).sum())
+        if show not in loops:
+            raise ModelError(unknown("entry", show, loops))
+        ax = figures.axes(ax, str(self._varied), show)
+        for way, values, colour in zip(("up", "down"), loops[show], ("C1", "C2")):
+            ax.plot(self.parameter, values, color=colour, linewidth=1, label=f"ramp {way}")
+        return figures.legend(ax)
+
+    def _table(self) -> Table:
+        rows = [(name, np.abs(v[0] - v[1]).max()) for name, v in list(self._loops().items())[:12]]
+        title = f"Ramp of {self._varied}, each way in a time of {self.up.ts[-1]:.4g}"
+        return Table(title, rows, ("", "greatest gap between the two ways"))
+
+
+def hysteresis(
+    model: Model, parameter: str, span: Any, duration: float | None = None
+) -> Hysteresis:
+    """Ramp a parameter up its range from an equilibrium at the low end, then down again.
+
+    `duration` is the time for each way. The default is 2,000 relaxation times, so that the state
+    jumps close to the folds. It always jumps a little late, and less so on a slower ramp.
+    """
+    varied, low, high = read_varied(model, parameter, span)
+    first = equilibrium(varied.set(model, low))
+    if duration is None:
+        ends = first, equilibrium(varied.set(model, high), throw=False)
+        times = [eq.stability.relaxation_time for eq in ends if eq._code == 0]
+        duration = 2000 * max((time for time in times if time < np.inf), default=0.0)
+    if not 0 < duration < np.inf:
+        raise ModelError(
+            "Give a positive duration; the default needs a stable equilibrium at an end."
+        )
+    ts, slope, x, runs = np.linspace(0, duration, 1001), (high - low) / duration, first.x, []
+    for line in ([low, slope], [high, -slope * (1 - 1e-15)]):
+        runs.append(
+            integrate(model, ts, x, schedule={varied.name: _Ramp(model, varied, jnp.array(line))})
+        )
+        x = runs[-1].xs[-1]
+    return Hysteresis(np.linspace(low, high, ts.size), runs[0], runs[1], varied)

@@ -1,0 +1,101 @@
+"""`saddle_paths`: the two ways down from a saddle."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries
+from .._equilibria.point import Equilibrium, equation_of
+from .._equilibria.spectrum import DENSE_SPECTRUM, Local
+from .._errors import ModelError
+from .._trajectories.integrate import integrate
+from .._trajectories.trajectory import Trajectory
+from .attractors import attractor
+from .cycles import Cycle
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SaddlePaths(Shown):
+    """The `paths` from a `saddle` along its unstable direction, and the attractors at their `ends`.
+
+    `barriers[i]` is how far the Lyapunov function rises from `ends[i]` to the saddle; it is None
+    for a model without one.
+    """
+
+    saddle: Equilibrium
+    paths: tuple[Trajectory, ...]
+    ends: tuple[Equilibrium | Cycle, ...]
+    barriers: np.ndarray | None
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The rows of both paths."""
+        import pandas as pd
+
+        return pd.concat(
+            [path.to_pandas() for path in self.paths], keys=range(len(self.paths)), names=["path"]
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the paths in the plane of the first two entries of the metrics, or against time."""
+        for path in self.paths:
+            columns: Any = list(entries(path.metrics or {"x": path.xs}, leading=1))[:2]
+            (across, x), (up, y) = columns if len(columns) == 2 else [("time", path.ts), *columns]
+            ax = figures.axes(ax, across, up)
+            ax.plot(x, y, color="C3")
+            figures.mark_equilibria(ax, [(x[0], y[0])], ["saddle"])
+        assert ax is not None
+        return ax
+
+    def _table(self) -> Table:
+        rows = []
+        for i, end in enumerate(self.ends):
+            place = (
+                ("period", end.period)
+                if isinstance(end, Cycle)
+                else next(iter(end._summary().items()))
+            )
+            rows.append((i, *place, "" if self.barriers is None else self.barriers[i]))
+        return Table("Paths down from a saddle", rows, ("", "ends at", "", "barrier"))
+
+
+def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
+    """Follow the flow from an equilibrium with one unstable direction, both ways.
+
+    On the boundary, only the way into the state space is followed. The barriers are those of
+    `function(x, p)`, or of the model's own Lyapunov function.
+    """
+    if not isinstance(saddle, Equilibrium) or saddle.stability.unstable_dim != 1:
+        raise ModelError("saddle_paths needs an equilibrium with exactly one unstable direction.")
+    model, x = saddle.model, np.asarray(saddle.x)
+    if x.size > DENSE_SPECTRUM:
+        raise ModelError(f"The paths of {x.size} states are over the limit of {DENSE_SPECTRUM}.")
+    local = Local(equation_of(model, saddle.x, False), x.ravel())
+    values, vectors = np.linalg.eig(local.matrix)
+    direction = (local.basis @ vectors[:, np.argmax(values.real)]).real.reshape(x.shape)
+    direction *= 1e-6 * local.scale / direction.flat[np.argmax(np.abs(direction))]
+    starts = [start for start in (x - direction, x + direction) if model.space.contains(start)]
+    starts = [model.space.project(start) for start in starts]
+    ends = tuple(attractor(model, start) for start in starts)
+    paths = []
+    for start, end in zip(starts, ends):
+        arrival = 3 * end.period if isinstance(end, Cycle) else 12 * end.stability.relaxation_time
+        leaving = 16 / values.real.max()
+        paths.append(
+            integrate(model, np.linspace(0, leaving + min(arrival, 100 * leaving), 1025), start)
+        )
+    barriers = None
+    if function is not None or model._has_lyapunov():
+        floors = [end.orbit.xs[0] if isinstance(end, Cycle) else end.x for end in ends]
+        barriers = np.array(
+            [
+                model._flat_lyapunov(saddle.x, function) - model._flat_lyapunov(floor, function)
+                for floor in floors
+            ]
+        )
+    return SaddlePaths(saddle, tuple(paths), ends, barriers)

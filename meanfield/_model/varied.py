@@ -1,0 +1,62 @@
+"""A parameter, or one entry of it, named as in `"arrival[0]"`."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._display.tables import entry_name
+from .._errors import ModelError, is_traced
+from .base import Model, check_model
+from .params import as_floats, unknown
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Varied:
+    name: str
+    index: tuple[int, ...]  # empty for every entry at once
+
+    def __str__(self) -> str:
+        return entry_name(self.name, self.index)
+
+    def whole(self, model: Model, value: Any) -> Array:
+        """The whole parameter, with this entry at `value`."""
+        return jnp.asarray(model.params[self.name]).at[self.index].set(value)
+
+    def set(self, model: Model, value: Any) -> Model:
+        return model._with({self.name: self.whole(model, value)})
+
+    def get(self, model: Model) -> Array:
+        return model.params[self.name][self.index].mean()
+
+
+def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, float]:
+    """The parameter that `text` names, and the ends of its range in increasing order."""
+    check_model(model)
+    if is_traced(model):
+        raise ModelError("Varying a parameter over a range cannot run under jit, vmap or grad.")
+    match = (
+        None if text in model.params else re.fullmatch(r"(.*?)\s*\[([-\d,\s]*\d)\s*\]", str(text))
+    )
+    name, index = (match[1], tuple(map(int, match[2].split(",")))) if match else (text, ())
+    if name in [field.name for field in model._fields(static=True)]:
+        raise ModelError(
+            f"{name} is an integer or a part of the structure, so it cannot vary smoothly."
+        )
+    if name not in model.params:
+        raise ModelError(unknown("parameter", name, model.params))
+    shape = model.params[name].shape
+    if len(index) > len(shape) or any(not -n <= i < n for i, n in zip(index, shape)):
+        raise ModelError(f"There is no {text}: {name} has shape {shape}.")
+    ends = np.asarray(as_floats(span, "The range"))
+    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
+        raise ModelError(f"The range of {text} must be two different finite numbers, not {span}.")
+    varied = Varied(name, tuple(i % n for i, n in zip(index, shape)))
+    for end in ends:
+        model.replace(**{name: varied.whole(model, end)})  # refuses a negative rate
+    return varied, float(ends.min()), float(ends.max())

@@ -1,0 +1,155 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from zoo import cubic, figure_1, lorenz, plain_figure_1, sis, slope
+
+import meanfield as mf
+from systems import CSMA
+
+FOLDS = [0.0154716686560, 1.1314102347251]
+cusp = mf.ode(lambda x, p: p.a + p.b * x - x**3, [0.0], {"a": 0, "b": 1})
+brusselator = mf.ode(
+    lambda x, p: [p.a - (p.b + 1) * x[0] + x[0] ** 2 * x[1], p.b * x[0] - x[0] ** 2 * x[1]],
+    [1, 1],
+    {"a": 1.5, "b": 1},
+)
+
+
+def check(diagram, expected, tolerance=1e-9):
+    """The points are as expected, and every change of stability is at one of them."""
+    assert [point.kind for point in diagram.points] == [kind for kind, _ in expected]
+    places = [point.parameter for point in diagram.points]
+    assert places == pytest.approx([place for _, place in expected], abs=tolerance)
+    for branch in diagram.branches:
+        assert not any("stalled" in end for end in branch.ends)
+        assert max(float(eq.residual) for eq in branch) < 1e-6 * max(1, np.abs(branch.xs).max())
+        for i in np.flatnonzero(np.diff(branch.unstable_dim)):
+            assert np.abs(branch.parameter[i : i + 2, None] - places).min() < 1e-8
+
+
+@pytest.mark.parametrize("model", [figure_1, plain_figure_1], ids=["reduced", "plain"])
+def test_the_s_curve_of_the_loss_network(model):
+    diagram = mf.continuation(model, "arrival[0]", (0.005, 2.0))
+    check(diagram, [("fold", place) for place in FOLDS])
+    (branch,) = diagram.branches
+    assert branch.ends == ("end of the range",) * 2
+    table = diagram.to_pandas()
+    assert np.allclose(table["load[0]"] * table["blocking[0]"], table["arrival[0]"])
+    lines = diagram.plot(show="load[0]").lines
+    assert [line.get_linestyle() for line in lines[:3]] == ["-", "--", "-"]
+
+
+@settings(max_examples=8)
+@given(st.floats(0.01, 3), st.floats(2.1, 30), st.floats(2.1, 30))
+def test_folds_do_not_depend_on_the_range(b, below, above):
+    fold = np.sqrt(4 * b**3 / 27)
+    diagram = mf.continuation(cusp.replace(b=b), "a", (-below, above))
+    check(diagram, [("fold", -fold), ("fold", fold)])
+    assert len(diagram.branches) == 1
+
+
+def test_a_far_equilibrium_does_not_hide_the_folds():
+    model = mf.ode(lambda x, p: (p.r + x - x**3 / 3) * (1 - x / 1e6), [5e5], {"r": 0})
+    check(mf.continuation(model, "r", (-1, 1)), [("fold", -2 / 3), ("fold", 2 / 3)])
+
+
+def test_a_small_unknown_folds_beside_a_large_one():
+    def drift(x, p):
+        return [1e3 - x[0], p.r + 1e3 * x[1] - (1e3 * x[1]) ** 3 / 3]
+
+    model = mf.ode(drift, [1e3, 1e-3], {"r": 0})
+    check(mf.continuation(model, "r", (-1, 1)), [("fold", -2 / 3), ("fold", 2 / 3)])
+
+
+def test_lorenz():
+    diagram = mf.continuation(lorenz, "rho", (0, 30))
+    check(diagram, [("branch", 1), ("hopf", 470 / 19), ("hopf", 470 / 19)])
+    assert diagram.points[1].frequency == pytest.approx(np.sqrt(8 / 3 * (10 + 470 / 19)))
+    assert diagram.points[1].cycle_stable is False
+
+
+def test_first_lyapunov_coefficient():
+    jerk = mf.ode(
+        lambda x, p: [x[1], x[2], -p.a * x[2] - x[1] - x[0] + x[0] ** 2], [0.1, 0, 0], {"a": 2}
+    )
+    check(diagram := mf.continuation(jerk, "a", (0.3, 2)), [("hopf", 1)])
+    (hopf,) = diagram.points
+    assert (hopf.frequency, hopf.lyapunov_coefficient) == pytest.approx((1, -0.3))
+    assert hopf.cycle_stable
+
+
+def test_a_neutral_saddle_is_no_hopf_point():
+    saddle = mf.ode(lambda x, p: [x[1], x[0] + p.r * x[1]], [1, 1], {"r": 0})
+    check(mf.continuation(saddle, "r", (-1, 1)), [])
+
+
+def test_an_epidemic_branches_off_the_boundary():
+    gamma = float(sis.params["gamma"])
+    check(diagram := mf.continuation(sis, "beta", (0, 3 * gamma)), [("branch", gamma)])
+    _, endemic = diagram.branches
+    assert endemic.ends[0].startswith("edge of the state space")
+    assert endemic.xs[:, 0] == pytest.approx(gamma / endemic.parameter)
+
+
+def test_a_closed_loop_is_found_once():
+    model = mf.ode(lambda x, p: (1 - x**2 - p.r**2) * (x - 3), [0.0], {"r": 0})
+    check(diagram := mf.continuation(model, "r", (-2, 2)), [("fold", -1), ("fold", 1)])
+    assert [branch.ends[0] for branch in diagram.branches] == ["end of the range", "closed loop"]
+
+
+def test_overload_ends_a_branch():
+    # Class 0 saturates when its arrivals equal half of the time that class 1 leaves it.
+    (branch,) = mf.continuation(CSMA([(0, 1)], 0.2, 1, 1), "arrival[0]", (0.01, 1)).branches
+    reason, limit = branch.ends[1].split(", at ")
+    assert reason == "the equilibrium stops existing"
+    assert float(limit) == pytest.approx(0.4)
+
+
+def test_a_stalled_branch_is_kept():
+    model = mf.ode(lambda x, p: jnp.where(p.r < 1, p.r - x, jnp.nan), [0.0], {"r": 0})
+    (branch,) = mf.continuation(model, "r", (0, 2)).branches
+    assert branch.ends[1].startswith("stalled")
+    assert branch.parameter[-1] == pytest.approx(1)
+    assert branch.xs[:, 0] == pytest.approx(branch.parameter)
+
+
+def test_derivative_of_a_fold():
+    def fold(large):
+        model = figure_1.replace(arrival=[0.68, large])
+        return mf.continuation(model, "arrival[0]", (0.005, 2.0)).points[1]
+
+    expected = slope(lambda large: fold(large).parameter, 9.0, 1e-2)
+    assert fold(9.0).sensitivity()["arrival"][1] == pytest.approx(expected, rel=1e-7)
+
+
+def test_derivative_of_a_hopf_point():
+    check(diagram := mf.continuation(brusselator, "b", (1, 5)), [("hopf", 1 + 1.5**2)])
+    place = jax.value_and_grad(lambda a: diagram.points[0].locate(brusselator.replace(a=a)))
+    assert place(1.6) == pytest.approx((1 + 1.6**2, 3.2), rel=1e-9)
+
+
+def test_fold_curves_meet_in_a_cusp():
+    region = mf.continuation(cusp, "a", (-1, 1)).fold_curves("b", (-1, 2))
+    ((a, b),) = (curve.T for curve in region.curves)
+    assert 27 * a**2 == pytest.approx(4 * b**3, abs=1e-9)
+    assert region.cusps == pytest.approx(np.zeros((1, 2)), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "span", "message"),
+    [
+        (cubic, "rr", (0, 1), "Unknown parameter"),
+        (cubic, "r", (1, 1), "two different"),
+        (cubic, "r", (0, np.inf), "finite"),
+        (figure_1, "capacity", (1, 5), "integer"),
+        (figure_1, "demand[0]", (1, 5), "integer"),
+        (figure_1, "arrival[2]", (1, 5), "shape"),
+        (figure_1, "arrival[0]", (-1, 5), "arrival"),
+    ],
+)
+def test_bad_input(model, name, span, message):
+    with pytest.raises(mf.ModelError, match=message):
+        mf.continuation(model, name, span)
