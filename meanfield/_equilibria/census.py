@@ -160,7 +160,7 @@ class Census:
                 0.1,
                 0.4,
                 1.5,
-                *(root.scale / size * np.array([2, 4, 7, 12, 20])),
+                *(root.scale / size * np.geomspace(2, 20, 8)),
             ]
             starts += [(root.x + distance * step, NEWTON) for distance in distances]
             starts += [(root.x + 1e-2 * step, FLOW)] * bool(unstable)

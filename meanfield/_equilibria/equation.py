@@ -97,7 +97,8 @@ class Equation(eqx.Module):
             return self.defect(x, self.drift(x), dependent)
 
         def solve(linear: Map, b: Array) -> Array:
-            sizes = jnp.abs(root) + 1e-30 * self.scale(root)
+            # A lower floor would magnify rounding errors until the matrix seemed singular.
+            sizes = jnp.abs(root) + 1e-20 * self.scale(root)
             factored = factor_on_tangent(linear, self.laws, dependent, sizes)
             singular = lax.stop_gradient(self.is_singular(factored, linear, dependent))
             return factored.solve(b) * jnp.where(singular, jnp.nan, -1.0)

@@ -63,7 +63,7 @@ class Problem(eqx.Module):
         nearby = x * (1 - (0.5 + uniform(x.shape) / 2) * uniform(x.shape, 1) / 16)
         ends = jax.vmap(lambda x: self.field(t, x))(jnp.stack([x, nearby]))
         terms = 16 * h * jnp.abs(ends[1] - ends[0]) + jnp.abs(x)
-        tight = jnp.fmin(self.atol, 100 * self.rtol * terms + 1e-90 * self.atol)
+        tight = jnp.fmin(self.atol, 30 * self.rtol * terms + 1e-90 * self.atol)
         return jnp.where(pace.peak > 1e3 * self.atol, tight, self.atol)
 
     def restore_sums(self, x: Array, y: Array) -> Array:

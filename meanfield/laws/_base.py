@@ -44,7 +44,7 @@ def _pointwise(method: Callable) -> Callable:
         values = compiled(self, x.ravel()).reshape(x.shape)
         if not is_traced(values) and np.any(lost := np.isnan(values) & ~np.isnan(x)):
             raise SolverError(
-                f"{name}({format_value(x[lost][0])}) of {self} could not be computed to its "
+                f"{name}({format_value(np.asarray(x)[lost][0])}) of {self} could not be computed to its "
                 f"accuracy: the law is not smooth there, or the argument is outside its domain.",
                 values,
             )

@@ -101,6 +101,17 @@ class BusyPeriod(mf.laws.ByTransform):
     def log_laplace_pdf(self, s: Array) -> Array:
         return jnp.log(self.service.laplace(self._argument(s)))
 
+    def pdf(self, x: Any) -> Array:
+        """From −G′, the transform of t·pdf(t): in heavy traffic G itself is 1 but for rounding."""
+
+        def transform(s: Array) -> Array:
+            slope = jax.jvp(self.service.laplace, (self._argument(s),), (jnp.ones_like(s),))[1]
+            return jnp.log(-slope / (1 + self.arrival * slope))
+
+        t = jnp.clip(x, 1e-60 * lax.stop_gradient(self.service.mean()), 1e300)
+        density = self._invert(transform, jnp.where(x == jnp.inf, x, t), self.decay(), 0.0) / t
+        return jnp.where(x < 0, 0.0, density)
+
     def log_laplace_sf(self, s: Array) -> Array:
         s = s + jnp.where(s == 0, 1e-100, 0.0)
         w = self._argument(s)

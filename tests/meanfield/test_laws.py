@@ -119,7 +119,7 @@ def test_bad_input_is_named(build, message):
 
 def test_a_missing_point_leaves_the_others_alone():
     law = laws.PhaseType([0.5, 0.3], [[-1, 1], [0, -2]])
-    assert law.cdf([1, np.nan]) == pytest.approx([law.cdf(1.0), np.nan], nan_ok=True)
+    assert law.cdf([1, np.nan]) == pytest.approx([float(law.cdf(1.0)), np.nan], nan_ok=True)
 
 
 def test_arrivals_in_a_gamma_time_are_negative_binomial():

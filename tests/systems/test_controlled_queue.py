@@ -128,3 +128,9 @@ def test_nearly_constant_services_leave_ripples(load, shape):
     terms = stats.poisson(load * t).pmf(n - 1) / n * stats.gamma(shape * n, 0, 1 / shape).pdf(t)
     law = busy_period(load, mf.laws.Gamma(shape, shape))
     assert law.pdf(t[:, 0]) == pytest.approx(terms.sum(axis=1), rel=1e-8, abs=0)
+
+
+def test_the_far_tail_keeps_its_digits_in_heavy_traffic():
+    t = np.geomspace(1e2, 1e8, 4)
+    inverted, closed = (busy_period(0.999, law).pdf(t) for law in (laws.Gamma(1 + 1e-15, 1), 1))
+    assert_allclose(inverted, closed, rtol=1e-8)

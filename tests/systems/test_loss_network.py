@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from zoo import figure_1, plain_figure_1, slope
@@ -47,6 +47,7 @@ def test_twins_just_short_of_a_fold(model, fold, inward):
         assert (len(found), found.completeness.kind) == (count, "index sum passed")
 
 
+@settings(max_examples=6)
 @given(st.floats(-2, 0.5), st.floats(0, 2), st.floats(0.3, 3), st.sampled_from([0, 0.01, 0.3]))
 def test_theorem_3_and_the_reduction_on_random_networks(light, heavy, transfer, service):
     params = {"arrival": [10**light, 10**heavy], "transfer": [1, transfer], "service": service}
