@@ -139,7 +139,7 @@ class ImplicitCurve(Curve):
         border = np.eye(u.size)[-1] if hold else along
         for _ in range(10):
             table = np.asarray(_linearise(self.model, self.varied, u))
-            if not np.isfinite(table[:, :-2]).all():
+            if not np.all(np.abs(table[:, :-2]) < 1e200):  # NaN, or about to overflow
                 return Node(u, along * units, units, np.zeros(0), converged=False)
             matrix = table[:, :-4] * units
             rows = np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)

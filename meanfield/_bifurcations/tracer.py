@@ -171,6 +171,8 @@ def _crossings(curve: Curve, a: Node, b: Node) -> list[Event]:
         def growth(node: Node, k: int = k) -> float:
             return node.eigenvalues[min(k, node.eigenvalues.size - 1)].real - node.tolerance
 
+        if all(abs(growth(end)) < 10 * end.tolerance for end in (a, b)):
+            continue  # it is lost in the rounding of much larger ones, and shows no crossing
         node, _ = locate(curve, a, b, growth)
         if any(a.length(node.u - event.node.u) < 1e-7 for event in events):
             continue  # the other of a complex pair, or of a multiple eigenvalue

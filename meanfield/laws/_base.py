@@ -43,8 +43,9 @@ def _pointwise(method: Callable) -> Callable:
             require(~((q < 0) | (q > 1)), q, "q", "a probability")
         values = compiled(self, x.ravel()).reshape(x.shape)
         if not is_traced(values) and np.any(lost := np.isnan(values) & ~np.isnan(x)):
+            first = format_value(np.asarray(x)[lost][0])
             raise SolverError(
-                f"{name}({format_value(np.asarray(x)[lost][0])}) of {self} could not be computed to its "
+                f"{name}({first}) of {self} could not be computed to its "
                 f"accuracy: the law is not smooth there, or the argument is outside its domain.",
                 values,
             )

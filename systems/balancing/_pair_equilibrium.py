@@ -64,9 +64,16 @@ def _sweep(z: Array, load: Array, k: int) -> Array:
 
 def _iterate(k: int, load: Array) -> Array:
     def again(state: tuple) -> tuple:
-        z, _, rounds = state
+        z, before, rounds = state
         new = lax.fori_loop(0, 50, lambda _, z: _sweep(z, load, k), z)
-        return new, jnp.max(jnp.abs((new @ _SHORTER) / (z @ _SHORTER) - 1)), rounds + 1
+        change = lax.stop_gradient(jnp.max(jnp.abs((new @ _SHORTER) / (z @ _SHORTER) - 1)))
+        # Under heavy load, every fourth round leaps ahead along the slowest mode, by Aitken's rule.
+        ratio = jnp.minimum(change / before, 0.97)
+        leap = jnp.where(
+            (rounds % 4 == 3) & (change > 1e-12) & (load > 0.5), ratio / (1 - ratio), 0.0
+        )
+        ahead = new + leap * (new - z)
+        return jnp.where((leap > 0) & (ahead > new / 2), ahead, new), change, rounds + 1
 
     start = (_rows(k) + _GAPS >= 0) * 0.5 ** np.abs(_GAPS) * jnp.where(_GAPS > 0, load, 1.0)
     start /= start.sum(axis=1, keepdims=True)
