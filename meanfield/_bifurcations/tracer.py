@@ -65,6 +65,9 @@ def _follow(curve: Curve, seed: Node, detect: Detector) -> tuple[list[Node], lis
             return nodes, events, end
         if np.abs(b.u[:-1]).max(initial=0) > 1e9 * seed.units[:-1].max(initial=1):
             return nodes, events, f"the state grows without bound, near {b.p:.6g}"
+        # Nearer to an end than this, the parameter is below what Newton's method resolves.
+        if max(min(n.p - curve.low, curve.high - n.p) / n.units[-1] for n in (a, b)) < 1e-11:
+            return nodes, events, RANGE_END
         a, h = b, 1.6 * h if isinstance(curve, GraphCurve) else _next_step(a, b, h)
     return nodes, events, f"stalled at {a.p:.10g}: over {_MOST_STEPS} steps"
 
@@ -171,8 +174,6 @@ def _crossings(curve: Curve, a: Node, b: Node) -> list[Event]:
         def growth(node: Node, k: int = k) -> float:
             return node.eigenvalues[min(k, node.eigenvalues.size - 1)].real - node.tolerance
 
-        if all(abs(growth(end)) < 10 * end.tolerance for end in (a, b)):
-            continue  # it is lost in the rounding of much larger ones, and shows no crossing
         node, _ = locate(curve, a, b, growth)
         if any(a.length(node.u - event.node.u) < 1e-7 for event in events):
             continue  # the other of a complex pair, or of a multiple eigenvalue

@@ -153,3 +153,10 @@ def test_fold_curves_meet_in_a_cusp():
 def test_bad_input(model, name, span, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.continuation(model, name, span)
+
+
+def test_a_branch_that_only_tends_to_the_end_of_the_range_stops():
+    model = mf.ode(lambda x, p: p.heat * jnp.exp(x) - x, [0.0], {"heat": 0.1})
+    check(diagram := mf.continuation(model, "heat", (0, 1)), [("fold", np.exp(-1))])
+    (branch,) = diagram.branches
+    assert branch.xs.max() < 40
