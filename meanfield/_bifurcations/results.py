@@ -1,7 +1,7 @@
 """Branches of equilibria, and the bifurcation points on them."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from jax import Array
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries
+from .._equilibria.equilibria import EquilibriumSequence
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium
 from .._equilibria.sensitivity import Sensitivity
@@ -115,7 +116,7 @@ def _stacked(arrays: Sequence[Any]) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Branch(Shown, Sequence[Equilibrium]):
+class Branch(EquilibriumSequence):
     """A sequence of equilibria along one curve, at the values `parameter`.
 
     `ends` says why it stops, at its first point and at its last.
@@ -127,15 +128,6 @@ class Branch(Shown, Sequence[Equilibrium]):
     _items: tuple[Equilibrium, ...]
     _special: np.ndarray  # which points are bifurcations
     _varied: Varied
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._items[index]
-
-    def __iter__(self) -> Iterator[Equilibrium]:
-        return iter(self._items)
 
     @property
     def stable(self) -> np.ndarray:

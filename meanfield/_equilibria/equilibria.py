@@ -1,7 +1,7 @@
 """`equilibria`: every root of the drift, and the grounds for believing that."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -36,12 +36,9 @@ class Completeness(str):
         return self.partition(":")[0]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Equilibria(Shown, Sequence[Equilibrium]):
-    """The isolated equilibria of `model`, ordered by their first coordinate, then the next."""
+class EquilibriumSequence(Shown, Sequence[Equilibrium]):
+    """A result that is indexed and iterated as its equilibria."""
 
-    model: Model
-    completeness: Completeness
     _items: tuple[Equilibrium, ...]
 
     def __len__(self) -> int:
@@ -50,8 +47,14 @@ class Equilibria(Shown, Sequence[Equilibrium]):
     def __getitem__(self, index: Any) -> Any:
         return self._items[index]
 
-    def __iter__(self) -> Iterator[Equilibrium]:
-        return iter(self._items)
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Equilibria(EquilibriumSequence):
+    """The isolated equilibria of `model`, ordered by their first coordinate, then the next."""
+
+    model: Model
+    completeness: Completeness
+    _items: tuple[Equilibrium, ...]
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each equilibrium: its kind, metrics and residual."""

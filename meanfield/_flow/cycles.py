@@ -42,7 +42,7 @@ class Cycle(Shown):
         return close and abs(self.period / other.period - 1) < 1e-5
 
     def _table(self) -> Table:
-        values = list(entries(self.orbit.metrics or {"x": self.orbit.xs}, leading=1))[:12]
+        values = list(entries(self.orbit._summary(), leading=1))[:12]
         rows = [(name, v.min(), v[:-1].mean(), v.max()) for name, v in values]
         note = "The flow does not come to rest, so no equilibrium describes its long run."
         return Table(

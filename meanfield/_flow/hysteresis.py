@@ -45,9 +45,7 @@ class Hysteresis(Shown):
 
     def _loops(self) -> dict[str, np.ndarray]:
         """For each entry of the metrics, its values on the way up and down, at each `parameter`."""
-        up, down = (
-            dict(entries(run.metrics or {"x": run.xs}, leading=1)) for run in (self.up, self.down)
-        )
+        up, down = (dict(entries(run._summary(), leading=1)) for run in (self.up, self.down))
         return {name: np.array([up[name], down[name][::-1]]) for name in up if name in down}
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -44,7 +44,7 @@ class SaddlePaths(Shown):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the paths in the plane of the first two entries of the metrics, or against time."""
         for path in self.paths:
-            columns: Any = list(entries(path.metrics or {"x": path.xs}, leading=1))[:2]
+            columns: Any = list(entries(path._summary(), leading=1))[:2]
             (across, x), (up, y) = columns if len(columns) == 2 else [("time", path.ts), *columns]
             ax = figures.axes(ax, across, up)
             ax.plot(x, y, color="C3")

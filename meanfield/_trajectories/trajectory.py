@@ -76,12 +76,15 @@ class Trajectory(Shown):
         ax = figures.axes(ax, "time", names[0] if len(names) == 1 else "")
         return figures.curves(ax, self.ts, series)
 
+    def _summary(self) -> dict[str, Array]:
+        return self.metrics or {"x": self.xs}
+
     def _table(self) -> Table:
         if is_traced(self) or self._code.ndim:
             return Table(f"Trajectories with xs of shape {self.xs.shape}", [])
         span = f"from {format_value(self.ts[0])} to {format_value(self.ts[-1])}"
         title = f"Trajectory of {self.model} at {self.ts.size} times {span}: {self.status}"
-        rows = [(name, v[0], v[-1]) for name, v in (self.metrics or {"x": self.xs}).items()]
+        rows = [(name, v[0], v[-1]) for name, v in self._summary().items()]
         return Table(
             title, rows, ("", "first", "last"), edge_note(self.model._cutoff(), self.edge_mass)
         )

@@ -148,13 +148,6 @@ class MarkovianBusyPeriod(BusyPeriod):
     def decay(self) -> Array:
         return ((1 - self.load) / (1 + jnp.sqrt(self.load))) ** 2 / self.service.mean()
 
-    def _ripples(self, t: Array) -> Array:
-        """Nearly constant services leave a bump each, whose harmonic j fades like exp(−2π²j²nc²)
-        after n of them, where c² is their squared coefficient of variation."""
-        mean = self.service.mean()
-        spread = jnp.maximum(self.arrival * t, 1) * self.service.var() / mean**2
-        return 1.2 * t / mean * jnp.nan_to_num(jnp.floor(jnp.sqrt(1.5 / spread)), posinf=0)
-
     def _argument(self, s: Array) -> Array:
         rate = 1 / self.service.mean()
         root = jnp.sqrt(s + self.decay()) * jnp.sqrt(s + rate * (1 + jnp.sqrt(self.load)) ** 2)
