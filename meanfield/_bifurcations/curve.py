@@ -5,23 +5,23 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._equilibria.equation import Equation
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.point import Equilibrium, assemble, solved_form
+from .._equilibria.point import Equilibrium
 from .._equilibria.spectrum import balanced, ordered
 from .._errors import Status
 from .._model.base import Model
+from .._model.conservation import Laws
 from .._model.varied import Varied
+from .corrector import Corrected, correct, result_at
 
 RANGE_END = "end of the range"
 EDGE = "edge of the state space"
 GONE = "the equilibrium stops existing"
 CUT_OFF = "too much mass at the cut-off"
+_TROUBLES: dict[int, str] = {Status.NO_EQUILIBRIUM: GONE, Status.CUT_OFF: CUT_OFF}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,32 +90,6 @@ class Curve(abc.ABC):
         return node, node.p
 
 
-@jax.jit  # called for each of Newton's steps, where equinox's dispatch would dominate
-def _linearise(model: Model, varied: Varied, u: Array) -> Array:
-    """Columns: the Jacobian in state and parameter, the defect, dependent entries, bounds."""
-
-    def defect(x: Array, p: Array) -> tuple[Array, Array]:
-        equation = Equation(solved_form(varied.set(model, p)))
-        dependent = equation.laws.dependent(x)
-        value = equation.defect(x, equation.drift(x), dependent)
-        return value, jnp.stack([value, dependent, equation.lower, equation.upper], axis=1)
-
-    (_, push, rest), n = jax.linearize(defect, u[:-1], u[-1], has_aux=True), u.size - 1
-    jacobian = jax.vmap(lambda v: push(v, jnp.zeros(())), out_axes=1)(jnp.eye(n))
-    in_parameter = push(jnp.zeros(n), jnp.ones(()))
-    return jnp.column_stack([jacobian, in_parameter, rest])
-
-
-@jax.jit
-def _judge(model: Model, varied: Varied, u: Array) -> tuple[Equilibrium, Array]:
-    """The result at a point of the curve, and whether its rates are valid."""
-    model = varied.set(model, u[-1])
-    form = solved_form(model)
-    root = form.space.project(u[:-1].reshape(form._start().shape))
-    residual = jnp.max(jnp.abs(form._flat_drift(root.ravel())))
-    return assemble(model, root, None, residual, jnp.asarray(int(Status.OK))), form._valid(root)
-
-
 class ImplicitCurve(Curve):
     """The general case: Newton's method on the equations, bordered by the step's direction."""
 
@@ -124,6 +98,7 @@ class ImplicitCurve(Curve):
         reduction = model.reduction()
         self._own_signs = reduction is None or reduction.stable_dimensions() is not None
         self.typical: Any = 0.0  # the size of each unknown, from the seeds
+        self.laws: Laws | None = None  # where they are the same all along
 
     def units(self, u: np.ndarray) -> np.ndarray:
         sizes = np.maximum(np.abs(u[:-1]), self.typical)
@@ -134,51 +109,32 @@ class ImplicitCurve(Curve):
         return np.append(units, self.parameter_unit(u[-1]))
 
     def correct(self, guess: np.ndarray, direction: np.ndarray, hold: bool = False) -> Node:
-        u, units, converged, before = guess, self.units(guess), False, np.inf
+        units = self.units(guess)
         along = direction / units / np.linalg.norm(direction / units)
-        border = np.eye(u.size)[-1] if hold else along
-        for _ in range(10):
-            table = np.asarray(_linearise(self.model, self.varied, u))
-            if not np.all(np.abs(table[:, :-2]) < 1e200):  # NaN, or about to overflow
-                return Node(u, along * units, units, np.zeros(0), converged=False)
-            matrix = table[:, :-4] * units
-            rows = np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
-            step = _solve(
-                np.vstack([matrix / rows, border]), np.append(-table[:, -4] / rows[:, 0], 0)
-            )
-            size = float(np.linalg.norm(step))
-            # Near a branch point rounding errors are magnified, and the steps stop shrinking.
-            if converged := bool(size < 1e-11 or before / 2 < size < 1e-8):
-                u = u + step * units
-            if converged or not size < 2 * before:
-                break
-            u, before = u + step * units, size
-        tangent = _solve(np.vstack([matrix / rows, along]), np.eye(u.size)[-1])
-        tangent *= units / (np.linalg.norm(tangent) or 1.0)
-        node = Node(u, tangent, units, np.zeros(0), converged=converged)
-        return self._examined(node, table)
-
-    def _examined(self, node: Node, table: np.ndarray) -> Node:
-        x, slack = node.u[:-1], 1e-12 * node.units[:-1]
-        eq, valid = _judge(self.model, self.varied, node.u)
-        inside = valid and np.all((x >= table[:, -2] - slack) & (x <= table[:, -1] + slack))
-        troubles = {Status.NO_EQUILIBRIUM: GONE, Status.CUT_OFF: CUT_OFF}
-        trouble = troubles.get(Status(int(eq._code))) if inside else EDGE
-        if self._own_signs or trouble or not node.converged:
-            jacobian, free = table[:, :-5], table[:, -3] == 0
-            coupling = _solve(jacobian[~free][:, ~free], jacobian[~free][:, free])
-            matrix = jacobian[free][:, free] - jacobian[free][:, ~free] @ coupling
-            matrix = (
-                balanced(matrix, jacobian * free[:, None], x, free) if len(matrix) > 32 else matrix
-            )
-            values = ordered(np.linalg.eigvals(matrix))
-        else:
-            values = eq.stability.eigenvalues
+        frame = np.array(
+            [guess, units, along, np.arange(guess.size) == guess.size - 1 if hold else along]
+        )
+        end = correct(self.model, self.varied, self.laws, frame)
+        if not end.finite:
+            return Node(end.u, along * units, units, np.zeros(0), converged=False)
+        trouble = _TROUBLES.get(end.code) if end.inside else EDGE
+        values = self._spectrum(end, end.converged and not trouble)
         tolerance = 1e-13 * np.abs(values).max(initial=0)
-        return dataclasses.replace(node, eigenvalues=values, tolerance=tolerance, trouble=trouble)
+        return Node(end.u, end.tangent, units, values, tolerance, trouble, end.converged)
+
+    def _spectrum(self, end: Corrected, sound: bool) -> np.ndarray:
+        if sound and not self._own_signs:
+            return result_at(self.model, self.varied, end.u).stability.eigenvalues
+        matrix, free = end.jacobian, end.free
+        if not free.all():
+            coupling = _solve(matrix[~free][:, ~free], matrix[~free][:, free])
+            matrix = matrix[free][:, free] - matrix[free][:, ~free] @ coupling
+        if len(matrix) > 32:
+            matrix = balanced(matrix, end.jacobian * free[:, None], end.u[:-1], free)
+        return ordered(np.linalg.eigvals(matrix))
 
     def equilibrium(self, node: Node) -> Equilibrium:
-        return _judge(self.model, self.varied, node.u)[0]
+        return result_at(self.model, self.varied, node.u)
 
 
 def _solve(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -223,7 +179,7 @@ class GraphCurve(Curve):
             return dataclasses.replace(
                 node, eigenvalues=signs.eigenvalues, tolerance=np.max(signs.tolerance)
             )
-        trouble = {Status.NO_EQUILIBRIUM: GONE, Status.CUT_OFF: CUT_OFF}.get(Status(int(eq._code)))
+        trouble = _TROUBLES.get(int(eq._code))
         return dataclasses.replace(node, trouble=trouble, converged=trouble is not None)
 
     def equilibrium(self, node: Node) -> Equilibrium:

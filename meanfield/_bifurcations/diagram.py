@@ -3,29 +3,21 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from .._display import figures
-from .._display.tables import Shown, Table
-from .._equilibria.census import Census
-from .._equilibria.equilibrium import equilibrium
-from .._equilibria.point import equation_of, solved_form
-from .._equilibria.spectrum import DENSE_SPECTRUM
-from .._errors import ModelError, Status
+from .._display.tables import Shown, Table, entries
 from .._model.base import Model
 from .._model.varied import Varied, read_varied
-from .curve import Curve, GraphCurve, ImplicitCurve
+from .curve import Curve
 from .fold_curves import FoldCurves, fold_curves
 from .results import Bifurcation, Branch
-from .tracer import Event, Track, bifurcations, crossings_at, trace
+from .seeds import find_tracks
+from .tracer import Event, Track
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-_SEEDS = 16
-_MOST_BRANCHES = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,15 +53,8 @@ class Diagram(Shown):
         for branch in self.branches:
             branch.plot(ax, show)
         for point in self.points:
-            alone = Branch(
-                np.zeros(1),
-                np.zeros(1),
-                ("", ""),
-                (point.equilibrium,),
-                np.ones(1, bool),
-                self._varied,
-            )
-            figures.label_point(ax, point.parameter, alone._shown(show)[1][0], point.kind)
+            values = dict(entries({"x": point.x, **point.metrics}))
+            figures.label_point(ax, point.parameter, float(values[str(show)]), point.kind)
         return ax
 
     def _table(self) -> Table:
@@ -99,23 +84,7 @@ def continuation(model: Model, parameter: str, span: Any) -> Diagram:
     [('fold', -0.666666667), ('fold', 0.666666667)]
     """
     varied, low, high = read_varied(model, parameter, span)
-    # The fractions never repeat and are never round, so no seed sits on a special value.
-    fractions = (0.5 + 0.6180339887 * np.arange(1, _SEEDS + 1)) % 1
-    values = [*(low + (high - low) * np.r_[fractions, 1e-3, 1 - 1e-3])]
-    values += [*(low * (high / low) ** fractions[:8])] if high > 50 * low > 0 else []
-    reduction, note = model.reduction(), ""
-    closed = (
-        reduction is not None
-        and eqx.filter_eval_shape(lambda r: r.solution(), reduction) is not None
-    )
-    curve: Curve
-    if reduction is not None and (closed or reduction.uniqueness()):
-        curve = GraphCurve(model, varied, low, high, closed)
-        tracks = _graph_tracks(curve, values)
-    else:
-        curve = ImplicitCurve(_with_enough_levels(model, varied, values), varied, low, high)
-        tracks, note = _all_tracks(curve, values)
-
+    curve, tracks, note = find_tracks(model, varied, low, high)
     events: list[Event] = []
     for event in (event for track in tracks for event in track.events):
         node = event.node
@@ -142,81 +111,3 @@ def _branch(curve: Curve, track: Track) -> Branch:
     return Branch(
         np.array([node.p for node in nodes]), unstable, ends, items, special, curve.varied
     )
-
-
-def _graph_tracks(curve: GraphCurve, values: list[float]) -> list[Track]:
-    tracks: list[Track] = []
-    for p in sorted(values):
-        # A seed just past a branch's last point belongs to that branch.
-        reach = 0.05 * curve.parameter_unit(p)
-        known = any(track.nodes[0].p - reach <= p <= track.nodes[-1].p + reach for track in tracks)
-        if not known and curve.exists(p):
-            seed = curve.correct(np.array([p]), np.ones(1))
-            tracks += (
-                [trace(curve, seed, bifurcations)] if seed.converged and not seed.trouble else []
-            )
-    return tracks
-
-
-def _with_enough_levels(model: Model, varied: Varied, values: list[float]) -> Model:
-    """A branch is followed at one cut-off: a free one is first grown for the whole range."""
-    if (cutoff := model._cutoff()) is not None and cutoff.free:
-        for p in (min(values), values[0], max(values)):
-            eq = equilibrium(varied.set(model, p), throw=False)
-            grown = eq.model._cutoff()
-            if eq.status is Status.OK and grown and eq._root.size <= 512:
-                model = model._cut(grown.levels)
-    if (size := solved_form(model)._start().size) > DENSE_SPECTRUM:
-        raise ModelError(
-            f"Continuation of {size} unknowns is over the limit of {DENSE_SPECTRUM}. Give the "
-            f"model a reduction, or use a smaller one."
-        )
-    return model
-
-
-def _typical(roots: list[np.ndarray], start: np.ndarray) -> np.ndarray:
-    """The size of each unknown in the smaller equilibria, whose turns a far one would hide."""
-    sizes = np.abs([start, *roots])
-    norms = sizes.max(axis=1)
-    least = norms[1:][norms[1:] > 1e-9 * (norms[0] or 1)].min(initial=np.inf)
-    return sizes[norms <= 10 * least].max(axis=0)
-
-
-def _all_tracks(curve: ImplicitCurve, values: list[float]) -> tuple[list[Track], str]:
-    """Trace a branch from each equilibrium, at each seed value, that no branch passes yet."""
-    tracks: list[Track] = []
-    probed: list[float] = []
-    # A thorough search also explores around the known branches. Starts are cheap in a small model.
-    small = solved_form(curve.model)._start().size <= 12
-    queue, note = [(p, i < (3 if small else 1)) for i, p in enumerate(values)], ""
-    for i, (p, thorough) in enumerate(queue):
-        census = Census(equation_of(curve.varied.set(curve.model, p), None), seed=i)
-        census.assume([node.u[:-1] for node in crossings_at(curve, tracks, p)], explore=thorough)
-        known = len(census.roots)
-        census.search(1 + thorough * small, share=1 if thorough or small else 4)
-        note = "Some equilibria form a continuum, and are left out." if census.continuum else note
-        roots = [root.x for root in census.roots[known:] if not root.singular]
-        if not tracks:
-            curve.typical = _typical(roots, census.anchor)
-        first = len(tracks)
-        for x in roots:
-            seed = curve.correct(np.append(x, p), np.eye(x.size + 1)[-1], hold=True)
-            passing = crossings_at(curve, tracks[first:], p)
-            if (
-                not seed.converged
-                or seed.trouble
-                or any(seed.length(n.u - seed.u) < 1e-7 for n in passing)
-            ):
-                continue
-            if len(tracks) == _MOST_BRANCHES:
-                return tracks, f"The search stopped at its limit of {_MOST_BRANCHES} branches."
-            tracks.append(trace(curve, seed, bifurcations))
-            # The other branches through a branch point are among the equilibria just beside it.
-            for kind, node in tracks[-1].events:
-                if kind == "branch" and all(
-                    abs(node.p - q) > 1e-6 * node.units[-1] for q in probed
-                ):
-                    probed.append(node.p)
-                    sides = node.p + 1.37e-4 * node.units[-1] * np.array([-1, 1])
-                    queue += [(q, True) for q in sides if curve.low < q < curve.high]
-    return tracks, note

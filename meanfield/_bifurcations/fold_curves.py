@@ -12,6 +12,7 @@ from .._equilibria.point import Equilibrium
 from .._errors import ModelError
 from .._model.base import Model
 from .._model.varied import Varied, read_varied
+from .corrector import Corrected
 from .critical import critical_system
 from .curve import EDGE, Curve, ImplicitCurve, Node
 from .tracer import Event, Track, crossings_at, locate, trace
@@ -86,10 +87,8 @@ class _FoldCurve(ImplicitCurve):
         first = self.parameter_unit(u[-2], self.first)
         return np.r_[state[:-1], np.ones(n), first, state[-1]]
 
-    def _examined(self, node: Node, table: np.ndarray) -> Node:
-        x, slack = node.u[:-1], 1e-12 * node.units[:-1]
-        inside = np.all((x >= table[:, -2] - slack) & (x <= table[:, -1] + slack))
-        return dataclasses.replace(node, eigenvalues=-np.ones(1), trouble=None if inside else EDGE)
+    def _spectrum(self, end: Corrected, sound: bool) -> np.ndarray:
+        return -np.ones(1)  # the extended system's own eigenvalues mean nothing
 
 
 def fold_curves(

@@ -81,6 +81,7 @@ class Census:
 
     equation: Equation
     seed: int = 0
+    share: int = 1  # of the starts, one in this many is tried
     roots: list[Found] = dataclasses.field(default_factory=list)
     continuum: bool = False
     starts: int = 0
@@ -98,28 +99,32 @@ class Census:
     def full(self) -> bool:
         return len(self.roots) >= MOST_ROOTS
 
+    def begin(self) -> list[tuple[np.ndarray, bool]]:
+        """What the start of the model, and a batch of others, lead to."""
+        starts = [(0 * self.anchor, NEWTON)] * bool(self.anchor.any())
+        starts += [(self.anchor, FLOW), (self.anchor, NEWTON)]
+        return self._solve(starts + self._scattered()[: _BATCH // self.share])
+
     def assume(self, roots: list[np.ndarray], explore: bool) -> None:
-        """Begin with roots that are known, and look around them only if `explore`."""
+        """Count these roots as known, and look around them only if `explore`."""
         self.roots = [Found(self.equation, x) for x in roots]
         self._explored = 0 if explore else len(roots)
 
-    def search(self, batches: int, share: int = 1) -> None:
+    def search(self, batches: int, first: list[tuple[np.ndarray, bool]] | None = None) -> None:
         """Try new starts until `batches` in a row, and all that they lead to, add no root.
 
-        Of each batch, one in `share` is used.
+        `first` is the result of `begin`, if that has been called.
         """
-        if self.starts == 0:
-            self._try([(0 * self.anchor, NEWTON), (self.anchor, FLOW), (self.anchor, NEWTON)])
         idle = 0
         while idle < batches and not self.full:
             known = len(self.roots)
-            self._try(
-                self._scattered()[: _BATCH // share] + (self._every_face() if idle == 1 else [])
-            )
+            if first is None and self.starts:
+                first = self._solve(self._scattered() + (self._every_face() if idle == 1 else []))
+            self._admit(self.begin() if first is None else first)
             while self._explored < len(self.roots) and not self.full:
                 self._explored += 1
-                self._try(self._around(self._explored - 1))
-            idle = idle + 1 if len(self.roots) == known else 0
+                self._admit(self._solve(self._around(self._explored - 1)[:: self.share]))
+            idle, first = idle + 1 if len(self.roots) == known else 0, None
 
     def sample(self) -> np.ndarray:
         self._batches += 1
@@ -189,8 +194,8 @@ class Census:
             results += zip(roots.x[roots.verified], roots.singular[roots.verified])
         return results
 
-    def _try(self, starts: list[Start]) -> None:
-        for x, singular in self._solve(starts):
+    def _admit(self, results: list[tuple[np.ndarray, bool]]) -> None:
+        for x, singular in results:
             if self.full or (singular and self.continuum) or self._is_known(x, 0.0):
                 continue
             root = Found(self.equation, x)

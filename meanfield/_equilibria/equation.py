@@ -23,12 +23,12 @@ class Equation(eqx.Module):
     lower: Array
     upper: Array
 
-    def __init__(self, model: Model, anchor: Array | None = None) -> None:
+    def __init__(self, model: Model, anchor: Array | None = None, laws: Laws | None = None) -> None:
         start = model._start()
         self.model = model
         self.anchor = (model.space.project(start) if anchor is None else anchor).ravel()
         self.drift = hoist(model._flat_drift, self.anchor)
-        self.laws = find_laws(model, self.anchor)
+        self.laws = find_laws(model, self.anchor) if laws is None else laws
         self.lower, self.upper = (jnp.ravel(b) for b in model.space.bounds(start.shape))
 
     def defect(self, x: Array, drift: Array, dependent: Array) -> Array:

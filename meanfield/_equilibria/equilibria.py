@@ -16,7 +16,7 @@ from .._numerics.linear import DENSE_LIMIT
 from .census import MOST_ROOTS, Census
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
-from .point import Equilibrium, equation_of, kind_of, solved_form
+from .point import Equilibrium, equation_of, has_solution, kind_of, solved_form
 from .solve import finish, valid_input
 
 if TYPE_CHECKING:
@@ -100,9 +100,7 @@ def equilibria(model: Model) -> Equilibria:
             "vmap or grad. Call it outside, and follow each with mf.equilibrium(model, guess=eq)."
         )
     reduction = model.reduction()
-    if reduction and (
-        reduction.uniqueness() or eqx.filter_eval_shape(_solution, reduction) is not None
-    ):
+    if reduction and (reduction.uniqueness() or has_solution(model)):
         return _the_one(model, reduction)
     if (size := solved_form(model)._start().size) > DENSE_LIMIT:
         raise ModelError(
@@ -136,10 +134,6 @@ def equilibria(model: Model) -> Equilibria:
             f" The search used {cutoff.levels} levels, and dropped roots that the cut-off made."
         )
     return Equilibria(model, Completeness(grounds), tuple(items))
-
-
-def _solution(reduction: Reduction) -> Any:
-    return reduction.solution()
 
 
 def _the_one(model: Model, reduction: Reduction) -> Equilibria:

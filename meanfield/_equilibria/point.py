@@ -25,11 +25,22 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+_QUICK_SPECTRUM = 200  # past this many states, a few eigenvalues give the kind sooner than all
+
 
 def solved_form(model: Model) -> Model:
     """The model whose roots are sought: the reduction, where there is one."""
     reduction = model.reduction()
     return model if reduction is None else reduction
+
+
+def has_solution(model: Model) -> bool:
+    """Whether the model's reduction has a closed form or a solver of its own."""
+    reduction = model.reduction()
+    return (
+        reduction is not None
+        and eqx.filter_eval_shape(type(reduction).solution, reduction) is not None
+    )
 
 
 @eqx.filter_jit
@@ -90,8 +101,11 @@ class Equilibrium(Shown):
         """The kind of equilibrium and its eigenvalues, computed when first asked for."""
         self._require_one("Stability")
         reduction = self.model.reduction()
-        if reduction is None or (extra := reduction.stable_dimensions()) is None:
-            return Stability(self._full_spectrum())
+        if reduction is None:
+            return Stability(self._solved_spectrum())
+        if (extra := reduction.stable_dimensions()) is None:
+            few = self._sparse_spectrum(_QUICK_SPECTRUM)
+            return Stability(few, self._full_spectrum) if few else Stability(self._full_spectrum())
         signs = self._solved_spectrum()
         return Stability(signs._replace(dimension=signs.dimension + extra), self._full_spectrum)
 
@@ -122,17 +136,17 @@ class Equilibrium(Shown):
     def _solved_spectrum(self) -> Spectrum:
         return spectrum(equation_of(self.model, self._anchor), self._root.ravel())
 
+    def _sparse_spectrum(self, least: int) -> Spectrum | None:
+        reduction, size = (
+            self.model.reduction(),
+            eqx.filter_eval_shape(state_of, self.model, self._root).size,
+        )
+        sparse = reduction.sparse_jacobian(self._root) if reduction and size > least else None
+        return nearest_zero(*sparse) if sparse else None
+
     def _full_spectrum(self) -> Spectrum:
-        if self.model.reduction() is None:
-            return self._solved_spectrum()
-        size = eqx.filter_eval_shape(state_of, self.model, self._root).size
-        reduction = self.model.reduction()
-        if (
-            size > DENSE_SPECTRUM
-            and reduction
-            and (sparse := reduction.sparse_jacobian(self._root))
-        ):
-            return nearest_zero(*sparse)
+        if few := self._sparse_spectrum(DENSE_SPECTRUM):
+            return few
         x = self.x
         return spectrum(equation_of(self.model, x, False), x.ravel())
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from zoo import cubic, figure_1, lorenz, plain_figure_1, sis, slope
+from zoo import cubic, figure_1, lorenz, plain_figure_1, sis, slope, vessels
 
 import meanfield as mf
 from systems import CSMA
@@ -160,3 +160,24 @@ def test_a_branch_that_only_tends_to_the_end_of_the_range_stops():
     check(diagram := mf.continuation(model, "heat", (0, 1)), [("fold", np.exp(-1))])
     (branch,) = diagram.branches
     assert branch.xs.max() < 40
+
+
+def test_the_bistable_region_of_a_loss_network_ends_in_a_cusp():
+    network = figure_1.replace(service=0.01)
+    region = mf.continuation(network, "arrival[0]", (0.005, 20)).fold_curves(
+        "arrival[1]", (1e-3, 10)
+    )
+    ((small, large),) = region.cusps
+    # The folds part like the power 3/2 on one side of it, and there are none on the other.
+    widths = []
+    for factor in (0.99, 1.01, 1.04):
+        model = network.replace(arrival=[small, factor * large])
+        points = mf.continuation(model, "arrival[0]", (0.9 * small, 1.1 * small)).points
+        widths.append(np.ptp([point.parameter for point in points]) if points else 0)
+    assert widths[0] == 0
+    assert widths[2] / widths[1] == pytest.approx(8, rel=0.05)
+
+
+def test_a_conservation_law_that_moves_with_the_parameter():
+    (branch,) = mf.continuation(vessels, "volume[0]", (0.5, 4)).branches
+    assert branch.xs[:, 1] == pytest.approx(branch.parameter / (branch.parameter + 3))
