@@ -5,7 +5,7 @@ import subprocess
 import sys
 from importlib import import_module
 
-GROUPS = ["trajectories", "equilibria", "continuation"]
+GROUPS = ["trajectories", "equilibria", "continuation", "finite"]
 
 groups = sys.argv[1:] or GROUPS
 if not set(groups) <= set(GROUPS):

@@ -9,6 +9,10 @@ from ._equilibria.lyapunov import check_lyapunov
 from ._equilibria.point import Equilibrium
 from ._equilibria.sensitivity import sensitivity
 from ._errors import ModelError, NoEquilibriumError, SolverError, Status
+from ._finite.refine import refine
+from ._finite.simulate import simulate
+from ._finite.simulation import Simulation
+from ._finite.switching import switching_times
 from ._flow.attractors import attractor, basins
 from ._flow.cycles import Cycle
 from ._flow.hysteresis import hysteresis
@@ -16,6 +20,7 @@ from ._flow.saddle import saddle_paths
 from ._model.base import Model, rate
 from ._model.ode import ode
 from ._model.population import population
+from ._model.process import Process
 from ._model.reactions import reactions
 from ._model.reduction import Reduction
 from ._model.spaces import Box, Simplex
@@ -36,6 +41,7 @@ __all__ = [  # noqa: RUF022
     "Simplex",
     "rate",
     "Reduction",
+    "Process",
     # Dynamics
     "integrate",
     "Trajectory",
@@ -54,6 +60,11 @@ __all__ = [  # noqa: RUF022
     "basins",
     "saddle_paths",
     "hysteresis",
+    # Finite N
+    "simulate",
+    "Simulation",
+    "switching_times",
+    "refine",
     # Probability laws
     "laws",
     # Failures

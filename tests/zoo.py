@@ -55,6 +55,14 @@ vessels = mf.ode(
     lambda x, p: (x[1] - x[0]) * jnp.array([1, -1]) / p.volume, [1, 0], {"volume": [2, 3]}
 )
 
+
+def gene_rates(x, gain):
+    return [0.15 + 3 * gain * x[0] ** 2 / (1 + x[0] ** 2), 1.4 * x[0]]
+
+
+# A gene that promotes itself: bistable at a gain of 1.
+gene = mf.population([[1], [-1]], lambda x, p: gene_rates(x, p.gain), [0.1], {"gain": 1})
+
 figure_1 = LossNetwork(arrival=[0.68, 9], transfer=1, service=0, demand=[1, 20], capacity=20)
 
 

@@ -1,7 +1,6 @@
 """Branches of equilibria, and the bifurcation points on them."""
 
 import dataclasses
-from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +19,7 @@ from .._errors import ModelError
 from .._model.base import Model
 from .._model.params import Named, unknown
 from .._model.varied import Varied
+from .._numerics.arrays import stacked
 from .critical import Critical, critical_system, hopf_normal_form
 
 if TYPE_CHECKING:
@@ -106,15 +106,6 @@ class Bifurcation(Shown):
         return Table(title, list(self.equilibrium._summary().items()), note=self._note())
 
 
-def _stacked(arrays: Sequence[Any]) -> np.ndarray:
-    """One array, with zeros for the levels that a shorter cut-off lacks."""
-    arrays = jax.device_get(list(arrays))
-    shape = np.max([a.shape for a in arrays], axis=0) if arrays[0].ndim else ()
-    return np.stack(
-        [np.pad(a, [(0, n - m) for n, m in zip(shape, a.shape)]) if a.ndim else a for a in arrays]
-    )
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Branch(EquilibriumSequence):
     """A sequence of equilibria along one curve, at the values `parameter`.
@@ -136,13 +127,11 @@ class Branch(EquilibriumSequence):
 
     @cached_property
     def xs(self) -> np.ndarray:
-        return _stacked([eq.x for eq in self])
+        return stacked([eq.x for eq in self])
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
-        return Named(
-            {name: _stacked([eq.metrics[name] for eq in self]) for name in self[0].metrics}
-        )  # type: ignore[misc]
+        return Named({name: stacked([eq.metrics[name] for eq in self]) for name in self[0].metrics})  # type: ignore[misc]
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point: the parameter, its stability, and the metrics or else the state."""

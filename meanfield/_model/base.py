@@ -22,8 +22,13 @@ from .spaces import Box, Space
 from .tracing import call, call_for_array
 
 if TYPE_CHECKING:
+    from .process import Process
     from .reduction import Reduction
 
+_NO_JUMPS = (
+    "This {} gives a drift but no jumps, so it cannot {}: many random systems share one drift. "
+    "Write it with mf.population or mf.reactions, or define `{}` in a subclass."
+)
 _STATIC_ANNOTATION = re.compile(r"(Optional\[|tuple\[)?(int|bool|str|Callable)\b")
 
 
@@ -103,6 +108,17 @@ class Model(eqx.Module):
     def reduction(self) -> "Reduction | None":
         """A smaller equation with the same equilibria, which solvers then use, if there is one."""
         return None
+
+    def process(self, n: Any) -> "Process":
+        """The Markov chain of size `n` whose limit this is, for `simulate`."""
+        raise ModelError(_NO_JUMPS.format(self._title(), "be simulated", "process"))
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        """Σ rate·(exp(momentum·jump) − 1) over the jumps of the system of size `n`, for `refine`.
+
+        Its derivatives in the momentum, at zero, are the drift and the higher moments of the jumps.
+        """
+        raise ModelError(_NO_JUMPS.format(self._title(), "be refined", "hamiltonian"))
 
     def state_names(self) -> list[str]:
         """A label for each entry of the flattened state, for tables and plots."""

@@ -1,5 +1,6 @@
 """The jump vectors of a population process, stored sparsely."""
 
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -61,11 +62,28 @@ class Jumps:
             terms = by_state.data * rates[by_state.indices]
             return jax.ops.segment_sum(terms, state, size, indices_are_sorted=True)
         # Where rows pad well to one width, a gather is several times faster than that scatter.
-        slot = np.arange(by_state.nnz) - by_state.indptr[state]
-        index, weight = np.zeros((width, size), np.int32), np.zeros((width, size))
-        index[slot, state], weight[slot, state] = by_state.indices, by_state.data
+        index, weight = (table.T for table in _padded(by_state))
         taken = rates.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.sum(weight * taken, axis=0)
+
+    def by_row(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each jump, the entries that it changes and by how much, padded with zeros."""
+        return _padded(self.matrix)
+
+    def project(self, v: Array) -> Array:
+        """The scalar product of each jump with `v`."""
+        if np.diff(self.matrix.indptr).max() > 8:
+            rows = self.matrix.tocoo()
+            return jax.ops.segment_sum(rows.data * v[rows.col], rows.row, len(self))
+        entries, changes = self.by_row()
+        return jnp.sum(changes * v[entries], axis=1)
+
+    @cached_property
+    def conserved_sums(self) -> np.ndarray:
+        """The labels of `components`, or −1 where some jump changes the component's sum."""
+        labels = self.components()
+        changed = self.matrix[self.matrix.sum(axis=1) != 0].indices
+        return np.where(np.isin(labels, labels[changed]), -1, labels)
 
     def components(self) -> np.ndarray:
         """A label for each entry of the state; the same for any two that one jump changes."""
@@ -73,3 +91,12 @@ class Jumps:
 
         pattern = abs(self.matrix)
         return scipy.sparse.csgraph.connected_components(pattern.T @ pattern, directed=False)[1]
+
+
+def _padded(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the values of each row of a sparse matrix, as arrays of one width."""
+    counts = np.diff(matrix.indptr)
+    used = np.arange(max(counts.max(), 1)) < counts[:, None]
+    columns, values = np.zeros(used.shape, np.int32), np.zeros(used.shape)
+    columns[used], values[used] = matrix.indices, matrix.data
+    return columns, values

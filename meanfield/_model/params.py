@@ -79,7 +79,7 @@ def as_floats(value: Any, name: str) -> Array:
             array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
             with jax.ensure_compile_time_eval():  # so that known values can be checked under jit
-                return jnp.asarray(array.astype(np.float64))
+                return jax.device_put(array.astype(np.float64))
     except (TypeError, ValueError):
         pass
     raise ModelError(f"{name} must be a real number or an array of them, not {value!r:.80}.")

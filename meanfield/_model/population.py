@@ -1,6 +1,7 @@
 """A model from the jumps and rates of a density-dependent population process."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,29 +13,51 @@ from jax import Array
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import magnitude, uniform
 from .base import Model
+from .counts import Counts
 from .jumps import Jumps
 from .ode import Built, StateFunction, shared_fields, traced_once
+from .process import whole
 from .spaces import Box, Space
+
+# The size that stands for the limit. Infinity would make n / (n − 1) NaN.
+LIMIT_SIZE = 2.0**100
+
+
+def at_size(function: Callable, n: Any) -> StateFunction:
+    """A rate function of `(x, p)`, from one that may need the size as a third argument."""
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return lambda x, p: function(x, p, n)
+    except ValueError:  # it has no signature
+        pass
+    return function
 
 
 class Population(Built):
     _jumps: Jumps = eqx.field(static=True)
-    _rate_function: StateFunction = eqx.field(static=True)
+    _rate_function: Callable[..., Any] = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         Model.__check_init__(self)
         if not is_traced(self):
             self._check_state(np.asarray(self._x0), "x0")
 
-    def rates(self, x: Array) -> Array:
+    def rates(self, x: Array, n: Any = LIMIT_SIZE) -> Array:
         """The rate of each jump at the state `x`, per unit of population."""
-        rates = self._evaluate(self._rate_function, "rates", x)
+        rates = self._evaluate(at_size(self._rate_function, n), "rates", x)
         if rates.size != len(self._jumps):
             raise ModelError(f"There are {len(self._jumps)} jumps, but {rates.size} rates.")
         return rates.ravel()
 
     def drift(self, x: Array) -> Array:
         return self._jumps.combine(self.rates(x)).reshape(self._x0.shape)
+
+    def process(self, n: Any) -> Counts:
+        return Counts(self, np.asarray(float(whole(n, "n"))))
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        return self.rates(x, n) @ jnp.expm1(self._jumps.project(momentum.ravel()))
 
     def _title(self) -> str:
         return "population"
@@ -79,7 +102,7 @@ def _rate_signs(model: Population, x: Array) -> tuple[Array, Array]:
 
 def population(
     jumps: Any,
-    rates: StateFunction,
+    rates: Callable[..., Any],
     x0: Any,
     params: Mapping[str, Any] | None = None,
     space: Space | None = None,
@@ -93,6 +116,7 @@ def population(
         jumps: one row for each jump, in the shape of the state. For a large model, a SciPy sparse
             matrix over the flattened state.
         rates: written with `jax.numpy`. A state at which one is negative is not an equilibrium.
+            Rates that depend on the size take it as a third argument: `rates(x, p, n)`.
         space: by default `Box(0, inf)`.
 
     The other arguments are those of `ode`.

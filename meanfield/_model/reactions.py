@@ -15,7 +15,7 @@ from .base import Model
 from .jumps import Jumps
 from .ode import StateFunction, shared_fields, traced_once
 from .params import UnknownName, as_floats, unknown
-from .population import Population
+from .population import Population, at_size
 from .spaces import Box, Space
 from .tracing import call_for_array
 
@@ -64,10 +64,10 @@ class _Rates:
 
     items: tuple[tuple[str, StateFunction], ...]
 
-    def __call__(self, x: State, p: Any) -> Array:
+    def __call__(self, x: State, p: Any, n: Any) -> Array:
         values = []
         for text, function in self.items:
-            value = call_for_array(function, f"The rate of {text!r}", x, p)
+            value = call_for_array(at_size(function, n), f"The rate of {text!r}", x, p)
             if value.size != 1:
                 raise ModelError(f"The rate of {text!r} has shape {value.shape}, not one number.")
             values.append(value.reshape(()))
@@ -114,7 +114,7 @@ def _jump(text: str, names: tuple[str, ...]) -> dict[int, int]:
 
 
 def reactions(
-    reactions: Mapping[str, StateFunction],
+    reactions: Mapping[str, Callable[..., Any]],
     x0: Mapping[str, Any],
     params: Mapping[str, Any] | None = None,
     space: Space | None = None,
@@ -127,6 +127,7 @@ def reactions(
     Args:
         reactions: the rate function of each reaction, such as `"S + I -> 2 I"`. An empty side, or
             `0`, stands for the outside. The function gives the whole rate, not a constant of it.
+            One that depends on the size of the system takes `(x, p, n)`.
         x0: the start, by name. Its order is the order of the state's entries.
 
     The other arguments are those of `population`. Every function gets the states as attributes.

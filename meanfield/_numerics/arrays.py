@@ -1,6 +1,8 @@
-"""Arrays as static data, and reproducible noise."""
+"""Arrays as static data, reproducible noise, and padding."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,14 +26,22 @@ class Constant:
         return isinstance(other, Constant) and np.array_equal(self.value, other.value)
 
 
-def uniform(shape: tuple[int, ...], seed: int | Array = 0) -> Array:
-    """Fixed pseudo-random numbers in (0, 1): a hash that compiles far faster than `jax.random`."""
-    offset = (jnp.asarray(seed).astype(jnp.uint64) + 1) << 36
-    z = jnp.arange(math.prod(shape), dtype=jnp.uint64) + offset
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+def hashed(z: Array) -> Array:
+    """Numbers in (0, 1) from 64-bit counters, by SplitMix64. Far lighter than `jax.random`."""
+    for multiplier, shift in (
+        (0x9E3779B97F4A7C15, 30),
+        (0xBF58476D1CE4E5B9, 27),
+        (0x94D049BB133111EB, 31),
+    ):
         z = z * np.uint64(multiplier)
-        z = z ^ (z >> 30)
-    return (((z >> 12).astype(float) + 0.5) / 2.0**52).reshape(shape)
+        z = z ^ (z >> shift)
+    return ((z >> 12).astype(float) + 0.5) / 2.0**52
+
+
+def uniform(shape: tuple[int, ...], seed: int | Array = 0) -> Array:
+    """Fixed pseudo-random numbers in (0, 1)."""
+    offset = (jnp.asarray(seed).astype(jnp.uint64) + 1) << 36
+    return hashed(jnp.arange(math.prod(shape), dtype=jnp.uint64) + offset).reshape(shape)
 
 
 def magnitude(x: Array) -> Array:
@@ -42,3 +52,18 @@ def magnitude(x: Array) -> Array:
 
 def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0.0)
+
+
+def padded(array: Any, shape: Sequence[int]) -> np.ndarray:
+    """`array` with zeros for the levels that a shorter cut-off lacks."""
+    array = np.asarray(array)
+    return (
+        array
+        if array.shape == tuple(shape)
+        else np.pad(array, [(0, n - m) for n, m in zip(shape, array.shape)])
+    )
+
+
+def stacked(arrays: Sequence[Any]) -> np.ndarray:
+    shape = tuple(map(max, zip(*map(np.shape, arrays))))
+    return np.stack([padded(array, shape) for array in arrays])

@@ -52,19 +52,29 @@ class Problem(eqx.Module):
 
         return field
 
-    def tolerance(self, pace: "Pace", t: Array, h: Array, x: Array) -> Array:
-        """The absolute tolerance of each entry, for a step of width `h` from `x`.
+    def tolerance(
+        self, pace: "Pace", t: Array, h: Array, x: Array, y: Array, error: Array
+    ) -> tuple[Array, "Pace"]:
+        """The absolute tolerance of each entry, for a step of width `h` from `x` to `y`.
 
         An epidemic can fall to 1e-30 and come back, at a time that depends on how low it fell. So
         a positive entry that once mattered is held to the size of the terms that change it.
         """
         if not self.follows_decay:
-            return self.atol
+            return self.atol, pace
         nearby = x * (1 - (0.5 + uniform(x.shape) / 2) * uniform(x.shape, 1) / 16)
         ends = jax.vmap(lambda x: self.field(t, x))(jnp.stack([x, nearby]))
-        terms = 16 * h * jnp.abs(ends[1] - ends[0]) + jnp.abs(x)
-        tight = jnp.fmin(self.atol, 30 * self.rtol * terms + 1e-90 * self.atol)
-        return jnp.where(pace.peak > 1e3 * self.atol, tight, self.atol)
+        tight = 30 * self.rtol * (16 * h * jnp.abs(ends[1] - ends[0]) + jnp.abs(x))
+        # An entry that errs though it hardly moves has met the rounding errors of its drift.
+        error = jnp.abs(error).reshape(-1, x.size).max(axis=0)
+        rough = (
+            (error > tight) & (jnp.abs(y - x) < 1e-2 * jnp.abs(x)) & (error > 1e-4 * jnp.abs(y - x))
+        )
+        grain = jnp.fmax(
+            jnp.where(rough & (error < 1e-5 * self.atol), error / h, 0), 0.98 * pace.grain
+        )
+        tight = jnp.fmin(self.atol, tight + 100 * h * pace.grain + 1e-90 * self.atol)
+        return jnp.where(pace.peak > 1e3 * self.atol, tight, self.atol), pace._replace(grain=grain)
 
     def restore_sums(self, x: Array, y: Array) -> Array:
         """`y` with the row sums of `x`. A drift may keep a Simplex and still repel from it."""
@@ -98,6 +108,7 @@ class Pace(NamedTuple):
     stuck: Array
     edge_mass: Array  # the most so far
     peak: Array  # of each entry; infinite for one that starts positive, NaN once it is negative
+    grain: Array  # the recent rounding errors in each entry of the drift
 
     @property
     def stabilised(self) -> Array:
@@ -114,7 +125,19 @@ def first_pace(problem: Problem) -> Pace:
     h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
     zero = jnp.zeros((), int)
     peak = jnp.where(problem.x0 > 0, jnp.inf, 0.0) if problem.follows_decay else jnp.zeros(())
-    pace = Pace(h, jnp.ones(()), zero, jnp.zeros(2), h, zero, t, ~problem.valid, 0 * t, peak)
+    pace = Pace(
+        h,
+        jnp.ones(()),
+        zero,
+        jnp.zeros(2),
+        h,
+        zero,
+        t,
+        ~problem.valid,
+        0 * t,
+        peak,
+        jnp.zeros_like(peak),
+    )
     return lax.stop_gradient(pace)
 
 

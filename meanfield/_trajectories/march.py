@@ -62,8 +62,9 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         h, last, end = reach(problem, t, pace.h, ts[saved] if scheduled else ts[-1])
         f, extra = problem.from_time(t, last), pace.stabilised if laws is None else laws
         step = method.step(f, h, x, method.start(f, x) if scheduled else memory, extra)
-        atol, y = problem.tolerance(pace, t, h, x), problem.restore_sums(problem.x0, step.x)
+        y = problem.restore_sums(problem.x0, step.x)
         errors = jnp.abs(step.error) + jnp.abs(y - step.x)
+        atol, pace = problem.tolerance(pace, t, h, x, y, errors)
         error = jnp.fmax(problem.error(x, y, errors, atol), problem.excursion(y))
         end, x, memory = select(error <= 1, (end, y, step.memory), (t, x, memory))
 
@@ -175,7 +176,7 @@ def _plan(args: tuple, run: Run) -> tuple:
             return _either(varied, laws, pace.stiff, (t, h, last), x)
 
         (y, error, strain), (v, v_error, _) = jax.jvp(take, (moving, x), (heading, probe))
-        atol = problem.tolerance(pace, t, h, x)
+        atol, pace = problem.tolerance(pace, t, h, x, y, error)
         ratio = jnp.fmax(problem.error(x, y, error, atol), problem.excursion(y))
         # An infinite derivative shows in the result; it must not stop the state.
         v, v_error = finite_or_zero(v), finite_or_zero(v_error)

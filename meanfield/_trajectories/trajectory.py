@@ -1,8 +1,9 @@
 """The result of `integrate`."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -47,34 +48,22 @@ class Trajectory(Shown):
                 "This is a batch. Take one run with jax.tree.map(lambda a: a[i], run)."
             )
 
-    def _states(self) -> dict[str, np.ndarray]:
-        return dict(zip(self.model.state_names(), np.reshape(self.xs, (self.ts.size, -1)).T))
-
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each time, and a column for each entry of the state and of the metrics."""
         import pandas as pd
 
         self._require_one()
-        columns = self._states() | dict(entries(self.metrics, leading=1))
+        columns = _states(self.model, self.xs, 1) | dict(entries(self.metrics, leading=1))
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
         """Draw against time the metrics named in `show`, where `"x"` is the state.
 
-        The default is every metric, or the state of a model that has none.
+        The default is every metric, the smallest if they have many entries, or else the state.
         """
         self._require_one()
-        names = [show] if isinstance(show, str) else list(show or self.metrics or ["x"])
-        series: dict[str, np.ndarray] = {}
-        for name in names:
-            if name in self.metrics:
-                series.update(entries({name: self.metrics[name]}, leading=1))
-            elif name == "x":
-                series.update(self._states())
-            else:
-                raise ModelError(unknown("metric", name, [*self.metrics, "x"]))
-        ax = figures.axes(ax, "time", names[0] if len(names) == 1 else "")
-        return figures.curves(ax, self.ts, series)
+        label, series = chosen_series(self.model, self.metrics, self.xs, show)
+        return figures.curves(figures.axes(ax, "time", label), self.ts, series)
 
     def _summary(self) -> dict[str, Array]:
         return self.metrics or {"x": self.xs}
@@ -88,3 +77,33 @@ class Trajectory(Shown):
         return Table(
             title, rows, ("", "first", "last"), edge_note(self.model._cutoff(), self.edge_mass)
         )
+
+
+def _states(model: Model, xs: Any, leading: int) -> dict[str, np.ndarray]:
+    return dict(
+        zip(model.state_names(), np.moveaxis(np.reshape(xs, (*xs.shape[:leading], -1)), -1, 0))
+    )
+
+
+def chosen_series(
+    model: Model, metrics: dict, xs: Any, show: Any, leading: int = 1
+) -> tuple[str, dict[str, np.ndarray]]:
+    """An axis label and the curves to draw, for names such as `"x"`, `"load"` or `"load[0]"`."""
+    sizes = {name: math.prod(values.shape[leading:]) for name, values in metrics.items()}
+    default = (
+        [min(sizes, key=sizes.__getitem__)]
+        if sum(sizes.values()) > max(8, len(sizes))
+        else sizes or ["x"]
+    )
+    names = [show] if isinstance(show, str) else list(show or default)
+    series: dict[str, np.ndarray] = {}
+    for name in names:
+        if name in metrics:
+            series.update(entries({name: metrics[name]}, leading))
+        elif name == "x":
+            series.update(_states(model, xs, leading))
+        elif name in (every := _states(model, xs, leading) | dict(entries(metrics, leading))):
+            series[name] = every[name]
+        else:
+            raise ModelError(unknown("metric", name, [*metrics, "x"]))
+    return names[0] if len(names) == 1 else "", series

@@ -1,9 +1,11 @@
-"""Exact simulation of the lattice, one site at a time."""
+"""Exact simulation: of one lattice a site at a time, and of the mean of several by events."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import meanfield as mf
 
@@ -11,42 +13,26 @@ from .._arguments import numbers, seeds, whole
 from .._figures import axes
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
     from ._model import ASIP
 
 _MOST_NUMBERS = 1e8
+_MOST_COUNTS = 1e5
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class LatticeRun:
-    """The counts `xs[replica, time, site]` at the times `ts`, and what was observed.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LatticeRun(mf.Simulation):
+    """A simulation of one lattice, with the counts `xs[replica, time, site]`.
 
-    `metrics` has the `occupancy`, `load`, `first_occupied` and `draining_time`, by replica and
-    time. `traversal_times` has an entry for each particle, and `busy_periods` for each that ended.
+    `metrics` has the `occupancy`, `load`, `first_occupied` and `draining_time`. `traversal_times`
+    has an entry for each particle, and `busy_periods` for each that ended.
     """
 
-    ts: np.ndarray
-    xs: np.ndarray
-    metrics: dict[str, np.ndarray]
     traversal_times: np.ndarray
     busy_periods: np.ndarray
 
-    def __repr__(self) -> str:
-        return (
-            f"{len(self.xs)} run(s) of {self.xs.shape[2]} sites to t = {self.ts[-1]:g}: "
-            f"{self.traversal_times.size:,} particles, {self.busy_periods.size:,} busy periods"
-        )
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """The observables at each time of each replica."""
-        import pandas as pd
-
-        index = pd.MultiIndex.from_product([range(len(self.xs)), self.ts], names=["replica", "t"])
-        return pd.DataFrame({k: v.ravel() for k, v in self.metrics.items() if v.ndim == 2}, index)
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_sites(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the first replica's counts, by time and site."""
         ax = axes(ax)
         sites = np.arange(1, self.xs.shape[2] + 1)
@@ -79,14 +65,25 @@ def simulate(lattice: "ASIP", ts: Any, seed: int, replicas: int) -> LatticeRun:
         "first_occupied": first,
         "draining_time": draining,
     }
+    traversals, periods = (np.concatenate([run[i] for run in runs]) for i in (2, 3))
+    events, never = np.array([run[4] for run in runs]), np.full(replicas, np.inf)
     return LatticeRun(
-        times, xs, metrics, *(np.concatenate([run[i] for run in runs]) for i in (2, 3))
+        lattice,
+        1,
+        times,
+        xs,
+        metrics,
+        events,
+        never,
+        traversal_times=traversals,
+        busy_periods=periods,
     )
 
 
 def _run(random: np.random.Generator, expected: float, gates: np.ndarray, ts: np.ndarray) -> tuple:
     entered = np.sort(random.uniform(ts[0], ts[-1], random.poisson(expected)))
     reached, counts = entered, np.zeros((ts.size, gates.size), int)
+    events = entered.size
     for site, gate in enumerate(gates):
         # A gate has no memory, so its clock may restart whenever particles reach it. It is heard
         # if it rings before the next come, and then releases all that are waiting.
@@ -94,8 +91,39 @@ def _run(random: np.random.Generator, expected: float, gates: np.ndarray, ts: np
         heard = np.where(rings < np.append(reached[1:], np.inf), rings, np.inf)
         left = np.minimum.accumulate(heard[::-1])[::-1]
         counts[:, site] = np.searchsorted(reached, ts, "right") - np.searchsorted(left, ts, "right")
-        reached = left
+        reached, events = left, events + np.sum(heard <= ts[-1])
     newest_leaves = np.append(ts[0], reached)[np.searchsorted(entered, ts, "right")]
     ends = np.flatnonzero(reached < np.append(entered[1:], ts[-1]))
     busy = reached[ends] - entered[np.append(0, ends + 1)[:-1]]
-    return counts, np.maximum(newest_leaves - ts, 0), reached - entered, busy
+    return counts, np.maximum(newest_leaves - ts, 0), reached - entered, busy, events
+
+
+class Lattices(mf.Process):
+    """The mean of n lattices, each independent of the others."""
+
+    def start(self, x: np.ndarray, random: np.random.Generator) -> tuple:
+        equal = np.ones(int(self.n))
+        return np.transpose([self.apportion(round(self.n * mean), equal) for mean in x]), np.round(
+            self.n * x
+        )
+
+    def rates(self, state: tuple) -> Array:
+        return self.n * jnp.append(self.model.gates, self.model.arrival)
+
+    def jump(self, state: tuple, kind: Array, u: tuple) -> tuple[tuple, Array]:
+        (counts, totals), copy = state, (u[0] * self.n).astype(int)
+        sites, arrival = jnp.arange(totals.size), kind == totals.size
+        moving = jnp.where(arrival, 1.0, counts[copy, kind])
+        change = moving * (sites == jnp.where(arrival, 0, kind + 1)) - moving * (sites == kind)
+        return (counts.at[copy].add(change), totals + change), moving > 0
+
+    def observe(self, state: tuple) -> Array:
+        return state[1] / self.n
+
+
+def lattices(lattice: "ASIP", n: Any) -> Lattices:
+    if (n := whole(n, "n")) * lattice.gates.size > _MOST_COUNTS:
+        raise mf.ModelError(
+            f"n × sites is over the limit of {_MOST_COUNTS:.0e}. Use replicas instead."
+        )
+    return Lattices(lattice, np.asarray(float(n)))

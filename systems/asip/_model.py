@@ -13,7 +13,7 @@ import meanfield as mf
 from .._arguments import numbers, whole
 from . import _limits
 from ._exact import BusyPeriod, DrainingTime, first_occupied
-from ._lattice import LatticeRun, simulate
+from ._lattice import LatticeRun, Lattices, lattices, simulate
 from ._moments import Covariances, Flux, mean_drift
 
 if TYPE_CHECKING:
@@ -69,6 +69,16 @@ class ASIP(mf.Model):
 
     def reduction(self) -> Flux:
         return Flux(self)
+
+    def process(self, n: Any) -> Lattices:
+        """The mean of `n` independent lattices. For the observables of one, see `simulate`."""
+        return lattices(self, n)
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        raise mf.ModelError(
+            "The ASIP's ODE is exact, so there is nothing to correct. with_covariances() gives "
+            "its fluctuations."
+        )
 
     def with_covariances(self) -> mf.Model:
         """The exact ODE for the means and the covariances, which adds the metric `covariance`."""

@@ -12,6 +12,7 @@ import meanfield as mf
 
 from .._arguments import is_known, whole
 from ._pair_equilibrium import PairEquilibrium, packing
+from ._processes import GraphQueues, graph_queues
 from ._queues import Queues, queue_metrics
 
 
@@ -81,6 +82,17 @@ class LocalChoice(Queues):
 
     def state_names(self) -> list[str]:
         return [f"x[{low}, {high}]" for low, high in zip(*packing(self.cutoff))]
+
+    def process(self, n: Any) -> GraphQueues:
+        """The queues on the networkx graph `n`. A number of queues makes a ring or, for another
+        degree than 2, a random regular graph that is the same each time."""
+        return graph_queues(self, n)
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        raise mf.ModelError(
+            "The pair approximation is a closure, not a limit in N: its error does not shrink like "
+            "1/N, so there is no term to add. Use mf.simulate for the true system."
+        )
 
     def reduction(self) -> PairEquilibrium:
         return PairEquilibrium(self)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._arguments import whole
+from ._processes import RandomQueues
 from ._queues import Queues, Solved, queue_metrics
 
 
@@ -36,12 +37,22 @@ class RandomChoice(Queues):
         """Every queue empty."""
         return jnp.asarray(np.eye(1, self.cutoff)[0])
 
-    def drift(self, x: Array) -> Array:
-        x = jnp.asarray(x)
+    def _arrivals(self, x: Array) -> Array:
         # A job joins a queue of length m when all d drawn have at least m, but not all more.
         all_longer = jnp.cumsum(x[::-1])[::-1] ** self.choices
-        upward = self.load * (all_longer[:-1] - all_longer[1:]) - x[1:]
-        return -jnp.diff(jnp.pad(upward, 1))
+        return self.load * (all_longer[:-1] - all_longer[1:])
+
+    def drift(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        return -jnp.diff(jnp.pad(self._arrivals(x) - x[1:], 1))
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        rise = jnp.diff(momentum)
+        return self._arrivals(x) @ jnp.expm1(rise) + x[1:] @ jnp.expm1(-rise)
+
+    def process(self, n: Any) -> RandomQueues:
+        """`n` queues, from which the choices are drawn with replacement."""
+        return RandomQueues(self, np.asarray(float(whole(n, "n"))))
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return queue_metrics(jnp.asarray(x))

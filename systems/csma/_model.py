@@ -17,6 +17,7 @@ from . import _capacity, _delays
 from ._elimination import independent_sets, plan, unblocked
 from ._fixed_point import FixedPoint
 from ._graph import Graph, read_graph
+from ._process import Buffers, buffers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,6 +159,16 @@ class CSMA(mf.Unbounded):
     def reduction(self) -> FixedPoint:
         # A class saturates at the back-off rate of a very long queue.
         return FixedPoint(self, _last_factor(self.backoff_factor))
+
+    def process(self, n: Any) -> Buffers:
+        """`n` nodes in all, divided among the classes by `share`, with the medium idle at first."""
+        return buffers(self, n)
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        raise mf.ModelError(
+            "CSMA has two time scales: the fast activity process adds terms in 1/N that this "
+            "expansion lacks, so it would be wrong. Use mf.simulate for the true system."
+        )
 
     def activity_distribution(self, activity: Any) -> dict[tuple, Array]:
         """The product form (3): the probability of each set of classes that can send together."""

@@ -15,6 +15,7 @@ import meanfield as mf
 from .._arguments import is_known, per_class, whole
 from ._fixed_point import FixedPoint
 from ._occupancy import occupancy
+from ._process import Nodes, hamiltonian
 from ._states import list_states
 
 if TYPE_CHECKING:
@@ -111,6 +112,13 @@ class LossNetwork(mf.Model):
 
     def reduction(self) -> FixedPoint:
         return FixedPoint(self)
+
+    def process(self, n: Any) -> Nodes:
+        """`n` nodes, where a customer who moves goes to one of the others."""
+        return Nodes(self, np.asarray(float(whole(n, "n", 2))))
+
+    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
+        return hamiltonian(self, x, momentum, n)
 
     def lyapunov(self, x: Array) -> Array:
         """The function g of (15)."""

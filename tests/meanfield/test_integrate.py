@@ -240,3 +240,9 @@ def test_gradient_through_a_jump_in_the_drift_and_in_a_table():
     # The end is c + b·(switch − c/a) + 5·(3 − switch).
     slopes, in_switch = jax.grad(end, (0, 1))(model, jnp.array([2.0]))
     assert_allclose([*slopes.params.values(), in_switch[0]], [3, 1, -2, -2], rtol=1e-6)
+
+
+def test_rounding_errors_in_the_drift_of_a_decayed_entry_do_not_stall_the_run():
+    run = mf.integrate(mf.ode(lambda x, p: 1 - jnp.exp(x), [1.0]), [0, 200])
+    assert run.steps < 3000
+    assert abs(run.xs[-1, 0]) < 1e-14

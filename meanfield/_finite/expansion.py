@@ -1,0 +1,123 @@
+"""The moments of z = X − x in powers of 1/N, after Gast, Bortolussi and Tribastone.
+
+    E z = V/N + A/N²,   E z² = W/N + B/N²,   E z³ = C/N²,   E z⁴ = 3 W·W/N²
+
+Derivatives are contracted with a moment one direction at a time, so none is held as a tensor.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.base import Model
+from .._model.population import LIMIT_SIZE
+from .._numerics.kronecker import steady_state
+
+Function = Callable[[Array], Any]
+
+# Values of 1/N, through which a polynomial gives the rates' own expansion.
+_NODES = np.arange(1, 7)
+
+
+class Moments(NamedTuple):
+    """The coefficients of one power of 1/N in E z, E z², and for 1/N² in E z³."""
+
+    mean: Array
+    square: Array
+    cube: Array | None = None
+
+
+def slope(g: Function, *directions: Array) -> Function:
+    """The derivative of `g` along each of the directions in turn."""
+    if not directions:
+        return g
+    return slope(lambda x: jax.jvp(g, (x,), (directions[0],))[1], *directions[1:])
+
+
+def _summed(term: Callable, *rows: Array, batch: int = 64) -> Any:
+    terms = lax.map(lambda row: term(*row), rows, batch_size=min(batch, len(rows[0])))
+    return jax.tree.map(lambda t: t.sum(axis=0), terms)
+
+
+def curvature(g: Function, w: Array) -> Function:
+    """Σ w[j, k]·∂j∂k g."""
+    return lambda x: _summed(lambda e, v: slope(g, e, v)(x), jnp.eye(len(w)), w)
+
+
+def _combined(*terms: tuple[float, Any]) -> Any:
+    weights, values = zip(*terms)
+    return jax.tree.map(lambda *leaves: sum(w * v for w, v in zip(weights, leaves)), *values)
+
+
+def first_term(g: Function, x: Array, first: Moments) -> Any:
+    """The coefficient of 1/N in E g(X)."""
+    return _combined((1, slope(g, first.mean)(x)), (0.5, curvature(g, first.square)(x)))
+
+
+def second_term(g: Function, x: Array, first: Moments, second: Moments) -> Any:
+    """The coefficient of 1/N² in E g(X)."""
+    eye = jnp.eye(x.size)
+    third = _summed(lambda e, c: slope(curvature(g, c), e)(x), eye, second.cube, batch=1)  # type: ignore[arg-type]
+    inner = curvature(g, first.square)
+    fourth = _summed(lambda e, v: slope(inner, e, v)(x), eye, first.square, batch=1)
+    return _combined((1, first_term(g, x, second)), (1 / 6, third), (1 / 8, fourth))
+
+
+def jump_moment(model: Model, rank: int, power: int = 0, spacing: float = 1 / 512) -> Function:
+    """On flat states, the coefficient of N^(−power) in Σ rate·jump ⊗ … ⊗ jump."""
+    shape = model._start().shape
+
+    def moment(x: Array, n: Any) -> Array:
+        def hamiltonian(momentum: Array) -> Array:
+            return model.hamiltonian(x.reshape(shape), momentum.reshape(shape), n)
+
+        derivative = jax.grad(hamiltonian)
+        for _ in range(rank - 1):
+            derivative = jax.jacfwd(derivative)
+        return derivative(jnp.zeros(x.size))
+
+    def coefficient(x: Array) -> Array:
+        # Autodiff cannot start from N = ∞. Rates that ignore N give exactly zero.
+        weights = np.linalg.inv(np.vander(_NODES, _NODES.size + 1, True)[:, 1:])[power - 1]
+        values = jax.vmap(moment, (None, 0))(x, np.r_[LIMIT_SIZE, 1 / (spacing * _NODES)])
+        return jnp.tensordot(weights / spacing**power, values[1:] - values[0], 1)
+
+    return coefficient if power else lambda x: moment(x, LIMIT_SIZE)
+
+
+def first_moments(model: Model, x: Array, matrix: Array) -> tuple[Moments, Array]:
+    """V and W at the equilibrium `x`, and the time that W takes to settle.
+
+    `matrix` is the Jacobian on the tangent space.
+    """
+    w, settling = steady_state(matrix, jump_moment(model, 2)(x))
+    w = (w + w.T) / 2
+    push = curvature(model._flat_drift, w)(x) / 2 + jump_moment(model, 1, 1)(x)
+    return Moments(jnp.linalg.solve(matrix, -push), w), settling
+
+
+def second_moments(model: Model, x: Array, matrix: Array, first: Moments) -> Moments:
+    """A, B and C: each from the terms in 1/N² of the balance of its moment."""
+    (v, w, _), drift, shift = first, model._flat_drift, jump_moment(model, 1, 1)
+    noise, outer, eye = jump_moment(model, 2), jnp.multiply.outer, jnp.eye(x.size)
+    # E[drift ⊗ z²] and E[noise ⊗ z], with the four z of a second derivative paired as Gaussians.
+    pairs = lax.map(lambda a: jax.vmap(lambda b: slope(drift, a, b)(x))(w), w)
+    cubic = pairs + outer(curvature(drift, w)(x) / 2 + shift(x), w) + outer(noise(x), v)
+    cubic += lax.map(lambda a: slope(noise, a)(x), w)
+    cubic = cubic + cubic.transpose(1, 2, 0) + cubic.transpose(2, 0, 1)
+    c = steady_state(matrix, cubic + jump_moment(model, 3)(x))[0]
+
+    def with_entry(cube: Array, square: Array) -> Array:
+        return curvature(drift, cube)(x) / 2 + slope(
+            lambda x: curvature(drift, w)(x) / 2 + shift(x), square
+        )(x)
+
+    half = lax.map(lambda rows: with_entry(*rows), (c, w)) + outer(v, shift(x))
+    spread = _summed(lambda e, a: slope(noise, e, a)(x), eye, w, batch=1) / 2 + slope(noise, v)(x)
+    b = steady_state(matrix, half + half.T + spread + jump_moment(model, 2, 1)(x))[0]
+    push = second_term(drift, x, first, Moments(0 * v, b, c)) + first_term(shift, x, first)
+    return Moments(jnp.linalg.solve(matrix, -push - jump_moment(model, 1, 2)(x)), b, c)

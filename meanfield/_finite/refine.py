@@ -1,0 +1,238 @@
+"""`refine`: the corrections in 1/N to an equilibrium or a trajectory."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._equilibria.equation import Equation
+from .._equilibria.newton import speed
+from .._equilibria.point import Equilibrium
+from .._errors import ModelError, SolverError, is_traced
+from .._model.base import Model
+from .._model.params import Params
+from .._model.reduction import Reduction
+from .._model.tangent import linearised
+from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.kronecker import kronecker_sum
+from .._trajectories.integrate import integrate
+from .._trajectories.schedule import Schedule, model_at
+from .._trajectories.trajectory import Trajectory
+from .expansion import (
+    Moments,
+    curvature,
+    first_moments,
+    first_term,
+    jump_moment,
+    second_moments,
+    second_term,
+    slope,
+)
+from .refinement import Refinement
+
+# By order, at an equilibrium; and along a trajectory, whose ODE has the square of that many.
+_MOST_STATES = {1: 2500, 2: 128}
+_MOST_FOLLOWED = 300
+
+_FAULTS = [
+    "",
+    "The equilibrium is not stable, or so nearly not that the fluctuations have no bound.",
+    "The drift has a kink or an infinite derivative at this equilibrium, so the error is not of "
+    "order 1/N. Smooth the rates, or use mf.simulate.",
+    "The rates have no expansion in powers of 1/n: they must tend to their limit smoothly in 1/n.",
+    "A metric has no second derivative here, so its error is not of order 1/N. Smooth or drop it.",
+]
+
+
+def refine(
+    result: Equilibrium | Trajectory, order: int = 1, *, schedule: Schedule | None = None
+) -> Refinement:
+    """Correct an equilibrium or a trajectory for the system's finite size. It is differentiable.
+
+    Args:
+        result: a stable equilibrium, or a trajectory from a known start, of a model with jumps.
+        order: 2 adds the term in 1/N², at an equilibrium of up to 128 states.
+        schedule: the one that the trajectory was integrated with.
+
+    Raises:
+        ModelError: where the expansion does not hold.
+
+    >>> import meanfield as mf
+    >>> from systems import RandomChoice
+    >>> refined = mf.refine(mf.equilibrium(RandomChoice(0.9)))
+    >>> print(f"{refined.metrics(20)['mean_queue']:.4f}")
+    2.5520
+    """
+    if not isinstance(result, (Equilibrium, Trajectory)) or result._code.ndim:
+        raise ModelError("refine takes one result of mf.equilibrium or of mf.integrate.")
+    following = isinstance(result, Trajectory)
+    if order not in (1, 2) or (following and order == 2):
+        raise ModelError(f"order is {order!r}, but must be 1 or, at an equilibrium, 2.")
+    size, most = _size(result.model), _MOST_FOLLOWED if following else _MOST_STATES[order]
+    if size > most:
+        remedy = "fewer levels" if result.model._cutoff() else "a smaller model"
+        raise ModelError(
+            f"{size} states are over this refinement's limit of {most}. Use {remedy}, or simulate."
+        )
+    if isinstance(result, Trajectory):
+        return _along(result, dict(schedule or {}))
+    if schedule:
+        raise ModelError("An equilibrium has no schedule.")
+    fixed = lax.stop_gradient(result) if is_traced(result) else result
+    if not is_traced(fixed):
+        fixed._require_one("A refinement")
+    refined, fault, slow = _at_rest(result, result.x, order)
+    if is_traced(fault):
+        return eqx.branched_error_if(refined, fault != 0, fault, _FAULTS)
+    fault, slow = jax.device_get((fault, slow))
+    if (fault == 1 or (slow and fault != 2)) and (kind := fixed.stability.kind) != "stable":
+        raise ModelError(
+            f"The equilibrium is not stable ({kind}), so the system does not stay near it and "
+            f"there is no steady state to correct. Refine a stable one, from mf.equilibria."
+        )
+    if fault:
+        raise ModelError(_FAULTS[int(fault)])
+    if not is_traced(refined) and result._root.size <= 8 and refined.is_local:
+        warnings.warn(refined._scope(), stacklevel=2)
+    return refined
+
+
+@eqx.filter_jit
+def _size(model: Model) -> int:
+    """The number of states, if the model has jumps."""
+    x = model._start()
+    jax.eval_shape(lambda x: model.hamiltonian(x, x, 2.0), x)
+    return x.size
+
+
+def _flat_metrics(model: Model, x: Array) -> dict[str, Array]:
+    return model._metrics(x.reshape(model._start().shape))
+
+
+def _variances(model: Model, x: Array, w: Array) -> dict[str, Array]:
+    slopes = jax.jacfwd(partial(_flat_metrics, model))(x)
+    return jax.tree.map(lambda g: jnp.sum(g @ w * g, axis=-1), slopes)
+
+
+@eqx.filter_jit
+def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Array, Array]:
+    model, x, shape = eq.model, state.ravel(), state.shape
+    equation = Equation(model, x)
+    matrix, metrics = equation.tangent_matrix(x), partial(_flat_metrics, model)
+    first, settling = first_moments(model, x, matrix)
+    means, terms = [state, first.mean.reshape(shape)], [eq.metrics, first_term(metrics, x, first)]
+    if order == 2:
+        second = second_moments(model, x, matrix, first)
+        means.append(second.mean.reshape(shape))
+        terms.append(second_term(metrics, x, first, second))
+    variances = _variances(model, x, first.square)
+    refined = Refinement(
+        model, None, first.square.reshape(shape + shape), tuple(means), tuple(terms), variances
+    )
+    # At a bifurcation the Jacobian itself may vanish, so the model's pace is taken nearby too.
+    pace = jnp.fmax(magnitude(matrix), speed(equation, equation.nearby(x, equation.scale(x))))
+    return (
+        refined,
+        _fault(*lax.stop_gradient((model, x, matrix, first, terms))),
+        pace * settling > 1e6,
+    )
+
+
+def _fault(model: Model, x: Array, matrix: Array, first: Moments, terms: list) -> Array:
+    """The number of the first assumption that fails, or 0."""
+    w, noise = first.square, jump_moment(model, 2)(x)
+    # A typical fluctuation, scaled down. A smooth function has nearly one slope on both sides.
+    way = finite_or_zero(w @ (uniform(x.shape) - 0.3))
+    way *= magnitude(x) / magnitude(way)
+
+    def kinked(g: Any) -> Array:
+        slopes = jax.vmap(lambda step: slope(g, way)(x + step * way))(
+            jnp.array([-1e-9, 1e-9, -1e-6, 1e-6])
+        )
+        near, far = jnp.abs(slopes[0] - slopes[1]), jnp.abs(slopes[2] - slopes[3])
+        return jnp.any((near > 0.5 * far) & (near > 1e-7 * magnitude(slopes[0])))
+
+    def flat(values: Any) -> Array:
+        return jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, jax.tree.leaves(values))])
+
+    shift, other = (jump_moment(model, 1, 1, spacing)(x) for spacing in (1 / 512, 1 / 1500))
+    residual = jnp.max(jnp.abs(kronecker_sum(matrix, w) + noise))
+    faults = [
+        ~(residual <= 1e-9 * (magnitude(noise) + magnitude(matrix) * jnp.max(jnp.abs(w)))),
+        ~(jnp.max(jnp.abs(shift - other)) <= 1e-5 * magnitude(shift) + 1e-9 * magnitude(noise)),
+        kinked(model._flat_drift) | ~jnp.all(jnp.isfinite(first.mean)),
+        kinked(lambda x: flat(_flat_metrics(model, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
+    ]
+    return jnp.select(faults, [1, 3, 2, 4], 0)
+
+
+class _Fluctuations(Reduction):
+    """The ODE of the rows x, V and W. As a `Reduction` it is searched for no conservation laws."""
+
+    model: Model
+
+    @property
+    def params(self) -> Params:
+        return self.model.params
+
+    def _with(self, params: Mapping[str, Any]) -> Self:
+        return super()._with({"model": self.model._with(params)})
+
+    def initial_state(self) -> Array:
+        size = self.model._start().size
+        return jnp.zeros((size + 2, size))
+
+    def drift(self, z: Array) -> Array:
+        (x, v), w, model = z[:2], z[2:], self.model
+        jacobian = linearised(model._flat_drift, x)
+        push = curvature(model._flat_drift, w)(x) / 2 + jump_moment(model, 1, 1)(x)
+        half = jax.vmap(jacobian)((w + w.T) / 2)
+        return jnp.vstack(
+            [model._flat_drift(x), jacobian(v) + push, half + half.T + jump_moment(model, 2)(x)]
+        )
+
+    def lift(self, z: Array) -> Array:
+        return z
+
+    def restrict(self, x: Array) -> Array:
+        return x
+
+
+def _along(run: Trajectory, schedule: Schedule) -> Refinement:
+    system, xs = _Fluctuations(run.model), run.xs.reshape(run.ts.size, -1)
+    start = system.initial_state().at[0].set(xs[0])
+    try:
+        rows = integrate(system, run.ts, start, schedule=schedule).xs
+    except SolverError as error:
+        raise SolverError(
+            f"The rates are not smooth on this trajectory, or its fluctuations blow up. {error}"
+        ) from None
+    astray = lax.stop_gradient(~(jnp.max(jnp.abs(rows[:, 0] - xs)) <= 1e-3 * magnitude(xs)))
+    message = (
+        "The trajectory does not solve this model's ODE. Pass refine the schedule that it was "
+        "integrated with, if any, or integrate it with a smaller rtol."
+    )
+    if is_traced(astray):
+        rows = eqx.error_if(rows, astray, message)
+    elif astray:
+        raise ModelError(message)
+    return _over_time(run, schedule, rows)
+
+
+@eqx.filter_jit
+def _over_time(run: Trajectory, schedule: Schedule, rows: Array) -> Refinement:
+    def terms(t: Array, z: Array) -> tuple:
+        model = model_at(run.model, schedule, t)
+        return first_term(partial(_flat_metrics, model), z[0], Moments(z[1], z[2:])), _variances(
+            model, z[0], z[2:]
+        )
+
+    biases, variances = lax.map(lambda row: terms(*row), (run.ts, rows))
+    covariance = rows[:, 2:].reshape(run.xs.shape + run.xs.shape[1:])
+    means = run.xs, rows[:, 1].reshape(run.xs.shape)
+    return Refinement(run.model, run.ts, covariance, means, (run.metrics, biases), variances)

@@ -1,0 +1,154 @@
+"""The result of `refine`."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries
+from .._equilibria.equilibria import equilibria
+from .._equilibria.point import kind_of, solved_form
+from .._errors import ModelError, SolverError, is_traced
+from .._model.base import Model
+from .._model.params import as_floats, known_value, require
+from .._trajectories.trajectory import chosen_series
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_MOST_SEARCHED = 128
+_HEADINGS = "limit", "1/n", "1/n²"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Refinement(Shown):
+    """At the size n, the state has a mean of about x + `bias`/n and a covariance of `covariance`/n.
+
+    Along a trajectory, every array has the times `ts` as its first axis.
+    """
+
+    model: Model
+    ts: Array | None
+    covariance: Array
+    _means: tuple[Array, ...]  # by power of 1/n
+    _terms: tuple[dict[str, Array], ...]
+    _variances: dict[str, Array]
+
+    @property
+    def bias(self) -> Array:
+        return self._means[1]
+
+    @property
+    def coefficients(self) -> dict[str, Array]:
+        """For each metric, its limit and then the coefficient of each power of 1/n."""
+        return jax.tree.map(lambda *terms: jnp.stack(terms), *self._terms)
+
+    def mean(self, n: Any) -> Array:
+        """The expected state at the size `n`. Several sizes add a first axis."""
+        return _series(n, self._means)
+
+    def metrics(self, n: Any) -> dict[str, Array]:
+        """The expected value of each metric at the size `n`."""
+        return jax.tree.map(lambda *terms: _series(n, terms), *self._terms)
+
+    def std(self, n: Any) -> dict[str, Array]:
+        """The standard deviation of each metric at the size `n`, to leading order."""
+        return jax.tree.map(
+            lambda v: jnp.sqrt(_series(n, [0 * v, jnp.maximum(v, 0)])), self._variances
+        )
+
+    @cached_property
+    def is_local(self) -> bool | None:
+        """Whether the model has another stable equilibrium; None if it is too large to search."""
+        form = solved_form(self.model)
+        if self.model.reduction() and form.uniqueness():  # type: ignore[attr-defined]
+            return False
+        try:
+            found = equilibria(self.model) if form._start().size <= _MOST_SEARCHED else None
+        except (ModelError, SolverError):
+            found = None
+        return None if found is None else sum(kind_of(eq) == "stable" for eq in found) > 1
+
+    def _scope(self) -> str:
+        local = "the result is local: it holds only until the system switches to another."
+        if self.is_local is None:
+            return f"If there are several stable equilibria, {local}"
+        return f"There are several stable equilibria, so {local}" * self.is_local
+
+    def _summary(self) -> list[dict[str, Array]]:
+        return list(self._terms) if self._variances else [{"x": mean} for mean in self._means]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The coefficients, with a column for each entry of the metrics, or else of the state."""
+        import pandas as pd
+
+        if self.ts is None:
+            rows = [{name: float(v) for name, v in entries(term)} for term in self._summary()]
+            return pd.DataFrame(rows, _HEADINGS[: len(rows)])
+        index = pd.Index(np.asarray(self.ts), name="t")
+        tables = [pd.DataFrame(dict(entries(term, 1)), index) for term in self._summary()]
+        return pd.concat(tables, axis=1, keys=_HEADINGS[:2])
+
+    def plot(
+        self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None, n: Any = 100
+    ) -> "Axes":
+        """Draw the corrected mean in its 95 % Gaussian band: along a trajectory at the size `n`,
+        and for an equilibrium against the size, from a tenth of `n` to ten times it."""
+        steady, size = (
+            self.ts is None,
+            int(np.sqrt(self.covariance[0 if self.ts is not None else ...].size)),
+        )
+        sizes = np.geomspace(n / 10, n * 10, 60) if steady else n
+        across: Any = sizes if steady else self.ts
+        diagonal = (
+            np.reshape(self.covariance, (-1, size, size)).diagonal(0, 1, 2).reshape(self.bias.shape)
+        )
+        parts = [
+            (self.metrics(sizes), self.mean(sizes)),
+            (self.std(sizes), np.sqrt(_series(sizes, [0 * diagonal, np.maximum(diagonal, 0)]))),
+            (self.metrics(sizes * np.inf), self.mean(sizes * np.inf)),
+        ]
+        (label, means), (_, deviations), (_, limits) = (
+            chosen_series(self.model, *part, show) for part in parts
+        )
+        ax = figures.axes(ax, "n" if steady else "time", label)
+        for i, (name, mean) in enumerate(means.items()):
+            band = 1.96 * deviations[name]
+            ax.plot(across, mean, color=f"C{i}", label=figures.plain(f"{name}, refined"))
+            ax.fill_between(
+                across, mean - band, mean + band, color=f"C{i}", alpha=0.18, linewidth=0
+            )
+            ax.plot(across, limits[name], "k--", linewidth=1.2, label="limit")
+        if steady:
+            ax.set_xscale("log")
+        return figures.legend(ax)
+
+    def _table(self) -> Table:
+        if is_traced(self) or self.bias.ndim > jnp.ndim(self.model._start()) + (
+            self.ts is not None
+        ):
+            return Table("Refinements under a transformation or in a batch", [])
+        terms, last = self._summary(), ... if self.ts is None else -1
+        rows = [(name, *(term[name][last] for term in terms)) for name in terms[0]]
+        title = f"Refinement of {self.model}" + (
+            "" if self.ts is None else f", at t = {self.ts[-1]:g}"
+        )
+        return Table(
+            title, rows, ("", *_HEADINGS[: len(terms)]), self._scope() if self.ts is None else ""
+        )
+
+
+def _series(n: Any, terms: Sequence[Any]) -> Array:
+    size = as_floats(n, "n")
+    if (known := known_value(size)) is not None:
+        require(known > 0, known, "n", "positive")
+    size = size.reshape(size.shape + (1,) * jnp.ndim(terms[0]))
+    return sum(term * (1 / size) ** power for power, term in enumerate(terms))  # type: ignore[return-value]

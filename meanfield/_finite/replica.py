@@ -1,0 +1,139 @@
+"""One run of a process, in stretches short enough to show progress and to stop on Ctrl-C."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._model.process import Process
+from .._numerics.arrays import padded
+from .._numerics.tasks import Watch
+from .events import AT_CUTOFF, BAD_RATE, RUNNING, Run, advance
+
+MOST_SAVED = 2e8
+_MOST_GROWN = 3_000_000  # entries of a state
+_STRETCH = 0.2  # seconds
+
+
+class Replica(NamedTuple):
+    records: list[tuple[np.ndarray, dict]]  # states and measures, in blocks of times
+    levels: int
+    events: int
+    attempts: int
+    reached: float
+    absorbed: float  # the time from which nothing could happen, or infinity
+    halt: int
+    rates: np.ndarray | None  # at a halt
+
+
+@dataclasses.dataclass
+class Runner:
+    """What the replicas of a simulation share. It is a task on ranges of their numbers."""
+
+    process: Process
+    x0: np.ndarray
+    ts: np.ndarray
+    seed: tuple[int, ...]
+    changes: np.ndarray  # the time at which each step of the schedule begins
+    values: dict[str, np.ndarray]
+    room: float = MOST_SAVED  # for one replica's saved numbers
+    arrived: Callable | None = None
+    budget: int = 2**14  # attempts in a stretch; it adapts, and has no effect on the run
+
+    def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
+        done: list[Replica] = []
+        while len(done) < len(numbers) and watch(len(done) / len(numbers)):
+            done.append(
+                self._run(numbers[len(done)], lambda s: watch((len(done) + s) / len(numbers)))
+            )
+        return done
+
+    def _at(self, process: Process, step: int) -> Process:
+        values = {name: values[step] for name, values in self.values.items()}
+        return process._with(process.model._with(values)) if values else process
+
+    def _run(self, number: int, watch: Watch) -> Replica:
+        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
+        key, ts, process = (
+            random.integers(2**64, dtype=np.uint64),
+            self.ts,
+            self._at(self.process, 0),
+        )
+        run = Run(process.start(self.x0, random), ts[0], key, np.int64(0), np.int64(0), ts[0])
+        records, saved, step, block = [], 0, 0, int(np.clip(2**17 // self.x0.size, 2, 256))
+        while True:
+            change = self.changes[step + 1] if step + 1 < self.changes.size else np.inf
+            stops = np.full(block, change)
+            due = ts[saved : saved + block][ts[saved : saved + block] < change]
+            stops[: due.size] = due
+            count = min(block, due.size + (change < np.inf))
+            started = time.perf_counter()
+            run, report = advance(
+                process, run, stops, np.int64(count), np.int64(self.budget), self.arrived
+            )
+            new, halt, reached = int(report.saved), int(report.halt), float(run.t)
+            if (spent := time.perf_counter() - started) > 2 * _STRETCH or new < count:
+                self.budget = int(
+                    np.clip(self.budget * np.clip(_STRETCH / spent, 0.25, 4), 64, 2**24)
+                )
+            if kept := min(new, due.size):
+                records.append(
+                    jax.tree.map(lambda a, k=kept: np.array(np.asarray(a)[:k]), report[3:])
+                )
+                saved += kept
+            if new > due.size:
+                # The wait that was drawn is void, so the next one takes other random numbers.
+                run = run._replace(t=change, key=np.uint64(random.integers(2**64, dtype=np.uint64)))
+                process = self._at(process, step := step + 1)
+            elif halt == AT_CUTOFF and (grown := self._grown(process, run.state, random)):
+                process, run, halt = grown[0], run._replace(state=grown[1]), RUNNING
+            if (
+                saved == ts.size
+                or halt != RUNNING
+                or not watch((reached - ts[0]) / (np.ptp(ts) or 1))
+            ):
+                break
+        cutoff = process.model._cutoff()
+        absorbed = float(run.last_event) if saved == ts.size and report.absorbed else np.inf
+        rates = np.asarray(process.rates(run.state)) if halt == BAD_RATE else None
+        counts = cutoff.levels if cutoff else 0, int(run.events), int(run.attempts)
+        return Replica(
+            records, *counts, ts[-1] if saved == ts.size else reached, absorbed, halt, rates
+        )
+
+    def _grown(self, process: Process, state: Any, random: np.random.Generator) -> tuple | None:
+        """The process with twice the levels, and its state. Starting again would bias the run."""
+        cutoff, size = process.model._cutoff(), process.model._start().size
+        if not cutoff.free or 4 * size > min(_MOST_GROWN, 2 * self.room / self.ts.size):
+            return None
+        larger = process._with(process.model._cut(cutoff.at_least(2 * cutoff.levels)))
+        shapes = larger.start(np.asarray(larger.model._start()), random.spawn(1)[0])
+        return larger, jax.tree.map(lambda a, like: padded(a, np.shape(like)), state, shapes)
+
+
+def records_of(
+    replicas: list[Replica | None], times: int, blank: np.ndarray
+) -> tuple[np.ndarray, dict]:
+    """The states and measures by replica and time, NaN where a run did not get to."""
+    first = next((replica.records[0] for replica in replicas if replica and replica.records), None)
+    blocks = [(r, replica.records) for r, replica in enumerate(replicas) if replica]
+
+    def gather(part: Callable[[tuple], np.ndarray], least: tuple[int, ...]) -> np.ndarray:
+        shapes = {least, *(part(record).shape[1:] for _, records in blocks for record in records)}
+        shape = tuple(map(max, zip(*shapes)))
+        out = np.full((len(replicas), times, *shape), np.nan)
+        for r, records in blocks:
+            at = 0
+            for values in map(part, records):
+                out[r, at : at + len(values)] = padded(values, (len(values), *shape))
+                at += len(values)
+        return out
+
+    measures = first[1] if first else {}
+    return gather(lambda record: record[0], blank.shape), {
+        name: gather(lambda record, name=name: record[1][name], value.shape[1:])  # type: ignore[misc]
+        for name, value in measures.items()
+    }

@@ -1,0 +1,169 @@
+"""`simulate`: exact runs of the system of size n."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+
+from .._errors import ModelError, SolverError, is_traced
+from .._model.base import Model, check_model
+from .._model.counts import Counts
+from .._model.params import Named
+from .._model.process import whole
+from .._numerics.tasks import read_executor, report_stop, run_tasks
+from .._trajectories.integrate import check_times
+from .._trajectories.schedule import Schedule, check_schedule, model_at
+from .events import AT_CUTOFF, BAD_RATE
+from .replica import MOST_SAVED, Replica, Runner, records_of
+from .simulation import Simulation
+from .steps import steps_of
+
+_MOST_TASKS = 256
+
+
+def simulate(
+    model: Model,
+    n: Any,
+    ts: Any,
+    seed: int = 0,
+    replicas: int = 1,
+    x0: Any = None,
+    *,
+    schedule: Schedule | None = None,
+    executor: Any = None,
+) -> Simulation:
+    """Simulate the system of size `n` exactly, on the clock and in the coordinates of its ODE.
+
+    Ctrl-C returns what is done, with NaN for the rest.
+
+    Args:
+        model: a `population`, `reactions` or built-in model.
+        n: the size. `LocalChoice` also takes a networkx graph.
+        ts: the times to report, in order. The run starts at `ts[0]`.
+        seed: the same seed gives the same runs, whatever the later times and the executor.
+        replicas: how many independent runs. Asking for more leaves the first ones unchanged.
+        x0: the start, which is rounded to whole counts; by default the model's own.
+        schedule: as in `integrate`, but each function must be constant between its jumps.
+        executor: a `concurrent.futures.Executor` or a Dask client, to run the replicas on. By
+            default they share this machine's cores.
+
+    Raises:
+        SolverError: if a rate turns negative, or a queue reaches a cut-off that cannot grow.
+            `partial` has the runs until then.
+
+    >>> import meanfield as mf
+    >>> from systems import RandomChoice
+    >>> sim = mf.simulate(RandomChoice(0.9), n=20, ts=np.linspace(0, 1e5, 10_001))
+    >>> print(f"{sim.estimate('mean_queue').mean:.1f}")
+    2.6
+    """
+    if not isinstance(model, Model) and hasattr(model, "simulate"):
+        raise ModelError(f"A {type(model).__name__} has no size or ODE. Call its own simulate().")
+    check_model(model)
+    if is_traced((model, ts, x0)):
+        raise ModelError(
+            "A simulation cannot run under jit, vmap or grad. Use replicas for many runs, and "
+            "mf.refine for derivatives at a finite size."
+        )
+    times, schedule = np.asarray(check_times(ts)), {} if schedule is None else schedule
+    seed, replicas = whole(seed, "seed", 0), whole(replicas, "replicas")
+    check_schedule(model, schedule)
+    executor = read_executor(executor)
+    model = model if x0 is None else model._fitting(x0)
+    start = np.asarray(model._start() if x0 is None else model._as_state(x0, "x0"))
+    model.space.check(start, "x0")
+    if replicas * times.size * (start.size + 1) + 100 * replicas > MOST_SAVED:
+        raise ModelError(
+            f"{replicas:,} replicas of {times.size:,} times and {start.size:,} entries are over "
+            f"the limit of {MOST_SAVED:.0e} saved numbers. Ask for fewer times or replicas."
+        )
+    process = model.process(n)
+    steps = steps_of(model, schedule, times)
+    runs, cause = run_replicas(
+        Runner(process, start, times, (seed,), *steps, MOST_SAVED / replicas), replicas, executor
+    )
+
+    if (cutoff := model._cutoff()) and (
+        levels := max(r.levels if r else 0 for r in runs)
+    ) > cutoff.levels:
+        model = model._cut(levels)
+    xs, measures = records_of(runs, times.size, np.asarray(model._start()))
+    metrics = Named({**_metrics(model, schedule, times, xs), **measures})
+    events = np.array([run.events if run else 0 for run in runs])
+    absorbed = np.array([run.absorbed if run else np.inf for run in runs])
+    blocked = sum(run.attempts - run.events for run in runs if run) * isinstance(process, Counts)
+    sim = Simulation(model, int(process.n), times, xs, metrics, events, absorbed, schedule, blocked)
+    for run in runs:
+        if run and (problem := explain_halt(process, run)):
+            raise SolverError(problem, sim)
+    report_stop(cause, sim)
+    if (
+        np.all(absorbed == times[0])
+        and np.any(model._flat_drift(jax.numpy.ravel(start)) != 0)
+        and not schedule
+    ):
+        warnings.warn(
+            f"Nothing can happen from the start, which whole counts at n = {sim.n} turn into "
+            f"{xs[0, 0]}. Raise n, or pass x0.",
+            stacklevel=2,
+        )
+    return sim
+
+
+def run_replicas(
+    runner: Runner, count: int, executor: Any
+) -> tuple[list[Replica | None], BaseException | None]:
+    runs: list[Replica | None] = [None] * count
+    size = -(-count // _MOST_TASKS)
+
+    def keep(numbers: range, done: list[Replica]) -> None:
+        runs[numbers.start : numbers.start + len(done)] = done
+
+    groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    return runs, run_tasks(runner, groups, keep, executor, f"n = {int(runner.process.n)}")
+
+
+def explain_halt(process: Any, run: Replica) -> str | None:
+    if run.halt == AT_CUTOFF:
+        free = process.model._cutoff().free
+        remedy = (
+            "The cut-off cannot grow further: the load may be too high"
+            if free
+            else "Pass more levels, or levels=None"
+        )
+        return f"A queue filled all {run.levels} levels at t = {run.reached:.6g}. {remedy}."
+    if run.halt == BAD_RATE and run.rates is not None:
+        i = int(np.argmin(np.where(np.isfinite(run.rates), run.rates, -np.inf)))
+        name = process._event_name(i) if not run.levels else f"jump {i}"
+        return (
+            f"The rate of {name} became {run.rates[i] / process.n:g} at t = {run.reached:.6g}, but "
+            f"must be finite and not negative in every state that the counts can reach. Guard it, "
+            f"as with jnp.maximum(rate, 0)."
+        )
+    return None
+
+
+@eqx.filter_jit
+def _block_metrics(model: Model, schedule: Schedule, ts: Any, xs: Any) -> dict:
+    return lax.map(lambda row: model_at(model, schedule, row[0])._metrics(row[1]), (ts, xs))
+
+
+def _metrics(model: Model, schedule: Schedule, ts: np.ndarray, xs: np.ndarray) -> dict:
+    """In blocks of one size, so that other numbers of times or replicas compile nothing."""
+    flat, times = xs.reshape(-1, *xs.shape[2:]), np.tile(ts, len(xs))
+    size, blocks = int(np.clip(2**17 // flat[0].size, 1, 1024)), []
+    for first in range(0, len(flat), size):
+        rows = np.arange(first, first + size).clip(max=len(flat) - 1)
+        blocks.append(
+            jax.device_get(_block_metrics(model, dict(schedule), times[rows], flat[rows]))
+        )
+    missing = np.isnan(flat.reshape(len(flat), -1)[:, 0])
+    metrics = {}
+    for name in blocks[0]:
+        values = np.concatenate([block[name] for block in blocks])[: len(flat)]
+        values[missing] = np.nan
+        metrics[name] = values.reshape(*xs.shape[:2], *values.shape[1:])
+    return metrics

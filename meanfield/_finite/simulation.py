@@ -1,0 +1,111 @@
+"""The result of `simulate`."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries, format_value
+from .._errors import ModelError
+from .._model.base import Model
+from .._model.params import unknown
+from .._trajectories.integrate import integrate
+from .._trajectories.trajectory import chosen_series
+from .estimate import Estimate, estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_DRAWN = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Shown):
+    """The states `xs[replica, i]` and `metrics[name][replica, i]` at `ts[i]`, at the size `n`.
+
+    For each replica, `events` counts the jumps, and `absorbed` is the time from which no more
+    were possible, or infinity.
+    """
+
+    model: Model
+    n: int
+    ts: np.ndarray
+    xs: np.ndarray
+    metrics: dict[str, Any]
+    events: np.ndarray
+    absorbed: np.ndarray
+    _schedule: Any = None
+    _blocked: int = 0
+
+    def estimate(self, metric: str = "x", warmup: float | None = None) -> Estimate:
+        """The steady-state `mean` of a metric, or of the state, and a 95 % `half_width`.
+
+        The first fifth of the run is dropped, or up to half if the start still shows. `warmup` is
+        a length of time to drop instead. It warns if the run is too short to tell.
+        """
+        if metric not in self.metrics and metric != "x":
+            raise ModelError(unknown("metric", metric, [*self.metrics, "x"]))
+        done = self._done()
+        begun = done > 0  # after Ctrl-C, some replicas are behind
+        count = done[begun].min(initial=self.ts.size) * begun.any()
+        values = self.metrics.get(metric, self.xs)[begun, :count]
+        result = estimate(metric, self.ts[:count], values, warmup)
+        doubts = [result._doubt] * bool(result._doubt)
+        if ended := np.isfinite(self.absorbed).sum():
+            doubts = [
+                f"{ended} of {len(self.xs)} runs were absorbed, and count at their last state."
+            ]
+        if self._schedule:
+            doubts.append("Under a schedule this is an average over time, not a steady state.")
+        if doubts:
+            warnings.warn(" ".join(doubts), stacklevel=2)
+        return dataclasses.replace(result, _doubt=" ".join(doubts))
+
+    def _done(self) -> np.ndarray:
+        """How many times each replica has reached."""
+        return np.sum(~np.isnan(self.xs.reshape(*self.xs.shape[:2], -1)[..., 0]), axis=1)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each time of each replica, with the metrics or else the state."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product([range(len(self.xs)), self.ts], names=["replica", "t"])
+        columns = entries(self.metrics or {"x": self.xs}, leading=2)
+        return pd.DataFrame({name: values.ravel() for name, values in columns}, index)
+
+    def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
+        """Draw the first few replicas over the limit, which is dashed. `show` names metrics."""
+        start = np.nan_to_num(self.xs[0, 0]) if self._done()[0] else None
+        limit = integrate(self.model, self.ts, start, schedule=self._schedule or None, throw=False)
+        label, series = chosen_series(self.model, self.metrics, self.xs, show, leading=2)
+        ax = figures.axes(ax, "time", label)
+        for i, (name, values) in enumerate(series.items()):
+            style: dict = {
+                "color": f"C{i}",
+                "linewidth": 0.8,
+                "alpha": 0.9 if len(values) == 1 else 0.45,
+            }
+            lines = ax.plot(self.ts, values[:_DRAWN].T, **style)
+            lines[0].set_label(figures.plain(f"{name}, n = {self.n}"))
+        for name, values in chosen_series(limit.model, limit.metrics, limit.xs, show)[1].items():
+            if name in series:
+                ax.plot(self.ts, values, "k--", linewidth=1.2, label="limit")
+        return figures.legend(ax)
+
+    def _table(self) -> Table:
+        span = f"from {format_value(self.ts[0])} to {format_value(self.ts[-1])}"
+        runs = "1 run" if len(self.xs) == 1 else f"{len(self.xs)} runs"
+        title = f"{runs} of {self.model} at n = {self.n}, {span}: {self.events.sum():,} events"
+        arrays = self.metrics or {"x": self.xs}
+        rows = [(name, v[:, 0].mean(axis=0), v[:, -1].mean(axis=0)) for name, v in arrays.items()]
+        notes = {
+            "{} absorbed.": np.isfinite(self.absorbed).sum(),
+            "{} unfinished.": np.sum(self._done() < self.ts.size),
+            "{:,} jumps would have left the state space, and were not made.": self._blocked,
+        }
+        note = " ".join(text.format(count) for text, count in notes.items() if count)
+        return Table(title, rows, ("mean over runs", "first", "last"), note)

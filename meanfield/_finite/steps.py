@@ -1,0 +1,71 @@
+"""A schedule as a series of steps, the only kind that is simulated exactly."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import ModelError
+from .._model.base import Model
+from .._numerics.arrays import uniform
+from .._trajectories.schedule import Schedule, values_at
+from .._trajectories.switches import first_jump, switches
+
+_MOST_STEPS = 100_000
+_CELLS = 2**18  # in which a change is looked for
+_ROOM = 256
+
+
+@eqx.filter_jit
+def _scan(model: Model, schedule: Schedule, span: Any, t: Any, cell: Any) -> tuple:
+    """The next few changes after `t`, and whether the values moved anywhere else."""
+    marks = partial(switches, partial(values_at, model, schedule))
+
+    def values(t: Array) -> Array:
+        return jnp.concatenate([v.ravel() for v in jax.tree.leaves(values_at(model, schedule, t))])
+
+    def look(state: tuple) -> tuple:
+        t, cell, count, times, _ = state
+        # Uneven cells cannot keep in step with a periodic schedule.
+        share = (cell + 1 - 0.5 * uniform((), cell)) / _CELLS
+        end = jnp.where(cell == _CELLS, span[1], span[0] + share * (span[1] - span[0]))
+        before, after = first_jump(marks, t, end)
+        first, last, new = jax.vmap(values)(jnp.stack([t, before, after]))
+        moved = jnp.any(jnp.abs(last - first) > 1e-14 * jnp.abs(first)) | jnp.any(jnp.isnan(first))
+        return (
+            after,
+            cell + (after >= end),
+            count + jnp.any(new != last),
+            times.at[count].set(after),
+            moved,
+        )
+
+    start = t, cell, 0, jnp.zeros(_ROOM), False
+    return lax.while_loop(lambda s: (s[0] < span[1]) & (s[2] < _ROOM) & ~s[4], look, start)
+
+
+def steps_of(model: Model, schedule: Schedule, ts: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """The time at which each step begins, and by name the parameters' values in each."""
+    times, span = [float(ts[0])], ts[[0, -1]]
+    t, cell = np.asarray(ts[0]), np.asarray(0)
+    while schedule and t < ts[-1]:
+        t, cell, count, found, moved = jax.device_get(_scan(model, schedule, span, t, cell))
+        times += found[:count].tolist()
+        if moved:
+            raise ModelError(
+                f"The schedule is not constant around t = {t:.6g}, and only steps are simulated "
+                f"exactly. Hold it for stretches of a length h: lambda t: f(h * jnp.floor(t / h))."
+            )
+        if len(times) > _MOST_STEPS:
+            raise ModelError(f"The schedule has over {_MOST_STEPS:,} steps. Make them longer.")
+    if not schedule:
+        return np.array(times), {}
+    held = jax.vmap(partial(values_at, model, schedule))(jnp.array(times))
+    values = {name: np.asarray(held[name]) for name in schedule}
+    for extreme in (np.min, np.max):  # refuses a negative rate
+        model.replace(**{name: extreme(values[name], axis=0) for name in values})
+    return np.array(times), values

@@ -1,0 +1,50 @@
+"""The exact process of a `population`: counts that move by its jumps."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .process import Process
+from .spaces import Simplex
+
+
+class Counts(Process):
+    """A jump that would leave the state space, as 2 A → B does with one A left, does nothing."""
+
+    def start(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        model, n, flat = self.model, int(self.n), x.ravel()
+        counts = np.round(n * flat)
+        simplex = isinstance(model.space, Simplex)
+        groups = np.arange(flat.size) // x.shape[-1] if simplex else model._jumps.conserved_sums
+        for group in np.unique(groups[(counts != n * flat) & (groups >= 0)]):
+            if flat[members := groups == group].min() >= 0:  # rounding must not change their sum
+                counts[members] = self.apportion(round(n * flat[members].sum()), flat[members])
+        lower, upper = self._bounds()
+        return np.clip(counts, np.ceil(n * lower - 1e-6), np.floor(n * upper + 1e-6)).reshape(
+            x.shape
+        )
+
+    def _bounds(self) -> tuple[np.ndarray, ...]:
+        space = self.model.space
+        bounds = (0.0, np.inf) if isinstance(space, Simplex) else (space.lower, space.upper)
+        return tuple(np.broadcast_to(bound, self.model._x0.shape).ravel() for bound in bounds)
+
+    def rates(self, state: Array) -> Array:
+        return self.n * self.model.rates(self.observe(state), self.n)
+
+    def jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, Array]:
+        shape, state = state.shape, state.ravel()
+        entries, changes = (jnp.asarray(table)[kind] for table in self.model._jumps.by_row())
+        if len(entries) <= 4:
+            change = sum((jnp.arange(state.size) == i) * d for i, d in zip(entries, changes))
+        else:
+            change = jnp.zeros_like(state).at[entries].add(changes)
+        new, (lower, upper) = state + change, self._bounds()
+        inside = jnp.all((new >= self.n * lower - 1e-6) & (new <= self.n * upper + 1e-6))
+        return jnp.where(inside, new, state).reshape(shape), inside
+
+    def observe(self, state: Array) -> Array:
+        return state / self.n
+
+    def _event_name(self, kind: int) -> str:
+        return self.model._jump_name(kind)

@@ -1,0 +1,117 @@
+"""The Markov chain of which a model is the limit."""
+
+import abc
+import copy
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import ModelError
+
+if TYPE_CHECKING:
+    from .base import Model
+
+_BLOCKED = 96  # past this many weights, sums of blocks are searched first
+
+
+class Process(eqx.Module):
+    """A model's system of size `n`, which `simulate` runs one event at a time.
+
+    Its state is any PyTree of arrays. Other fields than `model` must depend neither on the
+    parameters nor on the cut-off. When that grows, the state's arrays are padded with zeros.
+    """
+
+    model: Any
+    n: Any
+
+    @abc.abstractmethod
+    def start(self, x: np.ndarray, random: np.random.Generator) -> Any:
+        """A state near the model's state `x`, in NumPy arrays."""
+
+    @abc.abstractmethod
+    def rates(self, state: Any) -> Array:
+        """The rate of each kind of event in the whole system, on the clock of the model's ODE."""
+
+    @abc.abstractmethod
+    def jump(self, state: Any, kind: Array, u: tuple[Array, ...]) -> tuple[Any, Any]:
+        """The state after an event, and whether there was one: the rates may include attempts
+        that do nothing. `u` holds three uniform numbers."""
+
+    @abc.abstractmethod
+    def observe(self, state: Any) -> Array:
+        """The state in the model's coordinates."""
+
+    def measure(self, state: Any) -> dict[str, Array]:
+        """Any metrics that the model's formulas would get wrong in this system."""
+        return {}
+
+    def at_cutoff(self, state: Any) -> Array:
+        """Whether the next event could pass the cut-off of an `Unbounded` model."""
+        return self.model._edge_mass(self.observe(state)) > 1e-14
+
+    @staticmethod
+    def pick(weights: Array, u: Array) -> Array:
+        """An index drawn in proportion to `weights` by the uniform number `u`."""
+        if (size := weights.size) <= _BLOCKED:
+            return _scan(weights, u * jnp.sum(weights))[0]
+        width = 8 * math.ceil(math.sqrt(size) / 8)
+        blocks = jnp.pad(weights, (0, -size % width)).reshape(-1, width)
+        sums = blocks.sum(axis=1)
+        block, rest = _scan(sums, u * jnp.sum(sums))
+        return block * width + _scan(blocks[block], rest)[0]
+
+    @staticmethod
+    def apportion(total: int, shares: Any) -> np.ndarray:
+        """Whole numbers, as floats, that sum to `total` in nearly the given proportions."""
+        exact = total * np.maximum(shares, 0) / (np.sum(np.maximum(shares, 0)) or 1)
+        counts = np.floor(exact)
+        counts[np.argsort(counts - exact, kind="stable")[: round(total - counts.sum())]] += 1
+        return counts
+
+    def _with(self, model: "Model") -> Self:
+        new = copy.copy(self)
+        object.__setattr__(new, "model", model)
+        return new
+
+    def _event_name(self, kind: int) -> str:
+        return f"event {kind}"
+
+
+def _scan(weights: Array, target: Array) -> tuple[Array, Array]:
+    """Where the running sum passes `target`, and how much of that entry it takes.
+
+    Whatever the rounding, an entry of weight zero is never chosen.
+    """
+
+    def advance(state: tuple) -> tuple:
+        i, left, chosen, rest = state
+        weight = lax.dynamic_index_in_dim(weights, i, keepdims=False, allow_negative_indices=False)
+        positive = weight > 0
+        return i + 1, left - weight, jnp.where(positive, i, chosen), jnp.where(positive, left, rest)
+
+    zero = jnp.zeros((), jnp.int32)
+    state = zero, target, zero, target
+    return lax.while_loop(lambda s: (s[1] >= 0) & (s[0] < weights.size), advance, state)[2:]
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """A count that a user gave, such as 1e6."""
+    number = (
+        np.asarray(value)
+        if isinstance(value, (int, float, np.generic, np.ndarray, Array))
+        else None
+    )
+    if (
+        number is None
+        or number.ndim
+        or number.dtype.kind not in "iuf"
+        or not (least <= number < 2**63 and number % 1 == 0)
+    ):
+        raise ModelError(
+            f"{name} is {value!r:.60}, but must be a whole number of at least {least}."
+        )
+    return int(number)

@@ -1,0 +1,64 @@
+"""Lyapunov's equation, and its like for tensors of any rank."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import magnitude
+
+_TERMS = 8
+_MOST_DOUBLINGS = 64
+
+
+def along(matrix: Array, tensor: Array, axis: int) -> Array:
+    return jnp.moveaxis(jnp.tensordot(matrix, tensor, (1, axis)), 0, axis)
+
+
+def kronecker_sum(matrix: Array, tensor: Array) -> Array:
+    """`matrix` applied along each axis, summed: J·v for a vector, and J·W + W·Jᵀ for a matrix."""
+    return sum(along(matrix, tensor, axis) for axis in range(tensor.ndim))  # type: ignore[return-value]
+
+
+def steady_state(matrix: Array, source: Array) -> tuple[Array, Array]:
+    """Where T' = kronecker_sum(matrix, T) + source settles, and about how long that takes.
+
+    It is NaN unless the matrix is stable.
+    """
+
+    def solver(matrix: Array) -> Callable:
+        return lambda _, b: _integral(matrix, b)
+
+    fixed = lax.stop_gradient(matrix)
+    solvers = solver(fixed), solver(fixed.T)
+    return lax.custom_linear_solve(
+        lambda t: -kronecker_sum(matrix, t), source, *solvers, has_aux=True
+    )
+
+
+def _integral(matrix: Array, source: Array) -> tuple[Array, Array]:
+    """∫ exp(Jt) along each axis, over all time: a short series, then doubling the time.
+
+    It takes products alone, which neither a bad scaling nor a far from normal J upsets. The
+    exponential is held as its difference from 1, so slow modes keep their digits.
+    """
+    h, eye = 0.01 / magnitude(jnp.abs(matrix).sum(axis=0)), jnp.eye(len(matrix))
+
+    def horner(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = h / (_TERMS - k)
+        return share * matrix @ (eye + state[0]), share * (source + kronecker_sum(matrix, state[1]))
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        change, total, count = state
+        later = total
+        for axis in range(total.ndim):
+            later += along(change, later, axis)
+        return 2 * change + change @ change, total + later, count + 1
+
+    def left(state: tuple) -> Array:
+        return jnp.max(jnp.abs(eye + state[0]))
+
+    start: Any = *lax.fori_loop(0, _TERMS, horner, (0 * eye, 0 * source)), 0
+    end = lax.while_loop(lambda s: (left(s) > 1e-12) & (s[2] < _MOST_DOUBLINGS), double, start)
+    return jnp.where(left(end) <= 1e-12, end[1], jnp.nan), h * 2.0 ** end[2]
