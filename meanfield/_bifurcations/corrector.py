@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from .._model.base import Model
 from .._model.conservation import Laws
 from .._model.varied import Varied
 from .._numerics.arrays import EPS, magnitude, uniform
+from .._numerics.compiling import jit
 from .._numerics.linear import matrix_of
 
 
@@ -29,19 +29,19 @@ class Corrected(NamedTuple):
     code: int
 
 
-@eqx.filter_jit
+@jit
 def equation_at(model: Model, varied: Varied, p: Any) -> Equation:
     return Equation(solved_form(varied.set(model, p)))
 
 
-@eqx.filter_jit
+@jit
 def keeps(first: Laws, second: Laws, x: Array) -> Array:
     """Whether every motion that keeps the second laws also keeps the first."""
     v = uniform(x.shape)
     return jnp.max(jnp.abs(first.normal(v - second.normal(v)))) < 1e-13
 
 
-@jax.jit
+@jit
 def result_at(model: Model, varied: Varied, u: Array) -> Equilibrium:
     model = varied.set(model, u[-1])
     form = solved_form(model)
@@ -60,7 +60,7 @@ def correct(model: Model, varied: Varied, laws: Laws | None, frame: np.ndarray) 
     return Corrected(table[0], table[1], table[2:, :-1], table[2:, -1] == 0, *flags, code)
 
 
-@jax.jit  # called at every step, where equinox's dispatch, or several results, would dominate
+@jit  # one result, for each more would slow every step
 def _correct(model: Model, varied: Varied, laws: Laws | None, frame: Array) -> Array:
     guess, units, along, border = frame
     last = jnp.arange(guess.size) == guess.size - 1

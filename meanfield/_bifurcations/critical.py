@@ -17,6 +17,7 @@ from .._model.reduction import Reduction
 from .._model.spaces import Box
 from .._model.tangent import linearised
 from .._model.varied import Varied
+from .._numerics.compiling import jit
 
 
 class Critical(Reduction):
@@ -106,7 +107,7 @@ def _critical_mode(local: Local, hopf: bool) -> tuple[complex, np.ndarray, np.nd
     return values[i], q, left[:, i].conj() / (left[:, i].conj() @ q)
 
 
-@eqx.filter_jit
+@jit
 def _third_derivatives(equation: Equation, x: Any, vectors: Any) -> tuple[Array, Array]:
     """B(u, v) and C(u, v, w), for each row (u, v, w) of `vectors`."""
 

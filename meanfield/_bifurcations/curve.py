@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from .._errors import Status
 from .._model.base import Model
 from .._model.conservation import Laws
 from .._model.varied import Varied
+from .._numerics.compiling import jit
 from .corrector import Corrected, correct, result_at
 
 RANGE_END = "end of the range"
@@ -144,7 +144,7 @@ def _solve(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq(matrix, b)[0]
 
 
-@eqx.filter_jit
+@jit
 def _can_exist(model: Model, varied: Varied, p: Any) -> Array:
     reduction: Any = varied.set(model, p).reduction()
     return reduction.is_equilibrium(reduction._start())

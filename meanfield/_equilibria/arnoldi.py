@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from .._errors import SolverError
 from .._model.tangent import linearised
 from .._numerics.arrays import EPS
+from .._numerics.compiling import jit
 from .equation import Equation
 from .spectrum import Spectrum, log_scalings, ordered
 
@@ -18,12 +18,12 @@ _SWEEP_LIMIT = 30_000  # reading the Jacobian's large entries takes one product 
 _COLUMNS = 128
 
 
-@eqx.filter_jit
+@jit
 def _products(equation: Equation, x: Array, vectors: Any) -> Array:
     return jax.vmap(linearised(equation.drift, x))(vectors)
 
 
-@jax.jit  # called for each of Arnoldi's products, where equinox's dispatch would dominate
+@jit
 def _tangent_product(equation: Equation, x: Array, dependent: Array, v: Array) -> Array:
     """What `v` needs in its dependent entries to be tangent, and the Jacobian times that vector."""
     normal = equation.laws.normal

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.spaces import Simplex
+from .._numerics.compiling import jit
 from .equation import Equation
 from .newton import FLOW, INTERIOR, NEWTON, Root, find_root
 from .spectrum import Local
@@ -22,7 +23,7 @@ _BATCH = 32
 Start = tuple[np.ndarray, int]  # a state, and the way to go from it
 
 
-@eqx.filter_jit
+@jit
 def _find_roots(equation: Equation, starts: Any, ways: Any, count: Any) -> Root:
     """A root from each of the first `count` starts, one after another so that none waits."""
 
@@ -33,12 +34,12 @@ def _find_roots(equation: Equation, starts: Any, ways: Any, count: Any) -> Root:
     return lax.fori_loop(0, count, find, Root(starts, ways < 0, ways < 0, ways * 1.0))
 
 
-@eqx.filter_jit
+@jit
 def _samples(equation: Equation, seed: Any) -> Array:
     return equation.starts(_BATCH, seed)
 
 
-@eqx.filter_jit
+@jit
 def _restored(equation: Equation, states: Any, pinned: Any) -> Array:
     """`states` with the right totals, and their pinned entries unmoved."""
 
@@ -49,7 +50,7 @@ def _restored(equation: Equation, states: Any, pinned: Any) -> Array:
     return jax.vmap(restore)(states, pinned)
 
 
-@eqx.filter_jit
+@jit
 def _drifts(equation: Equation, states: Any) -> tuple[Array, Array]:
     return jax.vmap(lambda x: (equation.drift(x), equation.model._valid(x)))(states)
 

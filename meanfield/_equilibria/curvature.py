@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from .._display.tables import Shown, Table
 from .._errors import ModelError
 from .._model.base import Model
 from .._numerics.arrays import EPS
+from .._numerics.compiling import jit
 from .._numerics.linear import DENSE_LIMIT
 from .equation import Equation
 from .spectrum import Local
@@ -56,7 +56,7 @@ class Curvature(Shown):
         return Table(f"Hessian on the tangent space: {self.kind}", rows)
 
 
-@eqx.filter_jit
+@jit
 def _hessian(model: Model, x: Array, function: Callable | None) -> tuple[Equation, Array]:
     return Equation(model, x), jax.hessian(lambda x: model._flat_lyapunov(x, function))(x.ravel())
 

@@ -38,9 +38,9 @@ class Equation(eqx.Module):
     def scale(self, x: Array) -> Array:
         return jnp.maximum(jnp.max(jnp.abs(x)), magnitude(self.anchor))
 
-    def nearby(self, x: Array, floor: Array | float, seed: int | Array = 0) -> Array:
-        """A state within bounds, apart from `x` by up to a sixteenth of |x| + `floor`."""
-        shift = (jnp.abs(x) + floor) * uniform(x.shape, seed) / 16
+    def nearby(self, x: Array, floor: Array | float, count: tuple[int, ...] = ()) -> Array:
+        """States within bounds, apart from `x` by up to a sixteenth of |x| + `floor`."""
+        shift = (jnp.abs(x) + floor) * (uniform(count + x.shape) / 16)
         return jnp.where(x - shift >= self.lower, x - shift, jnp.minimum(x + shift, self.upper))
 
     def gross(self, x: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ class Equation(eqx.Module):
         A residual means something only beside this, whatever the units of state and time.
         """
         reach = jnp.array([0, 1, 1, 1, 1, 1 / 64])[:, None]
-        states = x + reach * (jax.vmap(lambda i: self.nearby(x, floor, i))(jnp.arange(6)) - x)
+        states = x + reach * (self.nearby(x, floor, (6,)) - x)
         values = jax.vmap(lambda x: jnp.stack([self.drift(x), self.laws.normal(x)]))(states)
         changes = finite_or_zero(jnp.abs(values[1:] - values[0]))
         # The short reach caps what a steep function, such as an exponential, shows further off.

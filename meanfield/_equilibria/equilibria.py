@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from .._display import figures
@@ -12,6 +11,7 @@ from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, NoEquilibriumError, Status, is_traced
 from .._model.base import Model, check_model
 from .._model.reduction import Reduction
+from .._numerics.compiling import jit
 from .._numerics.linear import DENSE_LIMIT
 from .census import MOST_ROOTS, Census
 from .equilibrium import equilibrium, raise_for, refuse_input
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_finish = eqx.filter_jit(finish)
-_valid_input = eqx.filter_jit(valid_input)
+_finish = jit(finish)
+_valid_input = jit(valid_input)
 
 
 class Completeness(str):

@@ -3,20 +3,20 @@
 import dataclasses
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._errors import Status
 from .._model.cutoff import LADDER, Cutoff, pad_levels
+from .._numerics.compiling import jit
 from .point import Equilibrium, assemble
 from .solve import solve
 
 _MOST_SOLVED = 20_000  # unknowns, where each cut-off needs a new solve
 _MOST_LEVELS = 2**17
 
-_assemble = eqx.filter_jit(assemble)
+_assemble = jit(assemble)
 
 
 def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
@@ -41,7 +41,7 @@ def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
     return _assemble(eq.model._cut(levels), eq._root, None, eq.residual, np.asarray(int(Status.OK)))
 
 
-@eqx.filter_jit
+@jit
 def _tails(eq: Equilibrium) -> Array | None:
     reduction = eq.model.reduction()
     if reduction is None:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +12,7 @@ from .._display.tables import Shown, Table
 from .._errors import ModelError, is_traced
 from .._model.base import Model, check_model
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.compiling import jit
 from .._numerics.loop import select
 from .equation import Equation
 from .newton import find_root
@@ -70,7 +70,7 @@ def check_lyapunov(
     return LyapunovCheck(bool(score <= _TOLERANCE), x, rate, int(states))
 
 
-@eqx.filter_jit
+@jit
 def _worst(model: Model, function: Callable | None) -> tuple[Array, Array, Array, Array]:
     equation = Equation(model)
     slope = jax.grad(lambda x: model._flat_lyapunov(x, function))

@@ -15,6 +15,7 @@ from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
 from .._model.cutoff import TOLERATED, edge_note
 from .._model.reduction import Reduction
+from .._numerics.compiling import jit
 from .arnoldi import nearest_zero, rightmost
 from .curvature import Curvature, curvature
 from .equation import Equation
@@ -43,12 +44,12 @@ def has_solution(model: Model) -> bool:
     )
 
 
-@eqx.filter_jit
+@jit
 def equation_of(model: Model, anchor: Array | None, reduced: bool = True) -> Equation:
     return Equation(solved_form(model) if reduced else model, anchor)
 
 
-@eqx.filter_jit
+@jit
 def state_of(model: Model, root: Array) -> Array:
     reduction = model.reduction()
     return root if reduction is None else reduction.lift(root)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.params import Named, unknown
 from .._numerics.arrays import magnitude, uniform
+from .._numerics.compiling import jit
 from .equation import Equation
 from .point import Equilibrium, differentiable_root, solved_form, state_of
 
@@ -102,7 +102,7 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
     return result
 
 
-@eqx.filter_jit
+@jit
 def _jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
     def measure(params: Any) -> Array:
         model = eq.model._with(params)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +9,7 @@ from .._errors import Status
 from .._model.base import Model
 from .._model.reduction import Reduction
 from .._numerics.arrays import magnitude
+from .._numerics.compiling import jit
 from .._numerics.loop import select
 from .equation import Equation
 from .newton import FLOW, NEWTON, Root, find_root
@@ -26,7 +26,7 @@ def valid_input(model: Model, anchor: Array | None) -> Array:
     return Model._valid(model, start) & form._valid(start) & inside
 
 
-@eqx.filter_jit
+@jit
 def solve(model: Model, start: Array | None, anchor: Array | None) -> Equilibrium:
     form, valid = solved_form(model), valid_input(model, anchor)
     if isinstance(form, Reduction) and (root := form.solution()) is not None:

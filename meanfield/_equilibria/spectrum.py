@@ -8,7 +8,6 @@ is the one nearest to a normal matrix.
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jax import Array
 from .._errors import SolverError
 from .._model.tangent import linearised
 from .._numerics.arrays import EPS
+from .._numerics.compiling import jit
 from .._numerics.linear import matrix_of
 from .equation import Equation
 
@@ -34,7 +34,7 @@ class Spectrum(NamedTuple):
         return bool(np.any(np.abs(self.eigenvalues) <= self.tolerance)) or not self.dimension
 
 
-@eqx.filter_jit
+@jit
 def _linearise(equation: Equation, x: Any) -> tuple[Array, ...]:
     # The second state differs from the first by no more than the root finder can tell.
     states = jnp.stack([x, equation.nearby(x, 1e-13 * equation.scale(x) - jnp.abs(x))])

@@ -19,6 +19,7 @@ from .._model.params import Params
 from .._model.reduction import Reduction
 from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.compiling import jit
 from .._numerics.kronecker import kronecker_sum
 from .._trajectories.integrate import integrate
 from .._trajectories.schedule import Schedule, model_at
@@ -102,7 +103,7 @@ def refine(
     return refined
 
 
-@eqx.filter_jit
+@jit
 def _size(model: Model) -> int:
     """The number of states, if the model has jumps."""
     x = model._start()
@@ -119,7 +120,7 @@ def _variances(model: Model, x: Array, w: Array) -> dict[str, Array]:
     return jax.tree.map(lambda g: jnp.sum(g @ w * g, axis=-1), slopes)
 
 
-@eqx.filter_jit
+@jit
 def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Array, Array]:
     model, x, shape = eq.model, state.ravel(), state.shape
     equation = Equation(model, x)
@@ -224,7 +225,7 @@ def _along(run: Trajectory, schedule: Schedule) -> Refinement:
     return _over_time(run, schedule, rows)
 
 
-@eqx.filter_jit
+@jit
 def _over_time(run: Trajectory, schedule: Schedule, rows: Array) -> Refinement:
     def terms(t: Array, z: Array) -> tuple:
         model = model_at(run.model, schedule, t)

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -13,6 +12,7 @@ from .._model.base import Model, check_model
 from .._model.counts import Counts
 from .._model.params import Named
 from .._model.process import whole
+from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.integrate import check_times
 from .._trajectories.schedule import Schedule, check_schedule, model_at
@@ -146,7 +146,7 @@ def explain_halt(process: Any, run: Replica) -> str | None:
     return None
 
 
-@eqx.filter_jit
+@jit
 def _block_metrics(model: Model, schedule: Schedule, ts: Any, xs: Any) -> dict:
     return lax.map(lambda row: model_at(model, schedule, row[0])._metrics(row[1]), (ts, xs))
 

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array, lax
 from .._errors import ModelError
 from .._model.base import Model
 from .._numerics.arrays import uniform
+from .._numerics.compiling import jit
 from .._trajectories.schedule import Schedule, values_at
 from .._trajectories.switches import first_jump, switches
 
@@ -20,7 +20,7 @@ _CELLS = 2**18  # in which a change is looked for
 _ROOM = 256
 
 
-@eqx.filter_jit
+@jit
 def _scan(model: Model, schedule: Schedule, span: Any, t: Any, cell: Any) -> tuple:
     """The next few changes after `t`, and whether the values moved anywhere else."""
     marks = partial(switches, partial(values_at, model, schedule))

@@ -16,6 +16,7 @@ from .._errors import ModelError, SolverError, Status
 from .._model.base import Model, check_model
 from .._model.cutoff import pad_levels
 from .._model.params import as_floats
+from .._numerics.compiling import jit
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .cycles import Cycle, find_cycle
@@ -29,7 +30,7 @@ _SAVES = 1025
 _MOST_STEPS = 200_000  # in one stretch; each is four times as long as the last
 
 
-@eqx.filter_jit
+@jit
 def _pace(equation: Equation, x: Any) -> Any:
     return speed(equation, x)
 

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from .._display.tables import Shown, Table, entries
 from .._model.base import Model
+from .._numerics.compiling import jit
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 
@@ -50,7 +50,7 @@ class Cycle(Shown):
         )
 
 
-@eqx.filter_jit
+@jit
 def _drift(model: Model, x: Any) -> Any:
     return model._flat_drift(x)
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import finite_or_zero, uniform
+from .._numerics.compiling import jit
 from .base import Model
 from .cutoff import Cutoff
 from .params import Params, as_floats, known_value
@@ -109,7 +110,7 @@ def _exercise(model: Built) -> Any:
     return model._flat_drift(x), model.metrics(x), model._lyapunov and model.lyapunov(x)
 
 
-@eqx.filter_jit
+@jit
 def _leak(model: Built) -> Array:
     """How fast the sums of a Simplex change, as a share of the drift, at a few states."""
     x0 = model.initial_state()

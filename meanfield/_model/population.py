@@ -12,6 +12,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import magnitude, uniform
+from .._numerics.compiling import jit
 from .base import Model
 from .counts import Counts
 from .jumps import Jumps
@@ -88,7 +89,7 @@ class Population(Built):
         return self._jumps.components()
 
 
-@eqx.filter_jit
+@jit
 def _rate_signs(model: Population, x: Array) -> tuple[Array, Array]:
     """The rates at `x`, and which are valid. One that is zero there is judged at other states."""
     x = x.reshape(model._x0.shape)

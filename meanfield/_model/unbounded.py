@@ -15,6 +15,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import uniform
+from .._numerics.compiling import jit
 from .base import Model
 from .cutoff import FIRST_LEVELS, Cutoff, pad_levels
 from .ode import Built, StateFunction
@@ -117,7 +118,7 @@ class _Family:
         return jnp.max(jnp.abs(mass))
 
 
-@eqx.filter_jit
+@jit
 def _feels_cut_off(short: Model, long: Model) -> Array:
     """For each level, whether mass up to there has another drift in the longer model."""
     shape, wide = short._start().shape, long._start().shape

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 EPS = float(np.finfo(float).eps)
+_MOST_CONSTANT = 2**16  # up to this many, numbers that are known beforehand compile as a constant
 
 
 class Constant:
@@ -40,8 +41,10 @@ def hashed(z: Array) -> Array:
 
 def uniform(shape: tuple[int, ...], seed: int | Array = 0) -> Array:
     """Fixed pseudo-random numbers in (0, 1)."""
-    offset = (jnp.asarray(seed).astype(jnp.uint64) + 1) << 36
-    return hashed(jnp.arange(math.prod(shape), dtype=jnp.uint64) + offset).reshape(shape)
+    size = math.prod(shape)
+    xp: Any = np if isinstance(seed, int) and size <= _MOST_CONSTANT else jnp
+    offset = (xp.asarray(seed).astype(xp.uint64) + np.uint64(1)) << np.uint64(36)
+    return jnp.asarray(hashed(xp.arange(size, dtype=xp.uint64) + offset).reshape(shape))
 
 
 def magnitude(x: Array) -> Array:

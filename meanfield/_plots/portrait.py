@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from .._errors import ModelError
 from .._model.base import Model, check_model
 from .._model.params import unknown
 from .._model.spaces import Simplex
+from .._numerics.compiling import jit
 from .._trajectories.integrate import integrate
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _GRID = 121
 
 
-@eqx.filter_jit
+@jit
 def _drifts(model: Model, states: Array) -> Array:
     return jax.vmap(model._flat_drift)(states)
 

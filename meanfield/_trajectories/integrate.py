@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from .._model.conservation import find_laws
 from .._model.params import as_floats, known_value, require
 from .._model.spaces import Simplex
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
+from .._numerics.compiling import jit
 from .._numerics.loop import hoist
 from .control import Problem
 from .explicit import Explicit
@@ -152,7 +152,7 @@ def _natural_size(field: Callable, ts: Array, x0: Array) -> Array:
     return jnp.where(jnp.any(x0 != 0), magnitude(x0), magnitude(finite_or_zero(built)))
 
 
-@eqx.filter_jit
+@jit
 def _solve(
     model: Model, ts: Array, x0: Any, rtol: Any, atol: Any, schedule: Schedule, solver: Any
 ) -> tuple[Trajectory, Array]:

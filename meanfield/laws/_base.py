@@ -17,6 +17,7 @@ from .._display import figures
 from .._display.tables import Table, format_value
 from .._errors import ModelError, SolverError, is_traced
 from .._model.params import as_floats, known_value, require
+from .._numerics.compiling import jit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ _POINTWISE = ("pdf", "pmf", "cdf", "sf", "ppf", "laplace", "laplace_sf", "pgf")
 def _pointwise(method: Callable) -> Callable:
     """Compile a method that is written for a vector of points, and let it take any array."""
 
-    @eqx.filter_jit
+    @jit
     @functools.wraps(method)
     def compiled(self: "Law", x: Array) -> Array:
         missing = jnp.isnan(x)  # must not reach the loops that all points share
@@ -191,7 +192,7 @@ class Law(eqx.Module):
         return Table(repr(self), [("mean", self.mean()), ("std", self.std())]).html()
 
 
-@eqx.filter_jit
+@jit
 def _moment(law: Law, k: int) -> Array:
     return law.raw_moment(k)
 
