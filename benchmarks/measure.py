@@ -1,5 +1,7 @@
 """Timing, and the table that the benchmarks print."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,8 +25,15 @@ def timed(call: Callable[[], Any], seconds: float = 1.0) -> Timing:
     return Timing(times[0], min(times[1:]), result)
 
 
+def peak_memory() -> float:
+    """Of this process so far, in MB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else kilobytes
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
 def report(name: str, ours: Timing, rival: str = "", theirs: float = 0.0, note: str = "") -> None:
     line = f"{name:44} first {ours.first:5.1f} s  warm {1e3 * ours.warm:9.2f} ms"
+    line += f"  peak {peak_memory():5.0f} MB"
     if rival:
         line += f"  {rival} {1e3 * theirs:.1f} ms  ratio {theirs / ours.warm:.1f}"
     print(f"{line}  {note}".rstrip(), flush=True)

@@ -7,6 +7,9 @@ import scipy.sparse
 
 from systems import CSMA, LossNetwork
 
+TEN_CLASSES = [(0, c) for c in range(1, 10)]
+TEN_CLASSES += [(1, 8), (2, 4), (2, 7), (2, 8), (4, 7), (5, 8), (6, 7), (8, 9)]
+
 Drift = Callable[[float, np.ndarray], np.ndarray]
 
 
@@ -35,15 +38,32 @@ def loss_network(network: LossNetwork) -> Drift:
     return drift
 
 
-def csma(network: CSMA) -> Drift:
-    """The activity states are listed once."""
-    arrival, backoff, transmission, share = map(np.asarray, network.params.values())
+def _activity_states(network: CSMA) -> tuple[np.ndarray, np.ndarray]:
+    """Listed once: who sends in each, and who is free to start."""
     count = len(network.classes)
     sets = np.array([np.isin(range(count), s) for s in network.activity_distribution(1)])
     near = np.eye(count)
     for a, b in network.graph.edges:
         near[a, b] = near[b, a] = 1
-    free = (sets @ near == 0).astype(float)
+    return sets, (sets @ near == 0).astype(float)
+
+
+def csma_balance(network: CSMA) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The reduced equation, in the logarithm of each class's activity over its arrival rate."""
+    _, backoff, transmission, _ = map(np.asarray, network.params.values())
+    sets, free = _activity_states(network)
+    sets, ratio = sets.astype(float), backoff / transmission
+
+    def balance(z: np.ndarray, arrival: np.ndarray) -> np.ndarray:
+        weights = np.exp(sets @ np.log(ratio * np.minimum(arrival * np.exp(z), 1)))
+        return -np.log(backoff * (weights @ free) / weights.sum()) - z
+
+    return balance
+
+
+def csma(network: CSMA) -> Drift:
+    arrival, backoff, transmission, share = map(np.asarray, network.params.values())
+    count, (sets, free) = len(network.classes), _activity_states(network)
 
     def drift(t: float, flat: np.ndarray) -> np.ndarray:
         x = flat.reshape(count, -1)

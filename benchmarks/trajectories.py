@@ -41,9 +41,7 @@ def run() -> None:
     compare("integrate: loss network, 22 states", small, rivals.loss_network(small), 100)
     large = LossNetwork([12, 4, 1], 1, 0.5, [1, 3, 8], 60)
     compare("integrate: loss network, 2,034 states", large, rivals.loss_network(large), 20)
-    edges = [(0, c) for c in range(1, 10)]
-    edges += [(1, 8), (2, 4), (2, 7), (2, 8), (4, 7), (5, 8), (6, 7), (8, 9)]
-    csma = CSMA(edges, [0.25] + [0.4] * 9, 3, 3, levels=64)
+    csma = CSMA(rivals.TEN_CLASSES, [0.25] + [0.4] * 9, 3, 3, levels=64)
     compare("integrate: CSMA, 10 classes of 64 levels", csma, rivals.csma(csma), 20)
     ring, drift = LocalChoice(0.9, levels=40), rivals.pair_approximation(0.9, 40)
     compare("integrate: pair approximation, 40 levels", ring, drift, 200, ring.pairs)

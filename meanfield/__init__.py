@@ -26,6 +26,10 @@ from ._model.reduction import Reduction
 from ._model.spaces import Box, Simplex
 from ._model.unbounded import Unbounded, unbounded
 from ._plots.portrait import phase_portrait
+from ._plots.sweeps import plot_sweep
+from ._studies.fit import fit
+from ._studies.optimize import optimize
+from ._studies.sweep import sweep
 from ._trajectories.integrate import integrate
 from ._trajectories.trajectory import Trajectory
 
@@ -65,6 +69,11 @@ __all__ = [  # noqa: RUF022
     "Simulation",
     "switching_times",
     "refine",
+    # Studies
+    "sweep",
+    "plot_sweep",
+    "optimize",
+    "fit",
     # Probability laws
     "laws",
     # Failures

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     CONTINUUM = 6
     NO_EQUILIBRIUM = 7
     CUT_OFF = 8
+    INTERRUPTED = 9
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

@@ -42,7 +42,7 @@ def keeps(first: Laws, second: Laws, x: Array) -> Array:
 
 
 @jit
-def result_at(model: Model, varied: Varied, u: Array) -> Equilibrium:
+def result_at(model: Model, varied: Varied, u: Any) -> Equilibrium:
     model = varied.set(model, u[-1])
     form = solved_form(model)
     root = form.space.project(u[:-1].reshape(form._start().shape))
@@ -61,7 +61,7 @@ def correct(model: Model, varied: Varied, laws: Laws | None, frame: np.ndarray) 
 
 
 @jit  # one result, for each more would slow every step
-def _correct(model: Model, varied: Varied, laws: Laws | None, frame: Array) -> Array:
+def _correct(model: Model, varied: Varied, laws: Laws | None, frame: Any) -> Array:
     guess, units, along, border = frame
     last = jnp.arange(guess.size) == guess.size - 1
 

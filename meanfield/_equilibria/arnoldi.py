@@ -24,7 +24,7 @@ def _products(equation: Equation, x: Array, vectors: Any) -> Array:
 
 
 @jit
-def _tangent_product(equation: Equation, x: Array, dependent: Array, v: Array) -> Array:
+def _tangent_product(equation: Equation, x: Array, dependent: Array, v: Any) -> Array:
     """What `v` needs in its dependent entries to be tangent, and the Jacobian times that vector."""
     normal = equation.laws.normal
     needed = jnp.where(dependent, -normal(v) / normal(dependent.astype(float)), 0.0)

@@ -36,7 +36,7 @@ def equilibrium(model: Model, guess: Any = None, *, throw: bool = True) -> Equil
     [3.] [0.]
     """
     check_model(model)
-    model, start, anchor = _read_guess(model, guess)
+    model, start, anchor = read_guess(model, guess)
     eq = solve(model, start, anchor)
     if is_traced(eq._code):
         return fail_when_run(eq, eq._code) if throw else eq
@@ -48,7 +48,7 @@ def equilibrium(model: Model, guess: Any = None, *, throw: bool = True) -> Equil
     return eq
 
 
-def _read_guess(model: Model, guess: Any) -> tuple[Model, Array | None, Array | None]:
+def read_guess(model: Model, guess: Any) -> tuple[Model, Array | None, Array | None]:
     """The model with enough levels, the start in its solved form, and what sets the totals."""
     if guess is None:
         return model, None, None

@@ -84,14 +84,14 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
     if not callable(metric) and metric not in [*eq.metrics, "x"]:
         raise ModelError(unknown("metric", metric, [*eq.metrics, "x"]))
     if is_traced(eq):
-        return _jacobians(eq, metric)
+        return jacobians(eq, metric)
     eq._require_one("A sensitivity")
     if eq._root.size <= 200 and eq._solved_spectrum().singular:
         raise SolverError(
             "The Jacobian is singular at this equilibrium: it is at a bifurcation or on a "
             "continuum, and has no derivative. Move the parameters a little."
         )
-    result = _jacobians(eq, metric)
+    result = jacobians(eq, metric)
     for name, value in result.items():
         if not np.isfinite(value).all():
             raise SolverError(
@@ -103,14 +103,15 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
 
 
 @jit
-def _jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
+def jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
     def measure(params: Any) -> Array:
         model = eq.model._with(params)
         form = solved_form(model)
         root = differentiable_root(form, eq._anchor, eq._root.ravel())
         if callable(metric):
             return model._evaluate(metric, "The metric", state_of(model, root))
-        return form._metrics(root)[metric] if metric in eq.metrics else state_of(model, root)
+        metrics = form._metrics(root)
+        return metrics[metric] if metric in metrics else state_of(model, root)
 
     params = eq.model.params
     value = jax.eval_shape(measure, params)

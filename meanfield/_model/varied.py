@@ -1,7 +1,9 @@
 """A parameter, or one entry of it, named as in `"arrival[0]"`."""
 
 import dataclasses
+import itertools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -31,17 +33,38 @@ class Varied:
     def set(self, model: Model, value: Any) -> Model:
         return model._with({self.name: self.whole(model, value)})
 
+    def check(self, model: Model, value: Any) -> None:
+        """Refuse a value that the model does not allow, such as a negative rate."""
+        whole = np.array(model.params[self.name])
+        whole[self.index] = value
+        model.replace(**{self.name: whole})
+
+    def shape(self, model: Model) -> tuple[int, ...]:
+        return model.params[self.name].shape[len(self.index) :]
+
     def get(self, model: Model) -> Array:
         return model.params[self.name][self.index].mean()
 
 
-def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, float]:
-    """The parameter that `text` names, and the ends of its range in increasing order."""
+def read_parameters(model: Model, texts: Iterable[Any]) -> tuple[Varied, ...]:
+    """The parameters, or entries of them, that the texts name."""
     check_model(model)
     if is_traced(model):
         raise ModelError("Varying a parameter over a range cannot run under jit, vmap or grad.")
+    found = tuple(_read_parameter(model, text) for text in texts)
+    for a, b in itertools.combinations(found, 2):
+        if a.name == b.name and all(i == j for i, j in zip(a.index, b.index)):
+            raise ModelError(f"{a} and {b} overlap. Name each entry once.")
+    return found
+
+
+def _read_parameter(model: Model, text: Any) -> Varied:
+    if not isinstance(text, str):
+        raise ModelError(f"A parameter is named by a string, as in 'arrival[0]', not by {text!r}.")
     match = (
-        None if text in model.params else re.fullmatch(r"(.*?)\s*\[([-\d,\s]*\d)\s*\]", str(text))
+        None
+        if text in model.params
+        else re.fullmatch(r"(.*?)\s*\[(-?\d+(?:\s*,\s*-?\d+)*)\]", text)
     )
     name, index = (match[1], tuple(map(int, match[2].split(",")))) if match else (text, ())
     if name in [field.name for field in model._fields(static=True)]:
@@ -53,10 +76,15 @@ def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, floa
     shape = model.params[name].shape
     if len(index) > len(shape) or any(not -n <= i < n for i, n in zip(index, shape)):
         raise ModelError(f"There is no {text}: {name} has shape {shape}.")
+    return Varied(name, tuple(i % n for i, n in zip(index, shape)))
+
+
+def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, float]:
+    """The parameter that `text` names, and the ends of its range in increasing order."""
+    (varied,) = read_parameters(model, [text])
     ends = np.asarray(as_floats(span, "The range"))
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ModelError(f"The range of {text} must be two different finite numbers, not {span}.")
-    varied = Varied(name, tuple(i % n for i, n in zip(index, shape)))
     for end in ends:
-        model.replace(**{name: varied.whole(model, end)})  # refuses a negative rate
+        varied.check(model, end)
     return varied, float(ends.min()), float(ends.max())

@@ -60,6 +60,11 @@ def factor(apply: Map, sizes: Array) -> Factored:
     return Factored(lambda b: lax.custom_linear_solve(apply, b, forward, backward), sign)
 
 
+def inverse(matrix: Array) -> Array:
+    decompose = _gauss_jordan if len(matrix) <= _INLINE_LIMIT else _lu
+    return decompose(matrix)[0](jnp.eye(len(matrix)))
+
+
 def _lu(matrix: Array) -> tuple[Map, Map, Array]:
     lu, pivots = jax.scipy.linalg.lu_factor(matrix)
     flips = jnp.sum(pivots != jnp.arange(pivots.size)) + jnp.sum(jnp.diag(lu) < 0)

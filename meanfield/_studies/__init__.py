@@ -1,0 +1,1 @@
+"""Studies over the parameters: grids, optima and estimates."""

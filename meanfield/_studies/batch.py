@@ -1,0 +1,136 @@
+"""The compiled equilibria of many parameter values, one after another so that none waits."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._equilibria.point import Equilibrium, assemble, solved_form, state_of
+from .._equilibria.solve import solve, valid_input
+from .._errors import Status
+from .._model.base import Model
+from .._model.varied import Varied
+from .._numerics.arrays import magnitude
+from .._numerics.compiling import jit
+from .._numerics.linear import inverse
+from .._numerics.loop import select
+
+_ROUNDS = 5  # each with a Jacobian, new but for the first
+_STEPS = 10
+# Row k extends the polynomial through the last k + 1 values.
+_FORETELL = np.array([[(-1.0) ** j * math.comb(k + 1, j + 1) for j in range(5)] for k in range(5)])
+
+
+class Rows(NamedTuple):
+    """The results of several points, along the first axis."""
+
+    code: Any
+    root: Any
+    edge_mass: Any
+    metrics: dict[str, Any]
+
+
+def at_point(model: Model, axes: tuple[Varied, ...], values: Any) -> Model:
+    for varied, value in zip(axes, values):
+        model = varied.set(model, value)
+    return model
+
+
+def row_of(eq: Equilibrium) -> Rows:
+    metrics = eq.metrics or {
+        "x": state_of(eq.model, eq._root) * jnp.where(eq._code == Status.OK, 1.0, jnp.nan)
+    }
+    return Rows(eq._code, eq._root, eq.edge_mass, metrics)
+
+
+def _blank(row: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), row)
+
+
+def _put(rows: Any, i: Array, row: Any) -> Any:
+    return jax.tree.map(lambda rows, a: lax.dynamic_update_index_in_dim(rows, a, i, 0), rows, row)
+
+
+@jit
+def search_each(
+    model: Model, axes: tuple, values: tuple, count: Any, start: Any, anchor: Any
+) -> Rows:
+    """The search of `equilibrium`, at each of the first `count` points."""
+
+    def row(i: Any) -> Rows:
+        return row_of(solve(at_point(model, axes, [v[i] for v in values]), start, anchor))
+
+    blank = _blank(jax.eval_shape(row, 0), len(values[0]))
+    return lax.fori_loop(0, count, lambda i, rows: _put(rows, i, row(i)), blank)
+
+
+@jit
+def follow_each(model: Model, axes: tuple, values: tuple, count: Any, first: Any) -> Rows:
+    """Broyden's method from each point's root to the next, where a theorem says that there is
+    only one. `first` is the root of the first point. A point that it misses is `NOT_CONVERGED`."""
+
+    def row(i: Any, z: Array, residual: Array, verified: Array) -> Rows:
+        here = at_point(model, axes, [v[i] for v in values])
+        verified &= valid_input(here, None) & solved_form(here).space.contains(
+            z.reshape(first.shape)
+        )
+        code = jnp.where(verified, int(Status.OK), int(Status.NOT_CONVERGED))
+        return row_of(assemble(here, z.reshape(first.shape), None, residual, code))
+
+    def point(i: Array, carry: tuple) -> tuple:
+        rows, past, run, memory = carry
+        drift = solved_form(at_point(model, axes, [v[i] for v in values]))._flat_drift
+        # Along an axis of the grid, the last few roots foretell the next.
+        steady = jnp.array(True)
+        for v in values:
+            step, before = v[i] - v[i - 1], v[i - 1] - v[i - 2]
+            steady &= jnp.all(jnp.abs(step - before) <= 0.3 * jnp.abs(before))
+        run = jnp.where(steady, jnp.minimum(run, len(past) - 1), 0)
+        guess = jnp.sum(jnp.asarray(_FORETELL)[run, :, None] * past, axis=0)
+        new, residual, verified, learned = _broyden(drift, guess, past[0], memory, i == 0)
+        rows = _put(rows, i, row(i, new, residual, verified))
+        return rows, *select(
+            verified, (jnp.vstack([new, past[:-1]]), run + 1, learned), (past, 0, memory)
+        )
+
+    z = first.ravel()
+    blank = _blank(jax.eval_shape(row, 0, z, jnp.zeros(()), jnp.array(True)), len(values[0]))
+    start = blank, jnp.tile(z, (len(_FORETELL), 1)), 0, (jnp.eye(z.size), 0 * z)
+    return lax.fori_loop(0, count, point, start)[0]
+
+
+def _broyden(drift: Any, guess: Array, fallback: Array, memory: tuple, fresh: Array) -> tuple:
+    """`memory` is an inverse Jacobian, and the size of the terms that cancel in the drift."""
+
+    def settled(z: Array, f: Array, memory: tuple) -> Array:
+        small = jnp.abs(memory[0] @ f) <= 1e-11 * (jnp.abs(z) + 1e-3 * magnitude(z))
+        return jnp.all(small & (jnp.abs(f) <= 1e-10 * memory[1]))
+
+    def step(state: tuple) -> tuple:
+        z, f, (h, terms), steps, _ = state
+        delta = -h @ f
+        after = drift(z + delta)
+        across = delta @ h
+        better = h - jnp.outer(h @ after, across) / (across @ (after - f))
+        # A step at the level of rounding says nothing about the Jacobian.
+        h = jnp.where((magnitude(delta) > 1e-10 * magnitude(z)) & jnp.isfinite(better), better, h)
+        return z + delta, after, (h, terms), steps + 1, settled(z + delta, after, (h, terms))
+
+    def renewed(z: Array) -> tuple:
+        jacobian = jax.jacfwd(drift)(z)
+        return inverse(jacobian), jnp.abs(jacobian) @ (jnp.abs(z) + 1e-3 * magnitude(z))
+
+    def round_(state: tuple) -> tuple:
+        z, _, memory, rounds, _ = state
+        memory = lax.cond(fresh | (rounds > 0), renewed, lambda _: memory, z)
+        start = z, (f := drift(z)), memory, 0, settled(z, f, memory)
+        new, after, memory, _, done = lax.while_loop(lambda s: ~s[4] & (s[3] < _STEPS), step, start)
+        nearer = done | (jnp.linalg.norm(after) < jnp.linalg.norm(f))
+        return jnp.where(nearer, new, fallback), after, memory, rounds + 1, done
+
+    start = guess, guess, memory, 0, jnp.array(False)
+    z, f, memory, _, done = lax.while_loop(lambda s: ~s[4] & (s[3] < _ROUNDS), round_, start)
+    return z - memory[0] @ f, jnp.max(jnp.abs(f)), done, memory

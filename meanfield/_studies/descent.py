@@ -1,0 +1,176 @@
+"""SciPy's SLSQP on a function that has no value in places, with a check of where it ends."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_RESTARTS = 30
+_ACTIVE = 1e-7  # how near to a constraint counts as on it, in the variables' own sizes
+_FEASIBLE = 1e-9
+
+
+class Point(NamedTuple):
+    """Each row holds a value, and then its gradient."""
+
+    x: np.ndarray
+    pieces: np.ndarray  # the objective is the largest of these
+    above: np.ndarray  # to be at least 0
+    equal: np.ndarray  # to be 0
+    result: Any
+
+    @property
+    def value(self) -> float:
+        return float(self.pieces[:, 0].max())
+
+
+Evaluate = Callable[[np.ndarray], Point | None]
+
+
+def _lengths(rows: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """How much each row changes as the variables change by their own size."""
+    lengths = np.linalg.norm(rows[:, 1:] * units, axis=1)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def _violation(point: Point, units: np.ndarray, yardstick: Point | None = None) -> float:
+    _, _, above, equal, _ = yardstick or point
+    gaps = [
+        -point.above[:, 0] / _lengths(above, units),
+        np.abs(point.equal[:, 0]) / _lengths(equal, units),
+    ]
+    return float(np.concatenate(gaps).max(initial=0))
+
+
+def minimise(
+    evaluate: Evaluate, start: Point, lower: np.ndarray, upper: np.ndarray
+) -> tuple[Point, bool, str]:
+    """Each round is scaled anew, and kept nearer if the last one ended among missing values."""
+    best, radius, missed = start, np.inf, False
+    width = np.where(upper > lower, upper - lower, 1.0)
+    floor = np.minimum(np.where(start.x, 1e-3 * np.abs(start.x), 1.0), 1e-3 * width)
+    for _ in range(_RESTARTS):
+        units = np.minimum(np.maximum(np.abs(best.x), floor), width)
+        box = np.maximum(lower, best.x - radius * units), np.minimum(upper, best.x + radius * units)
+        new, missed = _round(evaluate, best, units, *box)
+        moved, best = np.abs((new.x - best.x) / units).max(), new
+        units = np.minimum(np.maximum(np.abs(best.x), floor), width)
+        if _violation(best, units) <= _FEASIBLE and _is_stationary(
+            evaluate, best, units, lower, upper
+        ):
+            return best, True, "Converged: no direction within the constraints leads down."
+        if moved < 0.9 * radius:
+            radius = min(radius, 2.0) / 4
+        if radius < 1e-5:
+            break
+    if _violation(best, units) > _FEASIBLE:
+        why = "no point was found that meets the constraints. They may contradict each other"
+    elif missed:
+        why = (
+            "the objective keeps falling up to parameters that have no equilibrium. Add a "
+            "constraint that keeps away from them"
+        )
+    else:
+        why = (
+            "the objective may have a kink or a jump here, or fall without end. Return the "
+            "pieces of a maximum as an array, or tighten the bounds"
+        )
+    return best, False, f"Not converged: {why}."
+
+
+def _round(
+    evaluate: Evaluate, start: Point, units: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[Point, bool]:
+    """The best point of one run of SLSQP, and whether the run met one with no value.
+
+    The unknowns are the scaled step and a last one, which bounds every piece of the objective.
+    """
+    from scipy.optimize import minimize
+
+    scale = _lengths(start.pieces, units)[np.argmax(start.pieces[:, 0])]
+    seen: dict[bytes, Point | None] = {np.zeros(units.size).tobytes(): start}
+    best, several = start, len(start.pieces) > 1
+
+    def rank(point: Point) -> tuple[float, float]:
+        return max(_violation(point, units, start), _FEASIBLE / 10), point.value
+
+    def rows(u: np.ndarray, part: str) -> np.ndarray:
+        nonlocal best
+        if (key := u[:-1].tobytes()) not in seen:
+            seen[key] = point = evaluate(np.clip(start.x + units * u[:-1], lower, upper))
+            best = min(best, point, key=rank) if point else best
+        point = seen[key]
+        table = getattr(point or start, part) * np.r_[1, units]
+        table = np.column_stack([table, np.zeros(len(table))])
+        if part != "pieces":
+            return table / _lengths(getattr(start, part), units)[:, None]
+        # A wall, from which the line search backs away.
+        table[:, 0] += -start.value + (1e6 * scale if point is None else 0)
+        return table / scale
+
+    def objective(u: np.ndarray) -> np.ndarray:
+        if not several:
+            return rows(u, "pieces")[0]
+        rows(u, "pieces")
+        return np.r_[u[-1] + 1e6 * (seen[u[:-1].tobytes()] is None), np.zeros(units.size), 1]
+
+    def inequalities(u: np.ndarray) -> np.ndarray:
+        bounded = (np.r_[u[-1], np.zeros(units.size), 1] - rows(u, "pieces"))[
+            : len(start.pieces) * several
+        ]
+        return np.vstack([rows(u, "above"), bounded])
+
+    parts = {"ineq": inequalities, "eq": lambda u: rows(u, "equal")}
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        minimize(
+            lambda u: objective(u)[0],
+            np.zeros(units.size + 1),
+            jac=lambda u: objective(u)[1:].copy(),
+            method="SLSQP",
+            bounds=[*zip((lower - start.x) / units, (upper - start.x) / units), (None, None)],
+            constraints=[
+                {
+                    "type": kind,
+                    "fun": lambda u, f=f: f(u)[:, 0].copy(),
+                    "jac": lambda u, f=f: f(u)[:, 1:].copy(),
+                }
+                for kind, f in parts.items()
+            ],
+            options={"ftol": 1e-15, "maxiter": 100 + 3 * units.size},
+        )
+    return best, None in seen.values()
+
+
+def _is_stationary(
+    evaluate: Evaluate, point: Point, units: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> bool:
+    """Whether the objective's gradient is a mix of those of the constraints that hold it back."""
+    from scipy.optimize import nnls
+
+    slopes = _lengths(point.pieces, units)
+    top = point.value - point.pieces[:, 0] <= _ACTIVE * slopes
+    tight = point.above[:, 0] <= _ACTIVE * _lengths(point.above, units)
+    scale, eye = slopes[top].max(), np.eye(units.size)
+    walls = [eye[point.x - lower <= _ACTIVE * units], -eye[upper - point.x <= _ACTIVE * units]]
+
+    def forces(other: Point) -> np.ndarray:
+        above = (other.above[:, 1:] * units / _lengths(point.above, units)[:, None])[tight]
+        equal = other.equal[:, 1:] * units / _lengths(point.equal, units)[:, None]
+        return np.vstack([-other.pieces[top, 1:] * units / scale, above, equal, -equal, *walls]).T
+
+    matrix = forces(point)
+    shares = np.arange(matrix.shape[1]) < top.sum()  # those of the pieces sum to 1
+    weights = nnls(np.vstack([matrix, 1e3 * shares]), np.r_[np.zeros(units.size), 1e3])[0]
+    down = matrix @ weights
+    if (left := np.linalg.norm(down)) <= 1e-6:
+        return True
+    # At a smooth minimum the gradient itself vanishes, and turns round within a tiny step.
+    near, far = (
+        evaluate(np.clip(point.x + step * units * down / left, lower, upper))
+        for step in (1e-5, 1e-3)
+    )
+    if near is None or far is None:
+        return False
+    turns = [(down - forces(other) @ weights) @ down / left for other in (near, far)]
+    return bool(turns[0] >= left and turns[1] > 10 * turns[0])

@@ -1,0 +1,183 @@
+"""`fit`: the parameters whose trajectory comes nearest to observed ones."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError
+from .._finite.simulate import simulate
+from .._model.base import Model, check_model
+from .._model.params import as_floats, unknown
+from .._trajectories.schedule import Schedule
+from .fitted import Fit
+from .misfit import Misfit
+from .observations import Series, predicted, read_observations
+from .selection import Selection
+from .uncertainty import Linear, correlated
+
+_REWEIGHTINGS = 6
+_SIMULATED = 200
+_FEWEST_REPLICAS = 10
+
+
+def fit(
+    model: Model,
+    ts: Any,
+    data: Any,
+    params: Any,
+    *,
+    x0: Any = None,
+    schedule: Schedule | None = None,
+    sigma: Any = None,
+    n: Any = None,
+) -> Fit:
+    """Estimate parameters by least squares on a trajectory, from the model's own values.
+
+    It warns if the data cannot tell parameters apart, or contradict what the errors assume.
+
+    Args:
+        model: the model.
+        ts: the times of the data. The run starts at `ts[0]`, where the data may have a gap. With
+            a DataFrame, None is its index, and a name is that column.
+        data: a DataFrame or a dictionary, by metric or by entry such as `"load[0]"`. NaN is a gap.
+            An array may have a first axis of replicas.
+        params: the names to estimate. What starts positive stays so. To set other bounds, pass a
+            dictionary of pairs `(low, high)`.
+        x0, schedule: as in `integrate`.
+        sigma: the standard deviation of the measurement errors, or a dictionary of them by series.
+            By default each series' own is estimated.
+        n: the size of the system that the data come from. The standard errors then allow for its
+            own randomness, by simulating it.
+
+    >>> import meanfield as mf
+    >>> decay = mf.ode(lambda x, p: -p.rate * x, x0=1.0, params={"rate": 1})
+    >>> found = mf.fit(decay, [0, 1, 2, 3], {"x": [1, 0.5, np.nan, 0.125]}, ["rate"])
+    >>> print(f"{found.params['rate']:.5f}")
+    0.69315
+    """
+    check_model(model)
+    model = model if x0 is None else model._fitting(x0)
+    times, series = read_observations(model, ts, data)
+    x0 = None if x0 is None else model._as_state(x0, "x0")
+    selection, logged = _select(model, params)
+    if both := [v.name for v in selection.chosen if v.name in (schedule or {})]:
+        raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
+    if n is not None:
+        model.process(n)  # refuses now, not after the work
+    problem = Misfit(selection, logged, times, series, x0, schedule)
+    if problem.seen.sum() <= selection.start.size - (sigma is not None):
+        raise ModelError(
+            f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."
+        )
+    problem.run(selection.start)  # raises for a bad start
+
+    known = _read_sigma(sigma, series)
+    u = problem.unknowns(selection.start)
+    spreads = problem.sizes if known is None else known
+    for _ in range(_REWEIGHTINGS if known is None and len(series) > 1 else 1):
+        weights = 1 / spreads[problem.owner]
+        found = problem.minimise(u, weights)
+        u, before = found.x, spreads
+        residuals = problem.residuals(u)
+        spreads = problem.spreads(residuals) if known is None else known
+        if np.ptp(np.log(spreads / before)) < 0.02:
+            break
+
+    best = selection.at(vector := problem.vector(u))
+    linear = Linear(problem.jacobian(u), weights * np.mean(before / spreads), problem.seen)
+    covariance, assumptions, doubts = _errors(
+        problem, linear, residuals, best, n, known is not None
+    )
+    doubts += linear.ambiguities(covariance, np.where(logged, 1, np.inf), selection.labels)
+    doubts += ["The search did not converge. Start from better values."] * (found.status <= 0)
+    doubts += [
+        f"{selection.labels[i]} ended at a bound, where its standard error means little."
+        for i in np.flatnonzero(found.active_mask)
+    ]
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    slopes = np.where(logged, vector, 1)
+    covariance = linear.with_gaps(covariance * np.outer(slopes, slopes))
+    best.replace()  # the model's own checks
+    run = problem.run(vector)
+    stderr = selection.named(np.sqrt(np.diag(covariance)))
+    return Fit(
+        run,
+        selection.named(vector),
+        stderr,
+        covariance,
+        found.status > 0,
+        assumptions,
+        series,
+        tuple(doubts),
+    )
+
+
+def _select(model: Model, params: Any) -> tuple[Selection, np.ndarray]:
+    """The parameters, and which of their entries are sought by their logarithms."""
+    if isinstance(params, Mapping):
+        selection = Selection(model, params)
+    else:
+        names = [params] if isinstance(params, str) else params if np.iterable(params) else []
+        selection = Selection(model, dict.fromkeys(names, (None, None)))
+        selection.lower = np.where(selection.start > 0, 0, selection.lower)
+    for label, start, low, high in zip(
+        selection.labels, selection.start, selection.lower, selection.upper
+    ):
+        if low == high or start == low == 0:
+            raise ModelError(
+                f"{label} is {start:g}, with no room to move. Start it inside its bounds."
+            )
+    return selection, selection.lower >= 0
+
+
+def _read_sigma(sigma: Any, series: list[Series]) -> np.ndarray | None:
+    if sigma is None:
+        return None
+    names = [one.name for one in series]
+    given = sigma if isinstance(sigma, Mapping) else dict.fromkeys(names, sigma)
+    for name in given:
+        if name not in names:
+            raise ModelError(unknown("series", name, names))
+    values = [np.asarray(as_floats(given.get(name, np.nan), "sigma")) for name in names]
+    if not all(value.ndim == 0 and 0 < value < np.inf for value in values):
+        raise ModelError(f"sigma must be one positive number, or one for each of {names}.")
+    return np.array(values)
+
+
+def _errors(
+    problem: Misfit, linear: Linear, residuals: np.ndarray, best: Model, n: Any, measured: bool
+) -> tuple[np.ndarray, str, list[str]]:
+    """The covariance of the unknowns, what that assumes, and any sign that it is wrong."""
+    if n is not None:
+        sim = simulate(best, n, problem.ts, 0, _SIMULATED, problem.x0, schedule=problem.schedule)
+        runs = problem.rows(predicted(problem.layout, sim.xs, sim.metrics, 2))
+        errors = (
+            "independent measurement errors of size sigma" if measured else "no measurement error"
+        )
+        assumed = f"that the data come from this model at n = {sim.n}, with {errors}"
+        return linear.of_process(runs) + measured * linear.independent, assumed, []
+    if len(residuals) >= _FEWEST_REPLICAS:
+        return (
+            linear.of_replicas(residuals),
+            "that the model is right, and the replicas are independent",
+            [],
+        )
+    doubts = [
+        f"The residuals of {one.name} are correlated in time, so the standard errors are too "
+        f"small. If the data come from a finite system, pass its n. Else the model may not fit."
+        for i, one in enumerate(problem.series)
+        if correlated(
+            residuals[:, problem.owner == i].reshape(one.values.shape), 1e-6 * problem.sizes[i]
+        )
+    ]
+    sizes = "of size sigma" if measured else "of one size in each series"
+    if type(best).process is not Model.process:
+        sizes += ". They leave out the system's own randomness: pass n for that"
+    return (
+        linear.independent,
+        f"that the model is right, and the errors are independent and {sizes}",
+        doubts[:1],
+    )

@@ -1,0 +1,173 @@
+"""The points of a sweep, and the task that solves a range of them."""
+
+import dataclasses
+import itertools
+import math
+import operator
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._equilibria.equilibria import equilibria
+from .._equilibria.equilibrium import equilibrium, read_guess
+from .._equilibria.point import Equilibrium, has_solution, kind_of, solved_form
+from .._equilibria.sensitivity import jacobians
+from .._errors import ModelError, SolverError, Status
+from .._model.base import Model
+from .._model.params import as_floats
+from .._model.varied import Varied, read_parameters
+from .._numerics.compiling import jit
+from .._numerics.tasks import Watch
+from .batch import Rows, at_point, follow_each, row_of, search_each
+
+_MOST_FOLLOWED = 64  # unknowns
+_STRETCH = 0.2  # seconds
+
+# The places of some points within the grid, and by name their values.
+Block = tuple[np.ndarray, dict[str, np.ndarray]]
+
+
+class Grid:
+    """Sizes, such as a capacity, vary slowest: each choice of them is another model."""
+
+    def __init__(self, model: Model, grid: Any) -> None:
+        if not isinstance(grid, Mapping) or not grid:
+            raise ModelError("The grid must be a dictionary such as {'load': [0.5, 0.7, 0.9]}.")
+        structure = [field.name for field in model._fields(static=True)]
+        structure += ["levels"] * (model._cutoff() is not None)
+        self.names = [name for name in grid if name not in structure]
+        self.axes: tuple[Varied, ...] = read_parameters(model, self.names)
+        self.values = [_axis(grid[name], name) for name in self.names]
+        for varied, values in zip(self.axes, self.values):
+            if values.shape[1:] not in ((), varied.shape(model)):
+                raise ModelError(
+                    f"Each value of {varied} must be a number or have shape {varied.shape(model)}, "
+                    f"not {values.shape[1:]}."
+                )
+            for value in [values.min(), values.max()] if values.ndim == 1 else values[[0, -1]]:
+                varied.check(model, value)
+        self.sizes = {
+            name: _axis(grid[name], name).astype(int) for name in grid if name in structure
+        }
+        for name, sizes in self.sizes.items():
+            if sizes.ndim > 1 or np.any(sizes != np.asarray(grid[name])):
+                raise ModelError(f"The values of {name} must be whole numbers.")
+        choices = itertools.product(*(sizes.tolist() for sizes in self.sizes.values()))
+        self.models = [model.replace(**dict(zip(self.sizes, choice))) for choice in choices]
+        self.points = math.prod(map(len, self.values))  # of each model
+
+    def at(self, places: np.ndarray) -> tuple[np.ndarray, ...]:
+        indices = np.unravel_index(places % self.points, [len(v) for v in self.values] or [1])
+        return tuple(values[i] for values, i in zip(self.values, indices)) or (places,)
+
+
+def _axis(values: Any, name: str) -> np.ndarray:
+    axis = np.asarray(as_floats(values, f"The grid of {name}"))
+    if not axis.ndim or not axis.size or not np.isfinite(axis).all():
+        raise ModelError(f"The grid of {name} must list finite values, but is {values!r:.80}.")
+    return axis
+
+
+@dataclasses.dataclass
+class Sweeper:
+    grid: Grid
+    width: int  # the rows of a compiled call
+    guess: Any
+    stability: bool
+    count: bool
+    sensitivities: tuple[str, ...]
+
+    def __call__(self, points: range, watch: Watch) -> list[Block]:
+        model, start, anchor = read_guess(
+            self.grid.models[points.start // self.grid.points], self.guess
+        )
+        left, size, blocks = np.array(points), 1, []
+
+        def solved(kernel: Any, places: np.ndarray, *rest: Any) -> Rows:
+            values = self.grid.at(np.resize(places, self.width))
+            rows = kernel(model, self.grid.axes, values, np.asarray(places.size), *rest)
+            return jax.tree.map(lambda a: np.asarray(a)[: places.size], rows)
+
+        def keep(places: np.ndarray, rows: Rows) -> None:
+            again = _needs_more(model, rows)
+            blocks.append((places[~again], _columns(jax.tree.map(lambda a: a[~again], rows))))
+            for i in np.flatnonzero(
+                again | (self.stability or self.count or bool(self.sensitivities))
+            ):
+                if not watch((len(points) - left.size + i) / len(points)):
+                    return
+                here = at_point(model, self.grid.axes, self.grid.at(places[i]))
+                row = jax.tree.map(operator.itemgetter(i), rows)
+                eq = Equilibrium(
+                    here, row.metrics, 0 * row.edge_mass, row.edge_mass, row.root, anchor, row.code
+                )
+                eq = equilibrium(here, self.guess, throw=False) if again[i] else eq
+                found = (_columns(row_of(eq)) if again[i] else {}) | self._extras(eq)
+                blocks.append(
+                    (places[i : i + 1], {k: np.asarray(v)[None] for k, v in found.items()})
+                )
+
+        follows = left.size > 8 and _can_follow(model)
+        while left.size and watch(1 - left.size / len(points)):
+            started = time.perf_counter()
+            places = left[:size]
+            rows = solved(search_each, places, start, anchor)
+            if follows and rows.code[0] in (Status.OK, Status.NO_EQUILIBRIUM, Status.CUT_OFF):
+                rows, follows = solved(follow_each, left, rows.root[0]), False
+                hit = rows.code != Status.NOT_CONVERGED
+                keep(left[hit], jax.tree.map(lambda a, hit=hit: a[hit], rows))
+                left = left[~hit]
+                continue
+            keep(places, rows)
+            left = left[size:]
+            size *= 4 if not follows and time.perf_counter() - started < _STRETCH / 4 else 1
+        return blocks
+
+    def _extras(self, eq: Equilibrium) -> dict[str, Any]:
+        extras: dict[str, Any] = {}
+        if self.stability and eq.status is Status.OK:
+            extras["kind"] = kind = kind_of(eq)
+            if kind != "unclassified":
+                extras["unstable_dim"] = float(eq.stability.unstable_dim)
+        if self.count and eq.status is not Status.INVALID_INPUT:
+            try:
+                found = equilibria(eq.model)
+            except SolverError:
+                found = None
+            if found is not None and found.completeness.kind not in (
+                "continuum",
+                "index sum failed",
+            ):
+                extras["equilibria"] = float(len(found))
+                extras["stable_equilibria"] = float(sum(kind_of(e) == "stable" for e in found))
+        for metric in self.sensitivities if eq.status is Status.OK else ():
+            extras |= {f"d_{metric}_d_{name}": v for name, v in jacobians(eq, metric).items()}
+        return extras
+
+
+@jit
+def _can_follow(model: Model) -> bool:
+    reduction = model.reduction()
+    unique = reduction is not None and reduction.uniqueness() is not None
+    return unique and not has_solution(model) and solved_form(model)._start().size <= _MOST_FOLLOWED
+
+
+def _needs_more(model: Model, rows: Rows) -> np.ndarray:
+    """The points that only an uncompiled `equilibrium` settles, as by growing the cut-off."""
+    again, cutoff = rows.code == Status.CONTINUUM, model._cutoff()
+    if cutoff is not None and cutoff.free:
+        again |= rows.code == Status.CUT_OFF
+        if model.reduction() is None:
+            again |= (rows.code == Status.OK) & (rows.edge_mass > cutoff.negligible)
+    return again
+
+
+def _columns(rows: Rows) -> dict[str, Any]:
+    """The metrics' names are marked, since a user's may be any."""
+    return {
+        "status": rows.code,
+        **{f"metric {name}": value for name, value in rows.metrics.items()},
+    }

@@ -1,0 +1,122 @@
+"""The distance between a trajectory and the observations, and its derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, Status
+from .._model.base import Model
+from .._model.varied import Varied
+from .._numerics.compiling import jit
+from .._trajectories.integrate import integrate
+from .._trajectories.trajectory import Trajectory
+from .observations import Series, layout_of, predicted
+from .selection import Selection, with_vector
+
+_RTOL = 1e-9
+_LOG_REACH = 40.0  # a positive parameter stays within e to this power of its start
+
+
+class Misfit:
+    """The observations as one row for each replica, and the model's prediction of such a row."""
+
+    def __init__(
+        self,
+        selection: Selection,
+        logged: np.ndarray,
+        ts: np.ndarray,
+        series: list[Series],
+        x0: Any,
+        schedule: Any,
+    ) -> None:
+        self.selection, self.logged, self.ts, self.series = selection, logged, ts, series
+        self.x0, self.schedule = x0, schedule
+        self.layout = layout_of(series)
+        self.observed = self.rows([one.values for one in series])
+        self.seen = ~np.isnan(self.observed)
+        self.owner = np.repeat(np.arange(len(series)), [one.values[0].size for one in series])
+        self.sizes = np.array([np.nanmax(np.abs(one.values)) or 1.0 for one in series])
+
+    @staticmethod
+    def rows(arrays: list[Any]) -> np.ndarray:
+        return np.hstack([np.reshape(array, (len(array), -1)) for array in arrays])
+
+    def vector(self, u: np.ndarray) -> np.ndarray:
+        return np.where(self.logged, self.selection.start * np.exp(u * self.logged), u)
+
+    def unknowns(self, vector: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                self.logged,
+                np.log(vector / self.selection.start).clip(-_LOG_REACH, _LOG_REACH),
+                vector,
+            )
+
+    def run(self, vector: np.ndarray, throw: bool = True) -> Trajectory:
+        model = self.selection.at(vector)
+        run = integrate(model, self.ts, self.x0, _RTOL, schedule=self.schedule, throw=throw)
+        if run.status is Status.OK:
+            self.selection.model = run.model  # its cut-off may have grown
+        return run
+
+    def minimise(self, u: np.ndarray, weights: np.ndarray) -> Any:
+        from scipy.optimize import least_squares
+
+        which = np.nonzero(self.seen)[1]
+        return least_squares(
+            lambda u: (weights * self.residuals(u))[self.seen],
+            u,
+            lambda u: (weights[:, None] * self.jacobian(u))[which],
+            (self.unknowns(self.selection.lower), self.unknowns(self.selection.upper)),
+            x_scale=np.where(self.logged | (u == 0), 1, np.abs(u)),
+            ftol=1e-12,
+            xtol=1e-10,
+            gtol=1e-15,
+            max_nfev=200,
+        )
+
+    def residuals(self, u: np.ndarray) -> np.ndarray:
+        """NaN after a failed run, from which the search backs away."""
+        run = self.run(self.vector(u), throw=False)
+        parts = predicted(self.layout, np.asarray(run.xs), jax.device_get(run.metrics))
+        return np.concatenate([part.ravel() for part in parts]) - self.observed
+
+    def jacobian(self, u: np.ndarray) -> np.ndarray:
+        vector, selection = self.vector(u), self.selection
+        slopes = _slopes(
+            selection.model, selection.chosen, vector, self.ts, self.x0, self.schedule, self.layout
+        )
+        if not np.isfinite(slopes).all():
+            raise ModelError(f"The trajectory has no finite derivative at {selection.at(vector)}.")
+        return np.asarray(slopes) * np.where(self.logged, vector, 1)
+
+    def spreads(self, residuals: np.ndarray) -> np.ndarray:
+        """Each series' standard deviation, with the degrees of freedom shared among them."""
+        count = self.seen.sum()
+        squares = [np.nanmean(residuals[:, self.owner == i] ** 2) for i in range(len(self.series))]
+        return np.maximum(
+            np.sqrt(np.array(squares) * count / max(count - self.logged.size, 1)),
+            10 * _RTOL * self.sizes,
+        )
+
+
+@jit
+def _slopes(
+    model: Model,
+    chosen: tuple[Varied, ...],
+    vector: Any,
+    ts: Any,
+    x0: Any,
+    schedule: Any,
+    layout: tuple,
+) -> Array:
+    def prediction(vector: Array) -> Array:
+        run = integrate(
+            with_vector(model, chosen, vector), ts, x0, _RTOL, schedule=schedule, throw=False
+        )
+        return jnp.concatenate([part.ravel() for part in predicted(layout, run.xs, run.metrics)])
+
+    return jax.jacfwd(prediction)(vector)

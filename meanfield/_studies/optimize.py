@@ -1,0 +1,221 @@
+"""`optimize`: the parameters whose equilibrium is best."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._display import figures
+from .._display.tables import Shown, Table, entries
+from .._equilibria.equilibrium import equilibrium
+from .._equilibria.point import Equilibrium, assemble, differentiable_root, solved_form
+from .._errors import ModelError, NoEquilibriumError, Status
+from .._model.base import Model
+from .._model.params import Params, as_floats
+from .._model.tracing import call_for_array
+from .._model.varied import Varied
+from .._numerics.compiling import jit
+from .descent import Point, minimise
+from .selection import Selection, with_vector
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+Function = Callable[[Equilibrium], Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Shown):
+    """The `model` at the best `params` found, with its `equilibrium` and the objective's `value`.
+
+    `converged` is True if that is verified to be a stationary point; `message` says more.
+    """
+
+    equilibrium: Equilibrium
+    params: Params
+    value: float
+    converged: bool
+    message: str
+
+    @property
+    def model(self) -> Model:
+        return self.equilibrium.model
+
+    def to_pandas(self) -> "pd.Series":
+        """Each entry of the parameters."""
+        import pandas as pd
+
+        return pd.Series({name: float(value) for name, value in entries(self.params)})
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a bar for each entry of the parameters."""
+        return figures.bars(ax, dict(entries(self.params)), "optimal value")
+
+    def _table(self) -> Table:
+        return Table(
+            f"Objective {self.value:.10g}", list(dict.items(self.params)), note=self.message
+        )
+
+
+def optimize(
+    model: Model,
+    objective: Function,
+    bounds: Mapping[str, Any],
+    constraints: Any = (),
+    *,
+    guess: Any = None,
+) -> Optimum:
+    """Find a local minimum of `objective(eq)`, with exact gradients, from the model's own values.
+
+    It backs away from parameters that have no equilibrium, and warns if it does not converge.
+
+    Args:
+        model: the model.
+        objective: a function of an equilibrium, written with `jax.numpy`; the parameters are
+            `eq.model.params`. Of an array, the largest entry is minimised.
+        bounds: `(low, high)` for each parameter to choose, or for an entry such as `"gates[0]"`.
+        constraints: each is `(function, low, high)` with a function like the objective, where None
+            is no bound and equal bounds are an equation; or a function alone, to keep at least 0.
+        guess: as in `equilibrium`, for every step.
+
+    >>> import meanfield as mf
+    >>> from systems import ASIP
+    >>> budget = (lambda eq: eq.model.gates.sum(), None, 6)
+    >>> best = mf.optimize(ASIP(1, [1, 4]), lambda eq: eq.metrics["mean_load"],
+    ...                    {"gates": (0.1, 10)}, [budget])
+    >>> print(best.model.gates.round(5))
+    [3. 3.]
+    """
+    selection, limits = Selection(model, bounds), _read_constraints(constraints)
+    if not callable(objective):
+        raise ModelError(
+            "objective must be a function such as lambda eq: eq.metrics['mean_queue']."
+        )
+    functions = objective, *(function for function, _, _ in limits)
+
+    def evaluate(vector: np.ndarray) -> Point | None:
+        eq = equilibrium(selection.at(vector), guess, throw=False)
+        if eq.status is not Status.OK:
+            return None
+        slopes, values = jax.device_get(_with_slopes(eq, selection.chosen, functions, vector))
+        rows = [np.column_stack(pair) for pair in zip(values, slopes)]
+        if not all(np.isfinite(row).all() for row in rows):
+            return None
+        return Point(vector, rows[0], *_slacks(rows[1:], limits, vector.size), eq)
+
+    start = _first_point(evaluate, selection, guess)
+    best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
+    if not converged:
+        warnings.warn(message, stacklevel=2)
+    best.result.model.replace()  # the model's own checks
+    return Optimum(best.result, selection.named(best.x), best.value, converged, message)
+
+
+def _read_constraints(constraints: Any) -> list[tuple[Function, Any, Any]]:
+    listed = isinstance(constraints, Sequence)
+    single = not listed or not all(
+        callable(c) or isinstance(c, (tuple, list, dict)) for c in constraints
+    )
+    limits = []
+    for given in [constraints] if single else constraints:
+        given = (given, 0, None) if callable(given) else given
+        if not isinstance(given, Sequence) or len(given) != 3 or not callable(given[0]):
+            raise ModelError(
+                f"A constraint must be (function, low, high), or a function to keep at least 0, "
+                f"not {given!r:.80}."
+            )
+        ends = zip(given[1:], (-np.inf, np.inf))
+        low, high = (
+            np.ravel(as_floats(none if end is None else end, "A limit")) for end, none in ends
+        )
+        if not np.all(low <= high):
+            raise ModelError(f"The limits of a constraint, {given[1]} and {given[2]}, are crossed.")
+        limits.append((given[0], low, high))
+    return limits
+
+
+def _slacks(rows: list[np.ndarray], limits: list, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of a value and its gradient: those that must be at least 0, and those that must be 0."""
+    above, equal = [np.zeros((0, size + 1))], [np.zeros((0, size + 1))]
+    for row, (_, *ends) in zip(rows, limits):
+        if any(len(end) not in (1, len(row)) for end in ends):
+            raise ModelError(f"A constraint has {len(row)} entries, and limits of another length.")
+        low, high = (np.broadcast_to(end, len(row)) for end in ends)
+        for sign, end, chosen, kept in [
+            (1, low, np.isfinite(low) & (low < high), above),
+            (-1, high, np.isfinite(high) & (low < high), above),
+            (1, low, low == high, equal),
+        ]:
+            kept.append(sign * (row[chosen] - end[chosen, None] * np.eye(1, size + 1)))
+    return np.vstack(above), np.vstack(equal)
+
+
+def _first_point(evaluate: Callable, selection: Selection, guess: Any) -> Point:
+    """The model's own values or, if they have no equilibrium, the first others that have one."""
+    start, random = selection.start, np.random.default_rng(0)
+    reach = 100 * np.where(start, np.abs(start), 1)
+    lower, upper = (
+        np.maximum(selection.lower, start - reach),
+        np.minimum(selection.upper, start + reach),
+    )
+    shares = [
+        *np.outer([0.5, 0.9, 0.1, 1, 0.01, 0], np.ones(start.size)),
+        *random.random((200, start.size)) ** 2,
+    ]
+    for vector in [start, *(lower + share * (upper - lower) for share in shares)]:
+        if point := evaluate(vector):
+            return point
+    if equilibrium(selection.at(start), guess, throw=False).status is Status.OK:
+        raise ModelError("The objective or a constraint, or a derivative of one, is not finite.")
+    raise NoEquilibriumError(
+        f"Neither the model's own values nor {len(shares)} others within the bounds have an "
+        f"equilibrium. Start from a model that has one."
+    )
+
+
+def _pieces(function: Callable[[], Array]) -> Array:
+    """Smooth values of which `function()` is the largest.
+
+    If it takes the maximum or minimum of an array, each entry in that place gives one.
+    """
+    traced, value = jax.make_jaxpr(function)(), function()
+    jaxpr = traced.jaxpr
+    extremes = [e for e in jaxpr.eqns if e.primitive.name in ("reduce_max", "reduce_min")]
+    if value.size > 1 or not extremes or extremes[-1].outvars[0].aval.size > 1:
+        return value
+    (array,), (extreme,) = extremes[-1].invars, extremes[-1].outvars
+    (candidates,) = jax.core.eval_jaxpr(jaxpr.replace(outvars=[array]), traced.consts)
+    rest = jaxpr.replace(
+        invars=[extreme],
+        eqns=[e for e in jaxpr.eqns if e is not extremes[-1]],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    pieces = jax.vmap(lambda entry: jax.core.eval_jaxpr(rest, traced.consts, entry)[0])(
+        candidates.reshape(-1, *extreme.aval.shape)
+    )
+    return jnp.where(jnp.isclose(pieces.max(), value, rtol=1e-12, atol=0), pieces, value)
+
+
+@jit
+def _with_slopes(eq: Equilibrium, chosen: tuple[Varied, ...], functions: tuple, vector: Any) -> Any:
+    def moved(vector: Array) -> Equilibrium:
+        model = with_vector(eq.model, chosen, vector)
+        root = differentiable_root(solved_form(model), eq._anchor, eq._root.ravel())
+        return assemble(model, root, eq._anchor, eq.residual, eq._code)
+
+    def values(vector: Array) -> tuple[list[Array], list[Array]]:
+        here = moved(vector)
+        first = _pieces(lambda: call_for_array(functions[0], "The objective", here))
+        rest = [call_for_array(function, "A constraint", here) for function in functions[1:]]
+        return (flat := [value.ravel() for value in (first, *rest)]), flat
+
+    outputs = sum(value.size for value in jax.eval_shape(values, vector)[0])
+    return (jax.jacfwd if vector.size <= max(outputs, 16) else jax.jacrev)(values, has_aux=True)(
+        vector
+    )

@@ -1,0 +1,74 @@
+"""Some parameters of a model as one vector, each entry with its bounds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._display.tables import entry_name
+from .._errors import ModelError
+from .._model.base import Model
+from .._model.params import Params, as_floats
+from .._model.varied import Varied, read_parameters
+
+
+def with_vector(model: Model, chosen: tuple[Varied, ...], vector: Any) -> Model:
+    for varied, value in zip(chosen, _parts(model, chosen, vector)):
+        model = varied.set(model, value)
+    return model
+
+
+def _parts(model: Model, chosen: tuple[Varied, ...], vector: Any) -> list[Any]:
+    shapes = [varied.shape(model) for varied in chosen]
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    return [vector[i:j].reshape(shape) for i, j, shape in zip(ends, ends[1:], shapes)]
+
+
+class Selection:
+    """`bounds` gives each name a pair of numbers or arrays, where None is no bound.
+
+    `start` is the model's values, moved inside the bounds.
+    """
+
+    def __init__(self, model: Model, bounds: Any) -> None:
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise ModelError(
+                "Name at least one parameter, with bounds as in {'backoff': (0.1, 10)}."
+            )
+        self.model, self.names = model, list(bounds)
+        self.chosen = read_parameters(model, self.names)
+        self.labels = [
+            entry_name(v.name, v.index + index)
+            for v in self.chosen
+            for index in np.ndindex(v.shape(model))
+        ]
+        ends = [self._bounds(varied, bounds[name]) for name, varied in zip(self.names, self.chosen)]
+        self.lower, self.upper = np.concatenate(ends, axis=1)
+        values = [np.asarray(model.params[v.name])[v.index].ravel() for v in self.chosen]
+        self.start = np.clip(np.concatenate(values), self.lower, self.upper)
+
+    def _bounds(self, varied: Varied, pair: Any) -> np.ndarray:
+        shape, is_rate = varied.shape(self.model), varied.name in self.model._rates()
+        try:
+            low, high = pair
+            ends = (-np.inf if low is None else low, np.inf if high is None else high)
+            lower, upper = (
+                np.broadcast_to(as_floats(end, "A bound"), shape).ravel() for end in ends
+            )
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The bounds of {varied} must be a pair (low, high) of numbers, or of arrays of "
+                f"shape {shape}, not {pair!r:.80}."
+            ) from None
+        if not np.all(lower <= upper) or (is_rate and np.any(upper < 0)):
+            raise ModelError(f"The bounds of {varied}, {pair}, are crossed, or leave it no value.")
+        return np.stack([np.maximum(lower, 0) if is_rate else lower, upper])
+
+    def at(self, vector: np.ndarray) -> Model:
+        return with_vector(self.model, self.chosen, vector)
+
+    def named(self, vector: np.ndarray) -> Params:
+        """The vector by the names that the user gave."""
+        parts = _parts(self.model, self.chosen, vector)
+        return Params((name, part[()]) for name, part in zip(self.names, parts))

@@ -1,0 +1,90 @@
+"""How errors in the data move a least-squares estimate, and what the data leave open."""
+
+from typing import Any
+
+import numpy as np
+
+# An effect this small, beside those of single parameters, is lost in the solver's errors.
+_DEGENERATE = 1e-6
+
+
+class Linear:
+    """The estimate as a linear function of the data. `seen` has a row for each replica."""
+
+    def __init__(self, jacobian: np.ndarray, weights: np.ndarray, seen: np.ndarray) -> None:
+        self._pulls, self._seen = jacobian * weights[:, None] ** 2, seen
+        matrix = jacobian * (weights * np.sqrt(seen.sum(axis=0)))[:, None]
+        lengths = np.linalg.norm(matrix, axis=0)
+        self._idle = lengths <= 1e-9 * lengths.max()
+        lengths = np.where(self._idle, np.inf, lengths)
+        square = np.vstack([matrix / lengths, np.zeros((len(lengths),) * 2)])
+        _, singular, directions = np.linalg.svd(square, full_matrices=False)
+        kept = singular > _DEGENERATE
+        self._open = np.linalg.norm(directions[~kept], axis=0) > 1e-3
+        half = directions[kept] / singular[kept, None] / lengths
+        self.independent = (
+            half.T @ half
+        )  # the covariance, if the weights are those of independent errors
+
+    def _moves(self, errors: np.ndarray) -> np.ndarray:
+        return errors @ self._pulls @ self.independent
+
+    def of_replicas(self, residuals: np.ndarray) -> np.ndarray:
+        """The covariance, from how differently the replicas pull."""
+        moves = self._moves(np.nan_to_num(residuals))
+        return moves.T @ moves * len(moves) / (len(moves) - 1)
+
+    def of_process(self, runs: np.ndarray) -> Any:
+        """The covariance, if each replica is like one of these runs."""
+        patterns, counts = np.unique(self._seen, axis=0, return_counts=True)
+        return sum(
+            k * np.atleast_2d(np.cov(self._moves(runs * seen).T))
+            for seen, k in zip(patterns, counts)
+        )
+
+    def with_gaps(self, covariance: np.ndarray) -> np.ndarray:
+        """Infinite variances for what the data leave open."""
+        covariance = np.where(self._open | self._open[:, None], np.nan, covariance)
+        covariance[self._open, self._open] = np.inf
+        return covariance
+
+    def ambiguities(
+        self, covariance: np.ndarray, tolerated: np.ndarray, labels: list[str]
+    ) -> list[str]:
+        """`tolerated` is the standard error at which each unknown is as good as not known."""
+        errors = np.sqrt(np.diag(covariance))
+        known = np.where(errors > 0, errors, np.inf)
+        partners = np.abs(covariance / np.outer(known, known) * (1 - np.eye(len(errors)))).max(
+            axis=1
+        )
+        vague = errors > tolerated
+        mixed = (
+            (self._open & ~self._idle)
+            | (partners > 0.9999)
+            | ((errors > tolerated / 4) & (partners > 0.99))
+        )
+        names = np.array(labels)
+        doubts = [
+            f"The data say little or nothing about {name}."
+            for name in names[(self._idle | vague) & ~mixed]
+        ]
+        if mixed.any():
+            doubts.append(
+                f"The data cannot tell {' and '.join(names[mixed])} apart: a change in one is made "
+                f"up for by the others. Fix one of them, or observe more."
+            )
+        return doubts
+
+
+def correlated(residuals: np.ndarray, noise: float) -> bool:
+    """Whether residuals, by replica and time, resemble their neighbours beyond doubt."""
+    rows = [
+        row[~np.isnan(row)] for row in np.moveaxis(residuals, 1, -1).reshape(-1, residuals.shape[1])
+    ]
+    squares = np.concatenate(rows) ** 2
+    products = np.concatenate([row[1:] * row[:-1] for row in rows])
+    if squares.mean() <= noise**2:
+        return False
+    # The signs alone tell too, where a few large residuals hide the rest.
+    shares = products.sum() / squares.sum(), np.sign(products).sum() / squares.size
+    return bool(max(shares) > max(0.25, 2.5 / np.sqrt(squares.size)))
