@@ -4,12 +4,22 @@ import subprocess
 import sys
 from importlib import import_module
 
-GROUPS = ["trajectories", "equilibria", "continuation", "finite", "studies"]
+GROUPS = [
+    "trajectories",
+    "stiff",
+    "startup",
+    "scaling",
+    "equilibria",
+    "continuation",
+    "finite",
+    "studies",
+]
 
 groups = sys.argv[1:] or GROUPS
 if not set(groups) <= set(GROUPS):
     sys.exit(f"Known groups: {', '.join(GROUPS)}")
 if len(groups) == 1:
+    print(groups[0], flush=True)
     import_module(f"benchmarks.{groups[0]}").run()
     print()
 else:

@@ -1,7 +1,9 @@
 """Mean-field limits of large stochastic systems: trajectories, equilibria and gradients."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from . import _setup as _setup
-from . import laws
 from ._bifurcations.diagram import continuation
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
@@ -32,6 +34,9 @@ from ._studies.optimize import optimize
 from ._studies.sweep import sweep
 from ._trajectories.integrate import integrate
 from ._trajectories.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from . import laws
 
 __all__ = [  # noqa: RUF022
     # Models
@@ -82,3 +87,13 @@ __all__ = [  # noqa: RUF022
     "SolverError",
     "Status",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "laws":  # which most programs do without, and so need not wait for
+        raise AttributeError(f"module 'meanfield' has no attribute {name!r}")
+    return importlib.import_module(".laws", __name__)
+
+
+def __dir__() -> list[str]:
+    return __all__

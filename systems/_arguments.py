@@ -28,6 +28,12 @@ def numbers(value: Any, name: str) -> Any:
     return array
 
 
+def number(value: Any, name: str) -> Any:
+    if (array := numbers(value, name)).ndim:
+        raise mf.ModelError(f"{name} must be one number; it has shape {array.shape}.")
+    return array
+
+
 def per_class(classes: int | None = None, **values: Any) -> list[Array]:
     """Each value with one entry for each class. A scalar stands for the same in all."""
     arrays = {name: numbers(value, name) for name, value in values.items()}
@@ -44,10 +50,10 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     """A size, which fixes the model's structure."""
     if not is_known(value):
         raise mf.ModelError(f"{name} is a size, so it cannot be traced by jit, vmap or grad.")
-    number = numbers(value, name)
-    if number.ndim or not number >= least or not float(number).is_integer():
+    size = numbers(value, name)
+    if size.ndim or not size >= least or not float(size).is_integer():
         raise mf.ModelError(f"{name} is {value}, but must be a whole number of at least {least}.")
-    return int(number)
+    return int(size)
 
 
 def seeds(seed: Any, replicas: int) -> list[np.random.Generator]:

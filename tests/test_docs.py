@@ -34,3 +34,11 @@ def test_the_engine_knows_no_system_and_systems_use_public_names():
         assert not re.search(r"^\s*(from|import) systems", path.read_text("utf-8"), re.M), path
     for path in (ROOT / "systems").rglob("*.py"):
         assert not re.search(r"\b(mf|meanfield)(\.laws)?\._", path.read_text("utf-8")), path
+
+
+@pytest.mark.parametrize(
+    ("module", "page"), [(meanfield, "api"), (systems, "api"), (meanfield.laws, "laws")]
+)
+def test_the_reference_has_every_public_name(module, page):
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}[`(]", text)] == []

@@ -1,7 +1,7 @@
 """The equations that hold at a bifurcation, and the normal form of a Hopf point."""
 
 import itertools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,12 +20,11 @@ from .._model.varied import Varied
 from .._numerics.compiling import jit
 
 
-class Critical(Reduction):
+class Critical(Model):
     """An equilibrium with an eigenvalue on the imaginary axis, as the root of a larger system.
 
     The unknowns are the state, the eigenvector and the parameter or, for a Hopf point, the state,
-    the two parts of the eigenvector, the frequency and the parameter. Being a `Reduction`, it is
-    searched for no conservation laws: the model's own are built in.
+    the two parts of the eigenvector, the frequency and the parameter.
     """
 
     model: Model
@@ -33,6 +32,8 @@ class Critical(Reduction):
     ends: tuple[float, float] = eqx.field(static=True)  # of the parameter's range
     varied: Varied = eqx.field(static=True)
     hopf: bool
+
+    _may_conserve: ClassVar[bool] = False  # the model's own laws are built in
 
     def initial_state(self) -> Array:
         return self.start
@@ -69,12 +70,6 @@ class Critical(Reduction):
             _, first_real, first_imaginary = self._parts(self.start)
             norms.append(first_real @ imaginary - first_imaginary @ real)  # fixes the phase
         return jnp.concatenate([defect(x), *images, jnp.stack(norms)])
-
-    def lift(self, z: Array) -> Array:
-        return z
-
-    def restrict(self, x: Array) -> Array:
-        return x
 
 
 def critical_system(

@@ -14,7 +14,7 @@ from .._model.base import Model
 from .._model.varied import Varied, read_varied
 from .corrector import Corrected
 from .critical import critical_system
-from .curve import EDGE, Curve, ImplicitCurve, Node
+from .curve import EDGE, RANGE_END, Curve, ImplicitCurve, Node
 from .tracer import Event, Track, crossings_at, locate, trace
 
 if TYPE_CHECKING:
@@ -56,7 +56,10 @@ class FoldCurves(Shown):
     def _table(self) -> Table:
         rows = [("cusp", *(f"{value:.10g}" for value in cusp), "") for cusp in self.cusps]
         for i, (curve, ends) in enumerate(zip(self.curves, self.ends)):
-            rows += [(f"curve {i} ends", *curve[k], end) for k, end in zip((0, -1), ends)]
+            rows += [
+                (f"curve {i} {side}", *curve[k], end)
+                for side, k, end in zip(("from", "to"), (0, -1), ends)
+            ]
         return Table("Fold curves", rows, ("", *self.parameters, ""))
 
 
@@ -125,7 +128,9 @@ def fold_curves(
 
     def why(node: Node, end: str) -> str:
         outside = min(abs(node.u[-2] - bound) for bound in ends) < 1e-8 * node.units[-2]
-        return f"end of the range of {first}" if outside and end.startswith(EDGE) else end
+        if outside and end.startswith(EDGE):
+            return f"{RANGE_END} of {first}"
+        return f"{end} of {second}" if end == RANGE_END else end
 
     return FoldCurves(
         (str(first), str(second)),

@@ -56,11 +56,12 @@ def _graph_tracks(curve: GraphCurve, values: list[float]) -> list[Track]:
 def _with_enough_levels(model: Model, varied: Varied, values: list[float]) -> Model:
     """A branch is followed at one cut-off: a free one is first grown for the whole range."""
     if (cutoff := model._cutoff()) is not None and cutoff.free:
-        for p in (min(values), values[0], max(values)):
-            eq = equilibrium(varied.set(model, p), throw=False)
-            grown = eq.model._cutoff()
-            if eq.status is Status.OK and grown and eq._root.size <= 512:
-                model = model._cut(grown.levels)
+        for inward in (sorted(values), sorted(values, reverse=True)):
+            for p in inward:  # to the last value that is neither overloaded nor nearly so
+                eq = equilibrium(varied.set(model, p), throw=False)
+                if eq.status is Status.OK and eq._root.size <= 512:
+                    model = model._cut((eq.model._cutoff() or cutoff).levels)
+                    break
     if (size := solved_form(model)._start().size) > DENSE_SPECTRUM:
         raise ModelError(
             f"Continuation of {size} unknowns is over the limit of {DENSE_SPECTRUM}. Give the "

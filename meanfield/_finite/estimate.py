@@ -73,6 +73,7 @@ def estimate(name: str, ts: np.ndarray, values: np.ndarray, warmup: float | None
     weights = (np.r_[gaps[:1], gaps] + np.r_[gaps, gaps[-1:]]) if gaps.any() else np.ones(count)
     mean = np.einsum("rte,t->e", series, weights / (replicas * weights.sum()))
     terms = (series - mean) * (weights / weights.mean())[:, None]
+    terms *= np.ptp(series, axis=(0, 1)) > 0  # a constant's mean is off by rounding
     memory, spread = _correlation_time(terms), terms.std(axis=(0, 1))
     independent = count / (_BATCH_LENGTH * memory)
     # A run that missed a long excursion has both a low mean and a low variance. Johnson's term for
@@ -96,6 +97,11 @@ def estimate(name: str, ts: np.ndarray, values: np.ndarray, warmup: float | None
         f"The run is too short for {name} to forget its past, so the interval may be too narrow "
         f"or off-centre. Simulate for longer."
     ) * bool(short or not settled)
+    if count >= 16 and (stuck := np.sum(np.ptp(series, axis=1).max(axis=1) == 0)):
+        doubt = (
+            f"After the warm-up, {name} never changed in {stuck} of {replicas} runs. Unless it is "
+            f"constant, it has died out or is too rare to see, and the interval misses that."
+        )
     return Estimate(
         mean.reshape(shape)[()],
         half_width.reshape(shape)[()],

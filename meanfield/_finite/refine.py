@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,7 +16,6 @@ from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
 from .._model.base import Model
 from .._model.params import Params
-from .._model.reduction import Reduction
 from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
@@ -172,10 +171,12 @@ def _fault(model: Model, x: Array, matrix: Array, first: Moments, terms: list) -
     return jnp.select(faults, [1, 3, 2, 4], 0)
 
 
-class _Fluctuations(Reduction):
-    """The ODE of the rows x, V and W. As a `Reduction` it is searched for no conservation laws."""
+class _Fluctuations(Model):
+    """The ODE of the rows x, V and W."""
 
     model: Model
+
+    _may_conserve: ClassVar[bool] = False
 
     @property
     def params(self) -> Params:
@@ -196,12 +197,6 @@ class _Fluctuations(Reduction):
         return jnp.vstack(
             [model._flat_drift(x), jacobian(v) + push, half + half.T + jump_moment(model, 2)(x)]
         )
-
-    def lift(self, z: Array) -> Array:
-        return z
-
-    def restrict(self, x: Array) -> Array:
-        return x
 
 
 def _along(run: Trajectory, schedule: Schedule) -> Refinement:

@@ -126,7 +126,7 @@ class Refinement(Shown):
             ax.fill_between(
                 across, mean - band, mean + band, color=f"C{i}", alpha=0.18, linewidth=0
             )
-            ax.plot(across, limits[name], "k--", linewidth=1.2, label="limit")
+            ax.plot(across, limits[name], "k--", linewidth=1.2, label="mean field")
         if steady:
             ax.set_xscale("log")
         return figures.legend(ax)

@@ -137,7 +137,7 @@ def explain_halt(process: Any, run: Replica) -> str | None:
         return f"A queue filled all {run.levels} levels at t = {run.reached:.6g}. {remedy}."
     if run.halt == BAD_RATE and run.rates is not None:
         i = int(np.argmin(np.where(np.isfinite(run.rates), run.rates, -np.inf)))
-        name = process._event_name(i) if not run.levels else f"jump {i}"
+        name = process._event_name(i)
         return (
             f"The rate of {name} became {run.rates[i] / process.n:g} at t = {run.reached:.6g}, but "
             f"must be finite and not negative in every state that the counts can reach. Guard it, "

@@ -93,7 +93,7 @@ class Simulation(Shown):
             lines[0].set_label(figures.plain(f"{name}, n = {self.n}"))
         for name, values in chosen_series(limit.model, limit.metrics, limit.xs, show)[1].items():
             if name in series:
-                ax.plot(self.ts, values, "k--", linewidth=1.2, label="limit")
+                ax.plot(self.ts, values, "k--", linewidth=1.2, label="mean field")
         return figures.legend(ax)
 
     def _table(self) -> Table:

@@ -53,8 +53,10 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     x = model._start() if x0 is None else model._as_state(x0, "x0")
     horizon = 50 / float(_pace(equation_of(model, None, False), x.ravel()))
     size = float(np.abs(x).max())
-    for _ in range(30):
-        run = integrate(model, np.linspace(0, horizon, _SAVES), x, rtol=1e-10)
+    for stretch in range(30):
+        # The solver's own errors keep a weakly damped spiral turning, the more the weaker it is.
+        rtol = 1e-10 if stretch < 5 else 1e-12
+        run = integrate(model, np.linspace(0, horizon, _SAVES), x, rtol=rtol)
         model, x, horizon = run.model, run.xs[-1], 4 * horizon
         if found := _rest(run, size) or find_cycle(run):
             return found
@@ -70,7 +72,7 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
 def _rest(run: Trajectory, start_size: float) -> Equilibrium | None:
     xs = np.asarray(run.xs)
     scale, late = max(np.abs(xs).max(), 1e-6 * start_size) or 1.0, xs[len(xs) // 2 :]
-    if np.ptp(late, axis=0).max() > 1e-7 * scale:
+    if np.ptp(late, axis=0).max() > 1e-6 * scale:
         return None
     eq = equilibrium(run.model, guess=run.model.space.project(run.xs[-1]), throw=False)
     if (

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import figures
-from .._display.tables import Shown, Table, entries
-from .._equilibria.point import Equilibrium, equation_of
+from .._display.tables import Shown, Table, entries, format_value
+from .._equilibria.point import Equilibrium, equation_of, kind_of
 from .._equilibria.spectrum import DENSE_SPECTRUM, Local
 from .._errors import ModelError
 from .._trajectories.integrate import integrate
@@ -43,25 +43,28 @@ class SaddlePaths(Shown):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the paths in the plane of the first two entries of the metrics, or against time."""
-        for path in self.paths:
+        for path, end in zip(self.paths, self.ends):
             columns: Any = list(entries(path._summary(), leading=1))[:2]
             (across, x), (up, y) = columns if len(columns) == 2 else [("time", path.ts), *columns]
             ax = figures.axes(ax, across, up)
             ax.plot(x, y, color="C3")
             figures.mark_equilibria(ax, [(x[0], y[0])], ["saddle"])
+            if isinstance(end, Equilibrium) and (kind := kind_of(end)) in figures.MARKERS:
+                figures.mark_equilibria(ax, [(x[-1], y[-1])], [kind])
         assert ax is not None
         return ax
 
     def _table(self) -> Table:
         rows = []
         for i, end in enumerate(self.ends):
-            place = (
+            name, value = (
                 ("period", end.period)
                 if isinstance(end, Cycle)
                 else next(iter(end._summary().items()))
             )
-            rows.append((i, *place, "" if self.barriers is None else self.barriers[i]))
-        return Table("Paths down from a saddle", rows, ("", "ends at", "", "barrier"))
+            barrier = "no Lyapunov function" if self.barriers is None else self.barriers[i]
+            rows.append((i, f"{name} = {format_value(value)}", barrier))
+        return Table("Paths down from a saddle", rows, ("", "ends at", "barrier"))
 
 
 def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:

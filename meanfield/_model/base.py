@@ -7,7 +7,7 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -154,6 +154,8 @@ class Model(eqx.Module):
         return f"{self._title()}({', '.join(f'{k}={format_value(v)}' for k, v in values)})"
 
     # The engine's side of the interface, which the builders refine.
+
+    _may_conserve: ClassVar[bool] = True  # else it is searched for no laws but those of a Simplex
 
     def _title(self) -> str:
         return type(self).__name__

@@ -16,7 +16,6 @@ from jax import Array, lax
 from .._numerics.arrays import EPS, magnitude, uniform
 from .._numerics.loop import hoist
 from .base import Model
-from .reduction import Reduction
 from .spaces import Simplex
 
 # Finding every law takes a singular value decomposition. Larger models get the sums alone.
@@ -100,9 +99,9 @@ def sample_states(model: Model, x0: Array, count: int, seed: int | Array = 0) ->
 def find_laws(model: Model, x0: Array) -> Laws:
     """The linear functions that no motion of the model changes, at states sampled around `x0`."""
     n, simplex = x0.size, isinstance(model.space, Simplex)
-    if simplex and (n > _SIMPLEX_SEARCH_LIMIT or isinstance(model, Reduction)):
+    if simplex and (n > _SIMPLEX_SEARCH_LIMIT or not model._may_conserve):
         return _Sums(jnp.asarray(Model._groups(model)), jnp.ones(n, bool))
-    if isinstance(model, Reduction):
+    if not model._may_conserve:
         return _NoLaws()
     count = 2 * n + 32 if n <= _SEARCH_LIMIT else 16
     states, weights = sample_states(model, x0, count), uniform((count, 1), 1)

@@ -13,14 +13,14 @@ class Counts(Process):
 
     def start(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
         model, n, flat = self.model, int(self.n), x.ravel()
-        counts = np.round(n * flat)
+        counts = np.round(n * flat) + 0.0
         simplex = isinstance(model.space, Simplex)
         groups = np.arange(flat.size) // x.shape[-1] if simplex else model._jumps.conserved_sums
         for group in np.unique(groups[(counts != n * flat) & (groups >= 0)]):
             if flat[members := groups == group].min() >= 0:  # rounding must not change their sum
                 counts[members] = self.apportion(round(n * flat[members].sum()), flat[members])
         lower, upper = self._bounds()
-        return np.clip(counts, np.ceil(n * lower - 1e-6), np.floor(n * upper + 1e-6)).reshape(
+        return np.clip(counts, np.ceil(n * lower - 1e-6) + 0.0, np.floor(n * upper + 1e-6)).reshape(
             x.shape
         )
 

@@ -17,7 +17,6 @@ from .base import Model
 from .counts import Counts
 from .jumps import Jumps
 from .ode import Built, StateFunction, shared_fields, traced_once
-from .process import whole
 from .spaces import Box, Space
 
 # The size that stands for the limit. Infinity would make n / (n − 1) NaN.
@@ -55,7 +54,7 @@ class Population(Built):
         return self._jumps.combine(self.rates(x)).reshape(self._x0.shape)
 
     def process(self, n: Any) -> Counts:
-        return Counts(self, np.asarray(float(whole(n, "n"))))
+        return Counts(self, n)
 
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
         return self.rates(x, n) @ jnp.expm1(self._jumps.project(momentum.ravel()))
@@ -74,7 +73,7 @@ class Population(Built):
         rates, ok = _rate_signs(self, jnp.asarray(x))
         if not is_traced(ok) and not np.all(ok):
             i = int(np.argmin(ok))
-            where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative elsewhere"
+            where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative all around it"
             raise ModelError(
                 f"The rate of {self._jump_name(i)} is {rates[i] + 0:g} {where}, but a rate must be "
                 f"finite and not negative. Check the values in {self}."
@@ -93,8 +92,11 @@ class Population(Built):
 def _rate_signs(model: Population, x: Array) -> tuple[Array, Array]:
     """The rates at `x`, and which are valid. One that is zero there is judged at other states."""
     x = x.reshape(model._x0.shape)
-    spreads = magnitude(x) * 10.0 ** jnp.linspace(-3, 1, 32)
+    spreads = magnitude(x) * np.logspace(-3, 1, 32)
     others = jax.vmap(model.space.sample, (0, None, 0))(uniform((32, *x.shape)), x, spreads)
+    # Half lie very near, for the flow may reach only a small part of the space.
+    nearness = np.where(np.arange(32) % 2, 1, np.logspace(-12, -1, 32))
+    others = x + (others - x) * nearness.reshape(-1, *[1] * x.ndim)
     rates = jax.vmap(model.rates)(jnp.concatenate([x[None], others]))
     rounding = 1e-9 * jnp.max(jnp.abs(rates), axis=0).clip(max=magnitude(rates[0]))
     never_positive = jnp.any(rates < 0, axis=0) & ~jnp.any(rates > 0, axis=0)

@@ -26,7 +26,7 @@ class Process(eqx.Module):
     """
 
     model: Any
-    n: Any
+    n: Any = eqx.field(converter=lambda n: np.asarray(float(whole(n, "n"))))
 
     @abc.abstractmethod
     def start(self, x: np.ndarray, random: np.random.Generator) -> Any:

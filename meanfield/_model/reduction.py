@@ -1,7 +1,7 @@
 """The optional structure that lets a model's equilibria be found from a smaller equation."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,8 @@ class Reduction(Model):
     large model's, and its `space` holds every solution. It has no conservation laws but those of a
     `Simplex`. Only `lift` and `restrict` are required.
     """
+
+    _may_conserve: ClassVar[bool] = False
 
     @abc.abstractmethod
     def lift(self, z: Array) -> Array:

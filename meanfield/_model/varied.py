@@ -33,12 +33,6 @@ class Varied:
     def set(self, model: Model, value: Any) -> Model:
         return model._with({self.name: self.whole(model, value)})
 
-    def check(self, model: Model, value: Any) -> None:
-        """Refuse a value that the model does not allow, such as a negative rate."""
-        whole = np.array(model.params[self.name])
-        whole[self.index] = value
-        model.replace(**{self.name: whole})
-
     def shape(self, model: Model) -> tuple[int, ...]:
         return model.params[self.name].shape[len(self.index) :]
 
@@ -85,6 +79,6 @@ def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, floa
     ends = np.asarray(as_floats(span, "The range"))
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ModelError(f"The range of {text} must be two different finite numbers, not {span}.")
-    for end in ends:
-        varied.check(model, end)
+    for end in ends + 1e-9 * (ends[::-1] - ends):  # an end itself may be degenerate
+        varied.set(model, end).replace()  # refuses a negative rate
     return varied, float(ends.min()), float(ends.max())

@@ -48,13 +48,20 @@ def plot_sweep(dataset: "xr.Dataset", ax: "Axes | None" = None, show: str | None
         return (_phases if show in _PHASES else _map)(
             figures.axes(ax, *dims), x, others[0], name, values.T
         )
-    if others:
-        series = {
-            f"{name}, {dims[1]} = {y:g}": v[:, j]
-            for name, v in series.items()
-            for j, y in enumerate(others[0])
-        }
-    return figures.curves(figures.axes(ax, dims[0], show), x, series, marker="." * (len(x) < 30))
+    ax = figures.axes(ax, dims[0], show)
+    kinds = arrays.get("kind", np.full(arrays["status"].shape, "stable")).reshape(len(x), -1)
+    suffixes = [f", {dims[1]} = {y:g}" for y in others[0]] if others else [""]
+    for name, values in series.items():
+        for suffix, y, kind in zip(suffixes, values.reshape(len(x), -1).T, kinds.T):
+            unstable = np.isin(kind, ["saddle", "unstable"])
+            solid = np.ma.masked_array(y, unstable)
+            (line,) = ax.plot(
+                x, solid, marker="." * (len(x) < 30), label=figures.plain(name + suffix)
+            )
+            if unstable.any():
+                near = np.convolve(unstable, np.ones(3))[1:-1] > 0
+                ax.plot(x, np.ma.masked_array(y, ~near), "--", color=line.get_color())
+    return figures.legend(ax)
 
 
 def _map(ax: "Axes", x: Any, y: Any, name: str, values: np.ndarray) -> "Axes":

@@ -68,7 +68,7 @@ def minimise(
         why = "no point was found that meets the constraints. They may contradict each other"
     elif missed:
         why = (
-            "the objective keeps falling up to parameters that have no equilibrium. Add a "
+            "the objective keeps falling up to parameters with no valid equilibrium. Add a "
             "constraint that keeps away from them"
         )
     else:

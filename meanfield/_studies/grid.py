@@ -47,8 +47,6 @@ class Grid:
                     f"Each value of {varied} must be a number or have shape {varied.shape(model)}, "
                     f"not {values.shape[1:]}."
                 )
-            for value in [values.min(), values.max()] if values.ndim == 1 else values[[0, -1]]:
-                varied.check(model, value)
         self.sizes = {
             name: _axis(grid[name], name).astype(int) for name in grid if name in structure
         }
@@ -58,6 +56,21 @@ class Grid:
         choices = itertools.product(*(sizes.tolist() for sizes in self.sizes.values()))
         self.models = [model.replace(**dict(zip(self.sizes, choice))) for choice in choices]
         self.points = math.prod(map(len, self.values))  # of each model
+        # A compiled call cannot make a model's own checks. If the corners pass them, the rest will.
+        ends = [(v.min(), v.max()) if v.ndim == 1 else v[[0, -1]] for v in self.values]
+        faults = [
+            self.fault(model, corner) for corner in itertools.islice(itertools.product(*ends), 64)
+        ]
+        if all(faults) and self.fault(model, [v[len(v) // 2] for v in self.values]):
+            raise ModelError(faults[0])
+        self.doubtful = any(faults) or any(values.ndim > 1 for values in self.values)
+
+    def fault(self, model: Model, values: Any) -> str:
+        try:
+            at_point(model, self.axes, values).replace()
+        except ModelError as error:
+            return str(error)
+        return ""
 
     def at(self, places: np.ndarray) -> tuple[np.ndarray, ...]:
         indices = np.unravel_index(places % self.points, [len(v) for v in self.values] or [1])
@@ -110,6 +123,10 @@ class Sweeper:
                     (places[i : i + 1], {k: np.asarray(v)[None] for k, v in found.items()})
                 )
 
+        if self.grid.doubtful:
+            bad = np.array([bool(self.grid.fault(model, self.grid.at(place))) for place in left])
+            blocks.append((left[bad], {"status": np.full(bad.sum(), Status.INVALID_INPUT)}))
+            left = left[~bad]
         follows = left.size > 8 and _can_follow(model)
         while left.size and watch(1 - left.size / len(points)):
             started = time.perf_counter()

@@ -65,11 +65,22 @@ class Misfit:
     def minimise(self, u: np.ndarray, weights: np.ndarray) -> Any:
         from scipy.optimize import least_squares
 
-        which = np.nonzero(self.seen)[1]
+        which, accepted = np.nonzero(self.seen)[1], u.copy()
+
+        def residuals(u: np.ndarray) -> np.ndarray:
+            # A wild trial could be very dear, as where a queue would grow a thousand times as long.
+            if np.abs(self.logged * (u - accepted)).max() > 1:
+                return np.full(which.size, np.nan)
+            return (weights * self.residuals(u))[self.seen]
+
+        def jacobian(u: np.ndarray) -> np.ndarray:
+            accepted[:] = u
+            return (weights[:, None] * self.jacobian(u))[which]
+
         return least_squares(
-            lambda u: (weights * self.residuals(u))[self.seen],
+            residuals,
             u,
-            lambda u: (weights[:, None] * self.jacobian(u))[which],
+            jacobian,
             (self.unknowns(self.selection.lower), self.unknowns(self.selection.upper)),
             x_scale=np.where(self.logged | (u == 0), 1, np.abs(u)),
             ftol=1e-12,

@@ -61,10 +61,16 @@ def _from_table(ts: Any, table: Any) -> tuple[Any, dict]:
         if ts not in table.columns:
             raise ModelError(unknown("column", ts, map(str, table.columns)))
         ts, table = table[ts], table.drop(columns=ts)
-    if table.index.nlevels == 2:  # replica and time, as a simulation gives
-        wide = {name: table[name].unstack() for name in table.columns}
-        return next(iter(wide.values())).columns if ts is None else ts, wide
-    return table.index if ts is None else ts, {name: table[name] for name in table.columns}
+    index, data = table.index, {name: table[name] for name in table.columns}
+    if index.nlevels == 2 and data:  # replica and time, as a simulation gives
+        data = {name: column.unstack() for name, column in data.items()}
+        index = next(iter(data.values())).columns
+    if ts is None:
+        return index, data
+    timed = str(index.name).lower() in ("t", "time") and index.dtype.kind in "iuf"
+    if timed and np.shape(ts) == index.shape and not np.allclose(ts, index, atol=0):
+        raise ModelError("The table's index holds other times than ts. Sort it, and pass ts=None.")
+    return ts, data
 
 
 def _values(given: Any, name: str, count: int, shape: tuple[int, ...], levels: bool) -> np.ndarray:

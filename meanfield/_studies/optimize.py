@@ -13,11 +13,11 @@ from jax import Array
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.point import Equilibrium, assemble, differentiable_root, solved_form
+from .._equilibria.point import Equilibrium, assemble, differentiable_root, kind_of, solved_form
 from .._errors import ModelError, NoEquilibriumError, Status
 from .._model.base import Model
 from .._model.params import Params, as_floats
-from .._model.tracing import call_for_array
+from .._model.tracing import call, call_for_array
 from .._model.varied import Varied
 from .._numerics.compiling import jit
 from .descent import Point, minimise
@@ -111,7 +111,9 @@ def optimize(
 
     start = _first_point(evaluate, selection, guess)
     best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
-    if not converged:
+    if unstable := best.result._root.size <= 500 and kind_of(best.result) in ("saddle", "unstable"):
+        message += " The equilibrium there is not stable, so the system will not stay at it."
+    if unstable or not converged:
         warnings.warn(message, stacklevel=2)
     best.result.model.replace()  # the model's own checks
     return Optimum(best.result, selection.named(best.x), best.value, converged, message)
@@ -179,6 +181,16 @@ def _first_point(evaluate: Callable, selection: Selection, guess: Any) -> Point:
     )
 
 
+def _number(function: Function, name: str, eq: Equilibrium) -> Array:
+    value = call(function, name, eq)
+    if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(value)):
+        raise ModelError(
+            f"{name} returned True or False, which has no gradient. Return the number, as in the "
+            f"constraint (lambda eq: eq.metrics['blocking'], None, 0.01)."
+        )
+    return call_for_array(lambda: value, name)
+
+
 def _pieces(function: Callable[[], Array]) -> Array:
     """Smooth values of which `function()` is the largest.
 
@@ -211,8 +223,8 @@ def _with_slopes(eq: Equilibrium, chosen: tuple[Varied, ...], functions: tuple, 
 
     def values(vector: Array) -> tuple[list[Array], list[Array]]:
         here = moved(vector)
-        first = _pieces(lambda: call_for_array(functions[0], "The objective", here))
-        rest = [call_for_array(function, "A constraint", here) for function in functions[1:]]
+        first = _pieces(lambda: _number(functions[0], "The objective", here))
+        rest = [_number(function, "A constraint", here) for function in functions[1:]]
         return (flat := [value.ravel() for value in (first, *rest)]), flat
 
     outputs = sum(value.size for value in jax.eval_shape(values, vector)[0])

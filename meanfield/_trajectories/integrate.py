@@ -35,8 +35,8 @@ _EXPLANATIONS = {
     Status.BLOW_UP: "The solution blows up at t = {t:.10g}. Check the drift, or stop earlier.",
     Status.LEFT_SPACE: (
         "The solution leaves the state space at t = {t:.10g}. Check that the drift points inward "
-        "at the boundary, or declare a larger space. If an entry only decays to its bound, lower "
-        "atol."
+        "at the boundary and that no rate turns negative, or declare a larger space. If an entry "
+        "only decays to its bound, lower atol."
     ),
     Status.STALLED: (
         "The steps became too small to go on at t = {t:.10g}. The drift may be NaN or "
@@ -63,8 +63,8 @@ def integrate(
         ts: the times to report, in order. The run starts at `ts[0]`.
         x0: the state at `ts[0]`; by default the model's own.
         rtol: the relative error allowed in each entry at each step.
-        atol: the absolute error allowed. The default is 1e-10, less for a state in small units. In
-            a model of up to 64 entries it also follows an entry that decays, so that it can return.
+        atol: the absolute error allowed. The default is 1e-10, less for a tighter `rtol` or a state
+            in small units. Up to 64 entries it also follows one that decays, so that it can return.
         schedule: for some parameters, a function of the time that gives their value.
         solver: an adaptive diffrax solver, to replace the automatic choice.
         throw: if False, a failure sets `status` and leaves NaN from its time on.
@@ -176,7 +176,7 @@ def _solve(
     follows_decay = atol is None and x0.size <= 64
     if atol is None:
         size = 1.0 if row_length else _natural_size(field, times, x0)
-        atol = 1e-10 * jnp.minimum(size, 1.0)
+        atol = jnp.clip(rtol / 100, 1e-14, 1e-10) * jnp.minimum(size, 1.0)
     rtol, atol = lax.stop_gradient((rtol, atol.ravel()))
 
     # A law must hold for every value that the schedule takes, so it is sought at a generic one.

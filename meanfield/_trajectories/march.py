@@ -132,7 +132,11 @@ def _march_with_probe(problem: Problem, laws: Laws, heading: Any, probe: Array) 
 
     def interval(run: Run, stop: Array) -> tuple[Run, Array]:
         run = while_loop(_before_stop, _advance_with_probe, (problem, laws, heading, stop), run)
-        return run, run.x
+        if problem.switches is None:
+            return run, run.x
+        # Zero, unless a jump on this save time moves away from it.
+        lag = jnp.where(run.t == stop, stop - run.t, 0.0)
+        return run, run.x + lag * finite_or_zero(problem.field(run.t, run.x))
 
     start = Run(problem.ts[0], problem.x0, first_pace(problem), probe)
     return _solution(problem, *lax.scan(interval, start, problem.ts))
@@ -197,12 +201,10 @@ def _advance_with_probe(args: tuple, run: Run) -> Run:
     def variation(value: Array) -> Array:
         return value - lax.stop_gradient(value)
 
-    # The step's end moves with a save time or a jump that it lands on, and else with its start.
+    # The step's end moves with a jump or a save time that it lands on, and else with its start.
     shift = jnp.where(end == stop, variation(stop), variation(run.t))
     if problem.switches is not None:
-        shift = jnp.where(
-            (last < end) & (end < stop), jump_shift(problem.switches, last, end), shift
-        )
+        shift = jnp.where(last < end, jump_shift(problem.switches, last, end), shift)
     x = _either(problem, laws, stiff, (run.t, h + (shift - variation(run.t)), last), run.x)[0]
     x += saltation(lambda x: problem.field(lax.stop_gradient(run.t), x), run.x, x)
     t, x = select(accepted, (end + shift, x), (run.t, run.x))

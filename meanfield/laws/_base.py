@@ -136,7 +136,7 @@ class Law(eqx.Module):
         """A vector of samples: what a subclass may write, for `rvs` to call."""
         return np.asarray(self.ppf(random.random(count)))
 
-    def grid(self) -> np.ndarray:
+    def _grid(self) -> np.ndarray:
         """Points that cover the bulk of the law, for tables and plots."""
         least, top = float(self.support()[0]), float(self.cdf(np.full(256, 1e300))[0])
         if not top > 1e-300:
@@ -160,7 +160,7 @@ class Law(eqx.Module):
         """The density or mass function, the cdf and the tail, over the bulk of the law."""
         import pandas as pd
 
-        x, names = self.grid(), ["pmf" if isinstance(self, Discrete) else "pdf", "cdf", "sf"]
+        x, names = self._grid(), ["pmf" if isinstance(self, Discrete) else "pdf", "cdf", "sf"]
         return pd.DataFrame(
             {n: np.asarray(getattr(self, n)(x)) for n in names}, pd.Index(x, name="x")
         )
@@ -170,7 +170,7 @@ class Law(eqx.Module):
         own = "pmf" if isinstance(self, Discrete) else "pdf"
         if (kind := kind or own) not in (own, "cdf", "sf"):
             raise ModelError(f"kind must be {own!r}, 'cdf' or 'sf', not {kind!r}.")
-        x, ax = self.grid(), figures.axes(ax, "x", kind)
+        x, ax = self._grid(), figures.axes(ax, "x", kind)
         if own == "pmf":
             marks = {"marker": "o", "markersize": 4, "linewidth": 0.6} if len(x) < 80 else {}
             style = (marks if kind == own else {"drawstyle": "steps-post"}) | style

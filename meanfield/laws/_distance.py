@@ -16,7 +16,7 @@ def distance(first: Law, second: Law, scale: float = 0.0) -> float:
     0.25
     """
     laws = first, second
-    points = [law.grid() for law in laws]
+    points = [law._grid() for law in laws]
     points += [np.asarray(law.atoms()[0])[:200] for law in laws if isinstance(law, Continuous)]
     x = np.unique(np.concatenate(points))
     if any(isinstance(law, Discrete) for law in laws):

@@ -1,7 +1,9 @@
 """The `meanfield` command. Nothing here imports JAX until a system is to be solved."""
 
 import argparse
+import contextlib
 import json
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -73,6 +75,18 @@ def _value(text: str) -> Any:
     return numbers if len(numbers) > 1 else numbers[0]
 
 
+def _keep_compiled_code() -> None:
+    """JAX reads these when it is imported. A program that has done so keeps its own settings."""
+    if "jax" in sys.modules:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "meanfield")
+            folder.mkdir(parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder) * os.access(folder, os.W_OK)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 if a solver fails, or with 2 for bad input."""
     parser = _parser()
@@ -84,13 +98,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         settings = _settings(system, options.settings + more)
         if options.plot and not options.plot.parent.is_dir():
             raise ValueError(f"Cannot write {options.plot}: its folder does not exist.")
+        _keep_compiled_code()
         from .reports import report_on
 
         report = report_on(options.system, settings, options.vary)
-        if options.json:
-            print(json.dumps({"system": options.system, **report.json()}, indent=2))
-        else:
-            print(report.text())
+        data = {"system": options.system, **report.json()} if options.json else None
+        try:
+            print(json.dumps(data, indent=2) if data else report.text(), flush=True)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if options.plot:
             report.save_plot(options.plot)
     except (ValueError, OSError, RuntimeError) as error:

@@ -10,7 +10,7 @@ from jax.scipy.special import gammainc
 
 import meanfield as mf
 
-from .._series import series_quotient
+from .._arithmetic import series_quotient
 
 
 def _exprel(x: Array) -> Array:

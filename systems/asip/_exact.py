@@ -9,7 +9,7 @@ from jax import Array, lax
 
 import meanfield as mf
 
-from .._series import series_quotient
+from .._arithmetic import bisect, series_quotient
 
 laws = mf.laws
 
@@ -71,14 +71,12 @@ class BusyPeriod(_OfLattice):
         """The transform's first pole, by bisection."""
         arrival, traversal = lax.stop_gradient((self.arrival, self.traversal))
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            w = arrival - jnp.exp(middle)
+        def is_past(log_rate: Array) -> Array:
+            w = arrival - jnp.exp(log_rate)
             whole = traversal.log_laplace_pdf(w[None] + 0j)[0].real
-            below = (whole + jnp.log(arrival) - middle) * w > 0
-            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+            return ~((whole + jnp.log(arrival) - log_rate) * w > 0)
 
-        low, _ = lax.fori_loop(0, 50, halve, (-700.0, jnp.log(arrival + traversal.decay())))
+        low, _ = bisect(is_past, -700, jnp.log(arrival + traversal.decay()))
         return jnp.where(low > -700, jnp.exp(low) * (1 - 1e-7), 0.0)
 
     def log_mean(self) -> Array:

@@ -126,4 +126,4 @@ def lattices(lattice: "ASIP", n: Any) -> Lattices:
         raise mf.ModelError(
             f"n × sites is over the limit of {_MOST_COUNTS:.0e}. Use replicas instead."
         )
-    return Lattices(lattice, np.asarray(float(n)))
+    return Lattices(lattice, n)

@@ -10,7 +10,7 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import numbers, whole
+from .._arguments import number, numbers, whole
 from . import _limits
 from ._exact import BusyPeriod, DrainingTime, first_occupied
 from ._lattice import LatticeRun, Lattices, lattices, simulate
@@ -40,9 +40,7 @@ class ASIP(mf.Model):
     gates: Array = mf.rate(positive=True)
 
     def __init__(self, arrival: Any, gates: Any) -> None:
-        self.arrival = numbers(arrival, "arrival")
-        if self.arrival.ndim:
-            raise mf.ModelError(f"arrival must be one number; it has shape {self.arrival.shape}.")
+        self.arrival = number(arrival, "arrival")
         if not sum(np.size(leaf) for leaf in jax.tree.leaves(gates)):
             raise mf.ModelError("gates is empty, but the lattice needs at least one gate.")
         self.gates = numbers(gates, "gates").reshape(-1)

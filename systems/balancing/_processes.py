@@ -125,7 +125,7 @@ def graph_queues(model: Any, n: Any) -> GraphQueues:
                 f"n is {n:,}, over the limit of {most:,} queues of degree {degree}."
             )
         if degree == 2:
-            return GraphQueues(model, np.asarray(float(n)), None, None)
+            return GraphQueues(model, n, None, None)
         if n * degree % 2:
             raise mf.ModelError(f"No graph of {n} nodes has degree {degree}. Make n even.")
     import networkx as nx
@@ -135,4 +135,4 @@ def graph_queues(model: Any, n: Any) -> GraphQueues:
         raise mf.ModelError("The graph must be undirected, with some edges and no self-loop.")
     table = nx.to_scipy_sparse_array(graph, weight=None, format="csr")
     tables = (jnp.asarray(a, jnp.int32) for a in (table.indptr, table.indices))
-    return GraphQueues(model, np.asarray(float(len(graph))), *tables)
+    return GraphQueues(model, len(graph), *tables)

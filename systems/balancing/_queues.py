@@ -8,7 +8,7 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import numbers, whole
+from .._arguments import number, whole
 from .._figures import axes
 
 if TYPE_CHECKING:
@@ -24,9 +24,7 @@ class Queues(mf.Unbounded):
     negligible: ClassVar[float] = 1e-32
 
     def _read(self, load: Any, levels: Any) -> None:
-        self.load = numbers(load, "load")
-        if self.load.ndim:
-            raise mf.ModelError(f"load must be one number; it has shape {self.load.shape}.")
+        self.load = number(load, "load")
         self.levels = None if levels is None else whole(levels, "levels", 2)
 
     @property

@@ -52,7 +52,7 @@ class RandomChoice(Queues):
 
     def process(self, n: Any) -> RandomQueues:
         """`n` queues, from which the choices are drawn with replacement."""
-        return RandomQueues(self, np.asarray(float(whole(n, "n"))))
+        return RandomQueues(self, n)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return queue_metrics(jnp.asarray(x))

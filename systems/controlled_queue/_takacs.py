@@ -12,7 +12,7 @@ from jax.scipy import special
 
 import meanfield as mf
 
-from .._series import series_product, series_quotient
+from .._arithmetic import bisect, series_product, series_quotient
 from ._forward import ForwardEquation
 
 
@@ -40,12 +40,10 @@ class BusyPeriod(mf.laws.ByTransform):
         """The least w at which the fixed point below is still a contraction, by bisection."""
         arrival, service = lax.stop_gradient((self.arrival, self.service))
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            contracts = -arrival * jax.jvp(service.laplace, (middle,), (jnp.ones(()),))[1] <= 1
-            return jnp.where(contracts, ends[0], middle), jnp.where(contracts, middle, ends[1])
+        def contracts(w: Array) -> Array:
+            return -arrival * jax.jvp(service.laplace, (w,), (jnp.ones(()),))[1] <= 1
 
-        return lax.fori_loop(0, 60, halve, (-service.decay(), jnp.zeros(())))[1]
+        return bisect(contracts, -service.decay(), 0)[1]
 
     def decay(self) -> Array:
         w = self._branch_point()

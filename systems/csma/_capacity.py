@@ -78,7 +78,7 @@ def long_run(net: "CSMA") -> dict[str, Array]:
     z = _solve(equation)
     saturated = (equation.intensity(z) >= equation.ceiling) & (net.buffer is None)
     throughput = jnp.exp(-z) * equation.contention(z)
-    if net.buffer is None and not net.is_plain:
+    if net.buffer is None and not net._is_plain:
         # The others' queues have a law that only a large enough cut-off can give.
         calm = _with_arrival(net, jnp.where(saturated, 0.0, net.arrival))
         values = _calm_metrics(calm, z)

@@ -22,7 +22,7 @@ def _nodes(net: "CSMA", n: Any) -> Array:
 
 
 def _require_plain(net: "CSMA", what: str) -> None:
-    if not net.is_plain:
+    if not net._is_plain:
         raise mf.ModelError(
             f"{what} is known for the basic model only. With a buffer or a backoff_factor, use "
             f"the metric 'waiting_time' for the mean."
@@ -32,7 +32,9 @@ def _require_plain(net: "CSMA", what: str) -> None:
 def queue_length(net: "CSMA", c: int) -> mf.laws.Discrete:
     eq = mf.equilibrium(net)
     return (
-        mf.laws.Geometric(eq.metrics["activity"][c]) if net.is_plain else mf.laws.Tabulated(eq.x[c])
+        mf.laws.Geometric(eq.metrics["activity"][c])
+        if net._is_plain
+        else mf.laws.Tabulated(eq.x[c])
     )
 
 

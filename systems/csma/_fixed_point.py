@@ -37,7 +37,7 @@ class FixedPoint(mf.Reduction):
         if self.network.buffer is None:
             return jnp.where(r < self.ceiling, r, self.ceiling)
         x = self.lift(z)
-        return x @ self.network.factors(x.shape[1])
+        return x @ self.network._factors(x.shape[1])
 
     def drift(self, z: Array) -> Array:
         net = self.network
@@ -73,31 +73,31 @@ class FixedPoint(mf.Reduction):
         net = self.network
         if net.buffer is None:
             return "the throughput map is invertible, so there is one equilibrium (Theorem 3.2)."
-        if np.all(np.diff(net.factors(net.cutoff)) >= 0):
+        if np.all(np.diff(net._factors(net.cutoff)) >= 0):
             return "contention rises and throughput falls with a queue's load, so they meet once."
         return None
 
     def lift(self, z: Array) -> Array:
         """The birth-death law x[n + 1] = x[n]·r/f(n + 1), which is (7) for f = 1."""
         net, r = self.network, self.intensity(z)[:, None]
-        if net.is_plain:
+        if net._is_plain:
             return (1 - r) * jnp.cumprod(jnp.where(np.arange(net.cutoff) == 0, 1.0, r), axis=1)
         levels, idle = np.arange(net.cutoff), r == 0
         logs = levels * jnp.log(jnp.where(idle, 1.0, r))
-        logs -= np.cumsum(np.log(np.r_[1, net.factors(net.cutoff)[1:]]))
-        first = (levels == 0) + (levels == 1) * r / net.factors(2)[1]  # with its slope at r = 0
+        logs -= np.cumsum(np.log(np.r_[1, net._factors(net.cutoff)[1:]]))
+        first = (levels == 0) + (levels == 1) * r / net._factors(2)[1]  # with its slope at r = 0
         return jnp.where(idle, first / first.sum(1, keepdims=True), jax.nn.softmax(logs, axis=1))
 
     def restrict(self, x: Array) -> Array:
-        return -jnp.log(self.network.departure_rates(x))
+        return -jnp.log(self.network._departure_rates(x))
 
     def tail(self, z: Array, levels: Array) -> Array | None:
-        return jnp.max(self.intensity(z)) ** levels if self.network.is_plain else None
+        return jnp.max(self.intensity(z)) ** levels if self.network._is_plain else None
 
     def metrics(self, z: Array) -> dict[str, Array]:
         net, r = self.network, self.intensity(z)
-        if not net.is_plain:
-            return net.metrics_at(self.lift(z), jnp.exp(-z))
+        if not net._is_plain:
+            return net._metrics_at(self.lift(z), jnp.exp(-z))
         mean = r / (1 - r)
         return {"activity": r, "throughput": net.arrival, "mean_queue": mean, "waiting_time": mean}
 
@@ -105,14 +105,14 @@ class FixedPoint(mf.Reduction):
         # A queue answers a change in its service rate through the autocorrelation of "not empty",
         # and the classes are coupled by a covariance matrix. So every eigenvalue is negative.
         net = self.network
-        return len(net.classes) * (net.cutoff - 2) if net.is_plain else None
+        return len(net.classes) * (net.cutoff - 2) if net._is_plain else None
 
     def sparse_jacobian(self, z: Array) -> tuple[Any, int] | None:
         """In the unknowns δP(queue ≥ n)/ξ^((n − 1)/2), then the change of each service rate."""
         import scipy.sparse as sparse
 
         net, n = self.network, self.network.cutoff - 1
-        if not net.is_plain:
+        if not net._is_plain:
             return None
         r, service, share = map(np.asarray, (self.intensity(z), jnp.exp(-z), net.share))
         side = np.outer(service * np.sqrt(r) / share, np.arange(1, n + 1) < n).ravel()[:-1]

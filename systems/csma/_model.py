@@ -92,7 +92,7 @@ class CSMA(mf.Unbounded):
         if is_known(self.share) and abs((total := np.asarray(self.share).sum()) - 1) > 1e-9:
             raise mf.ModelError(f"The shares sum to {total:.10g}, but must sum to 1.")
         plan(self.graph)  # refuses a graph that is too wide
-        self.factors(self.cutoff)
+        self._factors(self.cutoff)
 
     @property
     def classes(self) -> tuple[Hashable, ...]:
@@ -100,7 +100,7 @@ class CSMA(mf.Unbounded):
         return self.graph.classes
 
     @property
-    def is_plain(self) -> bool:
+    def _is_plain(self) -> bool:
         """Whether this is the paper's basic model, without either extension."""
         return self.buffer is None and self.backoff_factor is None
 
@@ -123,31 +123,31 @@ class CSMA(mf.Unbounded):
         """Every buffer empty."""
         return jnp.asarray(np.eye(1, self.cutoff).repeat(len(self.classes), axis=0))
 
-    def factors(self, levels: int) -> np.ndarray:
+    def _factors(self, levels: int) -> np.ndarray:
         """The share of its back-off rate that a node uses, with 0, 1, 2, … packets."""
-        return _factors(self.backoff_factor, levels)
+        return _tabulated(self.backoff_factor, levels)
 
-    def departure_rates(self, x: Array) -> Array:
+    def _departure_rates(self, x: Array) -> Array:
         """ν·π(Ω₋c) at the state `x`: a class's back-off rate, less the time that it is frozen."""
-        contention = jnp.sum(x * self.factors(x.shape[1]), axis=1)
+        contention = jnp.sum(x * self._factors(x.shape[1]), axis=1)
         return self.backoff * unblocked(self.graph, self.backoff / self.transmission * contention)
 
     def drift(self, x: Array) -> Array:
         """The vector field (6)."""
         x = jnp.asarray(x)
-        leaving = self.departure_rates(x)[:, None] * self.factors(x.shape[1]) * x
+        leaving = self._departure_rates(x)[:, None] * self._factors(x.shape[1]) * x
         upward = self.arrival[:, None] * x[:, :-1] - leaving[:, 1:]
         return -jnp.diff(jnp.pad(upward, ((0, 0), (1, 1))), axis=1) / self.share[:, None]
 
     def metrics(self, x: Array) -> dict[str, Array]:
         x = jnp.asarray(x)
-        return self.metrics_at(x, self.departure_rates(x))
+        return self._metrics_at(x, self._departure_rates(x))
 
-    def metrics_at(self, x: Array, departure_rates: Array) -> dict[str, Array]:
+    def _metrics_at(self, x: Array, departure_rates: Array) -> dict[str, Array]:
         mean = x @ np.arange(x.shape[1])
         values = {
             "activity": x[:, 1:].sum(axis=1),
-            "throughput": departure_rates * (x @ self.factors(x.shape[1])),
+            "throughput": departure_rates * (x @ self._factors(x.shape[1])),
             "mean_queue": mean,
             "waiting_time": mean,  # by Little's law
         }
@@ -203,7 +203,7 @@ class CSMA(mf.Unbounded):
         return jnp.where(idle > 0, self.arrival / (self.backoff * idle), jnp.inf)
 
     def _require_complete(self, what: str) -> None:
-        if not (self.graph.is_complete and self.is_plain):
+        if not (self.graph.is_complete and self._is_plain):
             raise mf.ModelError(f"{what} holds for the basic model on a complete graph only.")
 
     def headroom(self) -> _capacity.Headroom:
@@ -275,7 +275,7 @@ def _last_factor(function: Callable[[float], float] | None) -> float:
 
 
 @functools.lru_cache(64)
-def _factors(function: Callable[[float], float] | None, levels: int) -> np.ndarray:
+def _tabulated(function: Callable[[float], float] | None, levels: int) -> np.ndarray:
     if function is not None and not callable(function):
         raise mf.ModelError("backoff_factor must be a function of the number of packets.")
     values = np.array([0.0, *(_factor(function, n) for n in range(1, levels))])

@@ -32,14 +32,14 @@ class Buffers(mf.Process):
 
     def rates(self, state: _State) -> Array:
         net = self.model
-        contention = jnp.sum(state.counts * net.factors(net.cutoff), axis=1) / self.sizes
+        contention = jnp.sum(state.counts * net._factors(net.cutoff), axis=1) / self.sizes
         starts = net.backoff * contention * (state.blockers == 0)
         return self.n * jnp.concatenate([net.arrival, starts, net.transmission * state.sending])
 
     def jump(self, state: _State, kind: Array, u: tuple) -> tuple[_State, bool]:
         net, (event, c) = self.model, jnp.divmod(kind, len(self.sizes))
         row, levels = state.counts[c], jnp.arange(net.cutoff)
-        level = self.pick(row * jnp.where(event == _START, net.factors(net.cutoff), 1.0), u[0])
+        level = self.pick(row * jnp.where(event == _START, net._factors(net.cutoff), 1.0), u[0])
         # A packet that meets a full buffer is lost. A cut-off grows before one can reach it.
         new = jnp.minimum(level + (event == _ARRIVAL) - (event == _START), net.cutoff - 1)
         change = 1.0 * (event == _START) - (event == _END)
@@ -67,4 +67,4 @@ def buffers(net: "CSMA", n: Any) -> Buffers:
     conflicts = np.eye(len(sizes), dtype=np.int8)
     for a, b in net.graph.edges:
         conflicts[a, b] = conflicts[b, a] = 1
-    return Buffers(net, np.asarray(float(n)), sizes, conflicts)
+    return Buffers(net, n, sizes, conflicts)

@@ -115,7 +115,7 @@ class LossNetwork(mf.Model):
 
     def process(self, n: Any) -> Nodes:
         """`n` nodes, where a customer who moves goes to one of the others."""
-        return Nodes(self, np.asarray(float(whole(n, "n", 2))))
+        return Nodes(self, whole(n, "n", 2))
 
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
         return hamiltonian(self, x, momentum, n)

@@ -246,3 +246,11 @@ def test_rounding_errors_in_the_drift_of_a_decayed_entry_do_not_stall_the_run():
     run = mf.integrate(mf.ode(lambda x, p: 1 - jnp.exp(x), [1.0]), [0, 200])
     assert run.steps < 3000
     assert abs(run.xs[-1, 0]) < 1e-14
+
+
+def test_the_derivative_in_the_time_of_a_jump_that_falls_on_a_save_time():
+    def last(when):
+        step = {"target": lambda t: jnp.where(t < when, 0.0, 1.0)}
+        return mf.integrate(relaxation, [0, 1, 2], schedule=step).xs[-1, 0]
+
+    assert float(jax.jacfwd(last)(1.0)) == pytest.approx(-np.exp(-1))

@@ -107,7 +107,7 @@ def assigns(x, p):
         (lambda: mf.ode(decay, 1, metrics={"m": lambda x, p: np.log(x)}), "Metric 'm' uses NumPy"),
         (lambda: mf.population([[1], [-1]], lambda x, p: x, [1]), "2 jumps, but 1 rates"),
         (lambda: mf.population([[1, 0]], lambda x, p: x, [1]), "jumps has shape"),
-        (lambda: mf.population([[-1]], lambda x, p: -x, [0]), "negative elsewhere"),
+        (lambda: mf.population([[-1]], lambda x, p: -x, [0]), "negative all around"),
         (lambda: mf.reactions({"A -> B": lambda x, p: x.A}, {"A": 1}), "Unknown state 'B'"),
         (lambda: mf.reactions({"A => A": lambda x, p: x.A}, {"A": 1}), "one arrow"),
         (lambda: mf.reactions({"A ->": lambda x, p: x.a}, {"A": 1}), "Unknown state 'a'"),
@@ -118,3 +118,13 @@ def test_bad_input_is_named(build, message):
     with pytest.raises(mf.ModelError, match=message) as caught:
         build()
     assert len(str(caught.value)) < 400
+
+
+def test_a_rate_may_be_negative_where_the_flow_never_goes():
+    def rates(x, p):  # a small fleet of bicycles, parked at stations with two places
+        return jnp.append((p.fleet - x[1] - 2 * x[2]) * x[:-1], x[1:])
+
+    up = np.diff(np.eye(3), axis=0)
+    model = mf.population([*up, *-up], rates, [1, 0, 0], {"fleet": 1e-6}, mf.Simplex())
+    with pytest.raises(mf.ModelError, match="must be finite and not negative"):
+        model.replace(fleet=-1e-6)

@@ -52,7 +52,7 @@ def test_it_backs_away_from_overload_and_respects_bounds(bounds, load):
 
 
 def test_it_says_when_there_is_no_optimum():
-    with pytest.warns(UserWarning, match="no equilibrium"):
+    with pytest.warns(UserWarning, match="no valid equilibrium"):
         assert not mf.optimize(queue, lambda eq: -eq.model.load, {"load": (0, 2)}).converged
     with pytest.warns(UserWarning, match="constraints"):
         assert not mf.optimize(queue, cost, {"load": (0, 0.5)}, [(cost, 1, None)]).converged
@@ -69,6 +69,7 @@ def test_it_says_when_there_is_no_optimum():
         ({"load": 1}, (), "pair"),
         ({"choices": (1, 3)}, (), "integer"),
         ({"load": (0, 1)}, [(cost, 1, 0)], "crossed"),
+        ({"load": (0, 1)}, [lambda eq: cost(eq) <= 1], "True or False"),
         ({"load": (0, 1)}, [{"type": "eq", "fun": cost}], "function, low, high"),
     ],
 )

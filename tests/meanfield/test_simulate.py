@@ -91,6 +91,8 @@ def test_estimate_says_when_it_cannot_be_trusted():
         mf.simulate(servers, 1000, np.linspace(0, 3, 101), replicas=10).estimate()
     with pytest.warns(UserWarning, match="absorbed"):
         mf.simulate(sir, 200, np.linspace(0, 100, 101)).estimate("I")
+    with pytest.warns(UserWarning, match="never changed"):
+        mf.simulate(servers.replace(arrival=1e-9), 1, np.linspace(0, 9, 99)).estimate()
     with pytest.raises(mf.ModelError, match="Save more times"):
         mf.simulate(servers, 10, [0, 10]).estimate()
 

@@ -61,6 +61,11 @@ def test_whole_vectors_as_values():
     assert_allclose(grid.throughput, grid.arrival_values)
 
 
+def test_values_that_the_model_refuses_get_a_status():
+    grid = mf.sweep(pair, {"share[0]": [0.25, 0.5, 0.75], "arrival": [-0.1, 0.2]})
+    assert_array_equal(grid.status != mf.Status.INVALID_INPUT, [[0, 0], [0, 1], [0, 0]])
+
+
 def test_ctrl_c_keeps_the_points_that_are_done():
     mf.sweep(cubic, {"r": [0.0], "speed": [1]}, count=True)
     threading.Timer(1.5, _thread.interrupt_main).start()
@@ -122,7 +127,7 @@ def test_a_pool_of_processes():
         ({"arrival": []}, "finite values"),
         ({"arrival": [0.1, np.nan]}, "finite values"),
         ({"arival": [0.1]}, "Did you mean"),
-        ({"arrival": [0.1, -1]}, "never negative"),
+        ({"arrival": [-2, -1]}, "never negative"),
         ({"arrival": [0.1], "arrival[0]": [0.1]}, "overlap"),
         ({"arrival": [[1, 2, 3]]}, "shape"),
         ({"buffer": [1.5]}, "whole"),

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -81,3 +82,16 @@ def test_vary(capsys, tmp_path):
     assert folds == pytest.approx([0.0154716686560, 1.1314102347251], abs=1e-9)
     assert plot.exists()
     assert main(["loss-network", "--vary", "capacity=1:5"]) == 2
+
+
+def test_a_second_run_compiles_nothing_new(tmp_path):
+    def run():
+        command = [sys.executable, "-m", "systems", "random-choice", "--json"]
+        env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
+        env.pop("JAX_COMPILATION_CACHE_DIR", None)
+        done = subprocess.run(command, env=env, capture_output=True, check=True)
+        return done.stdout, done.stderr, sorted(tmp_path.glob("meanfield/*-cache"))
+
+    first = run()
+    assert first[2] and not first[1]
+    assert run() == first
