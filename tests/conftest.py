@@ -1,5 +1,6 @@
 import contextlib
 import os
+import tempfile
 from importlib.metadata import version
 
 import jax
@@ -12,6 +13,14 @@ from hypothesis import settings
 _flags = " --xla_backend_optimization_level=0"
 _flags += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
 os.environ["XLA_FLAGS"] = (os.environ.get("XLA_FLAGS", "") + _flags).strip()
+
+# The workers and the notebooks share what they compile. Each test session starts with nothing.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -38,3 +47,8 @@ def compiles_nothing():
 def close_figures():
     yield
     plt.close("all")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that neither worker waits for the other at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_docs", "test_notebooks"))

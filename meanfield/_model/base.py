@@ -109,6 +109,13 @@ class Model(eqx.Module):
         """A smaller equation with the same equilibria, which solvers then use, if there is one."""
         return None
 
+    def resolvent(self, x: Array, shift: Array) -> Callable[[Array], Array]:
+        """b ↦ (shift·I − J)⁻¹b for the Jacobian J at `x`, if there is a quick way for stiff runs.
+
+        On a `Simplex`, b's rows sum to zero but for rounding, and the result's must do so too.
+        """
+        raise NotImplementedError
+
     def process(self, n: Any) -> "Process":
         """The Markov chain of size `n` whose limit this is, for `simulate`."""
         raise ModelError(_NO_JUMPS.format(self._title(), "be simulated", "process"))

@@ -99,7 +99,9 @@ def sample_states(model: Model, x0: Array, count: int, seed: int | Array = 0) ->
 def find_laws(model: Model, x0: Array) -> Laws:
     """The linear functions that no motion of the model changes, at states sampled around `x0`."""
     n, simplex = x0.size, isinstance(model.space, Simplex)
-    if simplex and (n > _SIMPLEX_SEARCH_LIMIT or not model._may_conserve):
+    # A further law would make a continuum of the equilibria that a reduction lists one by one.
+    plain = not model._may_conserve or model.reduction() is not None
+    if simplex and (n > _SIMPLEX_SEARCH_LIMIT or plain):
         return _Sums(jnp.asarray(Model._groups(model)), jnp.ones(n, bool))
     if not model._may_conserve:
         return _NoLaws()

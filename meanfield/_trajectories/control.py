@@ -21,6 +21,8 @@ _WINDOW = 50_000
 _HOPELESS = 1e9
 # A smooth schedule is looked at in at least this many steps.
 _SCHEDULE_STEPS = 256
+_PATIENCE = 100  # more steps before changing up again, when that did not pay
+_REACH = 12  # of a stabilised step, in the longest stable steps of Tsit5
 
 
 class Problem(eqx.Module):
@@ -29,6 +31,7 @@ class Problem(eqx.Module):
     field: Field
     switches: Switches | None
     edge: Callable[[Array], Array] | None  # the mass at the cut-off
+    resolvent: Callable | None  # (t, x, shift) ↦ the model's own solver for shift·I − J
     x0: Array
     ts: Array
     lower: Array
@@ -84,24 +87,26 @@ class Problem(eqx.Module):
         return (after * (before.sum(1, keepdims=True) / after.sum(1, keepdims=True))).ravel()
 
     def excursion(self, x: Array) -> Array:
-        """How far outside its bounds the state is, in tolerances."""
-        outside = jnp.maximum(self.lower - x, x - self.upper)
-        return jnp.max(outside / (self.atol + self.rtol * jnp.abs(x)))
+        """How far outside its bounds each entry is, in tolerances."""
+        return jnp.maximum(self.lower - x, x - self.upper) / (self.atol + self.rtol * jnp.abs(x))
 
-    def error(self, x: Array, y: Array, error: Array, atol: Array) -> Array:
+    def error(self, x: Array, y: Array, error: Array, atol: Array, least: Any = 0.0) -> Array:
         """The error of a step to `y` in tolerances: its root mean square, as is usual, but
         at least a fifth of the worst entry, which could otherwise hide in a long state."""
         size = jnp.maximum(jnp.abs(x), jnp.abs(y))
         ratios = jnp.abs(error) / (atol + self.rtol * size)
         ratios = jnp.where(jnp.isfinite(ratios) & jnp.isfinite(y), ratios, jnp.inf)
-        return jnp.maximum(jnp.sqrt(jnp.sum(ratios**2) / x.size), jnp.max(ratios) / 5)
+        return jnp.maximum(
+            jnp.sqrt(jnp.sum(ratios**2) / x.size), jnp.max(jnp.fmax(ratios / 5, least))
+        )
 
 
 class Pace(NamedTuple):
     h: Array  # the step to try next
     error: Array  # of the last accepted step
     gear: Array  # 0 for Tsit5, 1 for the stabilised method, 2 for the implicit one
-    regret: Array  # the cost, in Tsit5 steps, of not yet having changed up, and down
+    too_low: Array  # the cost, in Tsit5 steps, of not yet having changed up
+    too_high: Array  # and down
     stride: Array  # the time that the gear below covered for the cost of one Tsit5 step
     steps: Array
     window_start: Array
@@ -125,19 +130,8 @@ def first_pace(problem: Problem) -> Pace:
     h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
     zero = jnp.zeros((), int)
     peak = jnp.where(problem.x0 > 0, jnp.inf, 0.0) if problem.follows_decay else jnp.zeros(())
-    pace = Pace(
-        h,
-        jnp.ones(()),
-        zero,
-        jnp.zeros(2),
-        h,
-        zero,
-        t,
-        ~problem.valid,
-        0 * t,
-        peak,
-        jnp.zeros_like(peak),
-    )
+    none, grain = jnp.zeros(()), jnp.zeros_like(peak)
+    pace = Pace(h, none + 1, zero, none, none, h, zero, t, ~problem.valid, none, peak, grain)
     return lax.stop_gradient(pace)
 
 
@@ -153,26 +147,32 @@ def reach(problem: Problem, t: Array, h: Array, stop: Array) -> tuple[Array, Arr
     return jnp.where(arrives | (last < end), end - t, h), last, end
 
 
-def _implicit_cost(n: int) -> float:
+def _implicit_cost(problem: Problem) -> float:
     """About how many explicit steps one implicit step costs, on a CPU."""
-    return 3 + n / 4 + n**2 / 2000 if n <= DENSE_LIMIT else 300
+    if problem.resolvent is not None:
+        return 4
+    return 3 + n / 4 + n**2 / 2000 if (n := problem.x0.size) <= DENSE_LIMIT else 300
 
 
 def _shift_gear(problem: Problem, pace: Pace, h: Array, left: Array, strain: Array) -> Pace:
     """Change method once sticking to this one has cost as much as trying another would."""
-    explicit, gear = problem.methods[0], pace.gear
+    explicit, gear, dear = problem.methods[0], pace.gear, _implicit_cost(problem)
     assert isinstance(explicit, Explicit)
-    costs = jnp.array([1, 2, _implicit_cost(problem.x0.size)])
-    higher = jnp.minimum(gear + (1 if explicit.may_stabilise else 2), 2)
-    cost, threshold = costs[gear], jnp.where(higher == 1, 0.7, 0.25)
-    losses = jnp.stack([jnp.where(strain > threshold, cost, -cost), cost - h / pace.stride])
-    regret = jnp.maximum(pace.regret + jnp.where(jnp.stack([gear < 2, gear > 0]), losses, 0), 0)
-    up = (regret[0] > 8 * costs[higher]) & (left * cost > 30 * costs[higher] * h)
-    down = regret[1] > 8 * cost
+    to_stabilise = (gear == 0) & explicit.may_stabilise
+    cost, next_cost = jnp.where(pace.stiff, dear, gear + 1.0), jnp.where(to_stabilise, 2.0, dear)
+    # Steps of one length are another mark of a limit by stability, and show much sooner.
+    flat, capped = jnp.abs(h / pace.h - 1) < 0.003, pace.stabilised & (h >= _REACH * pace.stride)
+    limited = jnp.where(to_stabilise, (strain > 0.7) | flat, (strain > 0.25) | capped) & ~pace.stiff
+    low = jnp.where(
+        limited, pace.too_low + cost, jnp.maximum(pace.too_low - cost, jnp.minimum(pace.too_low, 0))
+    )
+    high = jnp.maximum(pace.too_high + jnp.where(gear > 0, cost - h / pace.stride, 0), 0)
+    up, down = (low > 8 * next_cost) & (left * cost > 30 * next_cost * h), high > 8 * cost
     return pace._replace(
         h=jnp.where(up, 2 * h, jnp.where(down, pace.stride, h)),
-        gear=jnp.where(up, higher, jnp.where(down, 0, gear)),
-        regret=jnp.where(up | down, 0, regret),
+        gear=jnp.where(up, jnp.where(to_stabilise, 1, 2), jnp.where(down, 0, gear)),
+        too_low=jnp.where(down, -_PATIENCE, jnp.where(up, 0, low)),
+        too_high=jnp.where(up | down, 0, high),
         stride=jnp.where(up, jnp.minimum(h, pace.h) / cost, pace.stride),
     )
 
@@ -185,6 +185,9 @@ def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, strain
     steady = accepted & ~pace.stiff & (error > 1e-3)
     smoothed = 0.96 * floored ** (-0.7 * power) * pace.error ** (0.4 * power)
     next_h = h * jnp.clip(jnp.where(steady, smoothed, 0.9 * floored**-power), 0.1, 10)
+    # A leap past the stabilised method's reach is rejected only after the fast modes have grown.
+    safe = jnp.clip(_REACH * pace.stride, 1.02 * h, 2 * h)
+    next_h = jnp.where(pace.stabilised, jnp.minimum(next_h, safe), next_h)
     next_h = jnp.where(accepted & (h < pace.h), jnp.maximum(next_h, pace.h), next_h)
 
     left, steps = problem.ts[-1] - t, pace.steps + 1
@@ -224,6 +227,6 @@ def verdict(problem: Problem, pace: Pace, t: Array, x: Array) -> Array:
     rise = jnp.abs(problem.field(t, x)) * (t - problem.ts[0])
     huge = jnp.any(rise > 1e14 * magnitude(problem.x0)) | (magnitude(x) > 1e100)
     causes = [~problem.valid, ~pace.stuck, _overflows(problem, pace.edge_mass)]
-    causes += [problem.excursion(x) > 0.5, huge]
+    causes += [jnp.max(problem.excursion(x)) > 0.5, huge]
     codes = [Status.INVALID_INPUT, Status.OK, Status.CUT_OFF, Status.LEFT_SPACE, Status.BLOW_UP]
     return jnp.select(causes, [int(code) for code in codes], int(Status.STALLED))

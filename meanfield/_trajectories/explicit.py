@@ -65,7 +65,7 @@ _STABLE_REACH = np.array([3.5, 44.0])
 
 
 class Explicit(Method):
-    # A loop of varying length has no reverse mode, and small models turn implicit cheaply instead.
+    # A loop of varying length has no reverse mode, and tiny models turn implicit cheaply instead.
     may_stabilise: bool = eqx.field(static=True, default=False)
 
     def start(self, f: Field, x: Array) -> Array:
@@ -91,6 +91,8 @@ class Explicit(Method):
         start = jnp.broadcast_to(memory, (7, x.size)), x + h * own(_TABLES)[0, 4] * memory
         k, y = lax.fori_loop(1, 7 + 6 * which, stage, start)
 
+        error = h * combine(own(_ERRORS), k)
+
         def between(s: Array) -> Array:
             curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=x, y1=y, k=h * k).evaluate(s)
             if not self.may_stabilise:
@@ -100,4 +102,4 @@ class Explicit(Method):
 
         change, move = lax.stop_gradient((k[6] - k[5], combine(own(_LAST_MOVE), k)))
         strain = jnp.max(jnp.abs(change)) / magnitude(move) / own(_STABLE_REACH)
-        return Step(y, h * combine(own(_ERRORS), k), between, k[6], strain)
+        return Step(y, error, between, k[6], strain)

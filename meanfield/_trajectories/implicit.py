@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._model.conservation import Laws
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.linear import Map
 from .methods import Field, Method, Step, combine, triangle
 
 # The coefficients of Rodas5P (Steinebach, 2023), in the form that needs no products with J.
@@ -67,26 +68,42 @@ _ROWS = (
 class Implicit(Method):
     """Rodas5P, a Rosenbrock method: one factorisation a step, and no Newton iteration to fail."""
 
-    def step(self, f: Field, h: Array, x: Array, memory: None, laws: Laws) -> Step:
-        jacobian = linearised(lambda x: f(0.0, x), x)
+    def step(self, f: Field, h: Array, x: Array, memory: None, structure: tuple) -> Step:
+        jacobian, (laws, resolvent) = linearised(lambda x: f(0.0, x), x), structure
         trend = finite_or_zero(jax.jvp(lambda t: f(t, x), (0.0,), (1.0,))[1])
-        dependent, shift = laws.dependent(x), 1 / (_GAMMA * h)
-        sizes = jnp.abs(x) + 1e-30 * magnitude(x)
-        solve = factor_on_tangent(jacobian, laws, dependent, sizes, shift).solve
-        rounding = 1e-11 * magnitude(finite_or_zero(jacobian(uniform(x.shape)))) * magnitude(x)
+        shift = 1 / (_GAMMA * h)
+        if resolvent is None:
+            solve = _generic_solver(jacobian, laws, x, shift)
+        else:
+            solve = _own_solver(jacobian, resolvent(*lax.stop_gradient((x, shift))), shift)
 
         def stage(k: Array, row: tuple) -> tuple[Array, None]:
             i, a, c, time, weight = row
             slope = f(time * h, x + combine(a, k))
             b = slope + combine(c, k) / h + h * weight * trend
-            # A long step would magnify the rounding error in a conserved total, so that is
-            # dropped. More than rounding means that the law fails here, and is kept.
-            leak = laws.normal(b)
-            leak = jnp.where(jnp.abs(leak) > rounding + 1e-11 * magnitude(b), leak / shift, 0.0)
-            return lax.dynamic_update_index_in_dim(
-                k, solve(jnp.where(dependent, leak, b)), i, 0
-            ), None
+            return lax.dynamic_update_index_in_dim(k, solve(b), i, 0), None
 
         k, _ = lax.scan(stage, jnp.zeros((9, x.size)), (np.arange(9), *_ROWS))
         error = jnp.stack([k[7], k[8]])
         return Step(x + combine(_curve(1.0), k), error, lambda s: x + combine(_curve(s), k))
+
+
+def _generic_solver(jacobian: Map, laws: Laws, x: Array, shift: Array) -> Map:
+    dependent, sizes = laws.dependent(x), jnp.abs(x) + 1e-30 * magnitude(x)
+    solve = factor_on_tangent(jacobian, laws, dependent, sizes, shift).solve
+    rounding = 1e-11 * magnitude(finite_or_zero(jacobian(uniform(x.shape)))) * magnitude(x)
+
+    def on_tangent(b: Array) -> Array:
+        # A long step would magnify the rounding error in a conserved total, so that is dropped.
+        # More than rounding means that the law fails here, and is kept.
+        leak = laws.normal(b)
+        leak = jnp.where(jnp.abs(leak) > rounding + 1e-11 * magnitude(b), leak / shift, 0.0)
+        return solve(jnp.where(dependent, leak, b))
+
+    return on_tangent
+
+
+def _own_solver(jacobian: Map, solve: Map, shift: Array) -> Map:
+    solve = lax.stop_gradient(solve)
+    solvers = lambda _, b: solve(b), lambda _, b: jax.vjp(solve, b)[1](b)[0]
+    return lambda b: lax.custom_linear_solve(lambda v: shift * v - jacobian(v), b, *solvers)

@@ -116,8 +116,8 @@ def _grown(run: Trajectory) -> Model | None:
     return run.model._cut(cutoff.at_least(2 * cutoff.levels))
 
 
-def check_times(ts: Any) -> Array:
-    times = as_floats(ts, "ts")
+def check_times(ts: Any) -> Any:
+    times = ts if isinstance(ts, np.ndarray) and ts.dtype == float else as_floats(ts, "ts")
     known = known_value(times)
     if times.ndim != 1 or times.size == 0 or (times.size == 1 and known is not None and known[0]):
         raise ModelError(
@@ -152,6 +152,18 @@ def _natural_size(field: Callable, ts: Array, x0: Array) -> Array:
     return jnp.where(jnp.any(x0 != 0), magnitude(x0), magnitude(finite_or_zero(built)))
 
 
+def _resolvent(at: Callable[[Array], Model], t: Array, x: Array) -> Callable | None:
+    """The model's own linear solver, if it has one, on flat states."""
+    if type(at(t)).resolvent is Model.resolvent:
+        return None
+
+    def factor(t: Array, flat: Array, shift: Array) -> Callable:
+        solve = at(t).resolvent(flat.reshape(x.shape), shift)
+        return hoist(lambda b: solve(b.reshape(x.shape)).ravel(), flat)
+
+    return hoist(factor, t, x.ravel(), t)
+
+
 @jit
 def _solve(
     model: Model, ts: Array, x0: Any, rtol: Any, atol: Any, schedule: Schedule, solver: Any
@@ -182,11 +194,12 @@ def _solve(
     # A law must hold for every value that the schedule takes, so it is sought at a generic one.
     values = values_at(model, schedule, ts[0])
     generic = model._with({name: 1.1 * values[name] + 0.013 for name in values})
-    automatic = Explicit(may_stabilise=x0.size > 64), Implicit()
+    automatic = Explicit(may_stabilise=x0.size > 12), Implicit()
     problem = Problem(
         field,
         hoist(partial(switches, partial(values_at, model, schedule)), ts[0]) if schedule else None,
         hoist(lambda x: model._edge_mass(x.reshape(shape)), x0) if model._cutoff() else None,
+        _resolvent(lambda t: lax.stop_gradient(at(t)), ts[0], x0.reshape(shape)),
         *(x0, ts, lower, upper, rtol, atol, follows_decay, row_length),
         automatic if solver is None else (Chosen(solver, rtol, jnp.min(atol)),),
         valid,

@@ -48,6 +48,11 @@ def _solution(problem: Problem, run: Run, xs: Array) -> Solution:
     return Solution(xs, run.t, run.pace.steps, run.pace.edge_mass, status)
 
 
+def _structure(problem: Problem, laws: Laws, t: Array) -> tuple:
+    """What an implicit step from the time `t` may use."""
+    return laws, problem.resolvent and partial(problem.resolvent, lax.stop_gradient(t))
+
+
 @eqx.filter_custom_jvp
 def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
     """The states at `problem.ts`. `laws` is called only once the run turns stiff."""
@@ -60,12 +65,15 @@ def march(problem: Problem, laws: Callable[[], Laws]) -> Solution:
         (t, x, pace, memory), saved, xs = state
         scheduled = problem.switches is not None
         h, last, end = reach(problem, t, pace.h, ts[saved] if scheduled else ts[-1])
-        f, extra = problem.from_time(t, last), pace.stabilised if laws is None else laws
+        f, extra = (
+            problem.from_time(t, last),
+            pace.stabilised if laws is None else _structure(problem, laws, t),
+        )
         step = method.step(f, h, x, method.start(f, x) if scheduled else memory, extra)
         y = problem.restore_sums(problem.x0, step.x)
         errors = jnp.abs(step.error) + jnp.abs(y - step.x)
         atol, pace = problem.tolerance(pace, t, h, x, y, errors)
-        error = jnp.fmax(problem.error(x, y, errors, atol), problem.excursion(y))
+        error = problem.error(x, y, errors, atol, problem.excursion(y))
         end, x, memory = select(error <= 1, (end, y, step.memory), (t, x, memory))
 
         def save(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -152,7 +160,7 @@ def _either(problem: Problem, laws: Laws, stiff: Array, times: tuple, x: Array) 
     f = problem.from_time(t, last)
 
     def take(method: Method, h: Array) -> tuple[Array, Array, Array]:
-        step = method.step(f, h, x, method.start(f, x), laws)
+        step = method.step(f, h, x, method.start(f, x), _structure(problem, laws, t))
         y = problem.restore_sums(x, step.x)
         return y, jnp.broadcast_to(step.error, (2, x.size)), jnp.asarray(step.strain)
 
@@ -181,7 +189,7 @@ def _plan(args: tuple, run: Run) -> tuple:
 
         (y, error, strain), (v, v_error, _) = jax.jvp(take, (moving, x), (heading, probe))
         atol, pace = problem.tolerance(pace, t, h, x, y, error)
-        ratio = jnp.fmax(problem.error(x, y, error, atol), problem.excursion(y))
+        ratio = problem.error(x, y, error, atol, problem.excursion(y))
         # An infinite derivative shows in the result; it must not stop the state.
         v, v_error = finite_or_zero(v), finite_or_zero(v_error)
         ratio = jnp.maximum(ratio, problem.error(jnp.abs(probe) + jnp.abs(x), v, v_error, atol))

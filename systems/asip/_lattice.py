@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ._model import ASIP
 
 _MOST_NUMBERS = 1e8
-_MOST_COUNTS = 1e5
+_MOST_COUNTS = 1e7
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,23 +99,30 @@ def _run(random: np.random.Generator, expected: float, gates: np.ndarray, ts: np
 
 
 class Lattices(mf.Process):
-    """The mean of n lattices, each independent of the others."""
+    """The mean of n lattices, each independent of the others.
+
+    The state is the counts, their sums by site, and the last lattice to change with its new counts.
+    That change is held back, for XLA would copy every count if a step read one before writing.
+    """
 
     def start(self, x: np.ndarray, random: np.random.Generator) -> tuple:
         equal = np.ones(int(self.n))
-        return np.transpose([self.apportion(round(self.n * mean), equal) for mean in x]), np.round(
-            self.n * x
-        )
+        counts = np.transpose([self.apportion(round(self.n * mean), equal) for mean in x])
+        return counts, counts.sum(axis=0), np.int64(0), counts[0]
 
     def rates(self, state: tuple) -> Array:
         return self.n * jnp.append(self.model.gates, self.model.arrival)
 
     def jump(self, state: tuple, kind: Array, u: tuple) -> tuple[tuple, Array]:
-        (counts, totals), copy = state, (u[0] * self.n).astype(int)
+        counts, totals, copy = (
+            state[0].at[state[2]].set(state[3]),
+            state[1],
+            (u[0] * self.n).astype(int),
+        )
         sites, arrival = jnp.arange(totals.size), kind == totals.size
         moving = jnp.where(arrival, 1.0, counts[copy, kind])
         change = moving * (sites == jnp.where(arrival, 0, kind + 1)) - moving * (sites == kind)
-        return (counts.at[copy].add(change), totals + change), moving > 0
+        return (counts, totals + change, copy, counts[copy] + change), moving > 0
 
     def observe(self, state: tuple) -> Array:
         return state[1] / self.n

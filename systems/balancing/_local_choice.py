@@ -68,7 +68,7 @@ class LocalChoice(Queues):
         # The chance of winning a job on another edge. Levels that nothing has reached yet, or only
         # rounding errors, must not make it 0/0.
         held = jnp.maximum(y, 0.0)
-        wins = jnp.sum(shorter * held, axis=1) / (jnp.sum(held, axis=1) + 1e-60)
+        wins = jnp.sum(shorter.T * held, axis=0) / (jnp.sum(held, axis=0) + 1e-60)
         upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
         low, high = packing(len(y))

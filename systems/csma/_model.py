@@ -18,6 +18,7 @@ from ._elimination import independent_sets, plan, unblocked
 from ._fixed_point import FixedPoint
 from ._graph import Graph, read_graph
 from ._process import Buffers, buffers
+from ._resolvent import resolvent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,6 +139,14 @@ class CSMA(mf.Unbounded):
         leaving = self._departure_rates(x)[:, None] * self._factors(x.shape[1]) * x
         upward = self.arrival[:, None] * x[:, :-1] - leaving[:, 1:]
         return -jnp.diff(jnp.pad(upward, ((0, 0), (1, 1))), axis=1) / self.share[:, None]
+
+    def resolvent(self, x: Array, shift: Array) -> Callable[[Array], Array]:
+        def service(contention: Array) -> Array:
+            return self.backoff * unblocked(
+                self.graph, self.backoff / self.transmission * contention
+            )
+
+        return resolvent(x, shift, self.arrival, service, self.share, self._factors(x.shape[1]))
 
     def metrics(self, x: Array) -> dict[str, Array]:
         x = jnp.asarray(x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
 import meanfield as mf
@@ -92,10 +92,18 @@ class LossNetwork(mf.Model):
         """The vector field (3)."""
         x, states = jnp.asarray(x), list_states(self.demand, self.capacity)
         entering, leaving = self._offered(x), self.transfer + self.service
-        change = jnp.zeros_like(x)
-        for k, (n, fits, above, below) in enumerate(zip(*states)):
-            change += entering[k] * (_take(x, below) * (n > 0) - x * fits)
-            change += leaving[k] * (_take(x, above) * ((n + 1) * fits) - x * n)
+        # Narrow tables are read sooner. The barrier keeps the compiler from widening them again.
+        counts, roomy = lax.optimization_barrier(
+            (states.counts.astype(np.float32), states.fits > 0)
+        )
+        change, padded = jnp.zeros_like(x), jnp.pad(x, 1)
+        for k, (n, fits) in enumerate(zip(counts.astype(float), roomy)):
+            if k + 1 < len(counts):
+                above, below = _take(x, states.above[k]), _take(x, states.below[k])
+            else:  # in lexicographic order, the last class's neighbours are the next states
+                above, below = padded[2:], padded[:-2]
+            change += entering[k] * (jnp.where(n > 0, below, 0) - jnp.where(fits, x, 0))
+            change += leaving[k] * (jnp.where(fits, (n + 1) * above, 0) - n * x)
         return change
 
     def _offered(self, x: Array) -> Array:

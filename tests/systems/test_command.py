@@ -88,7 +88,7 @@ def test_a_second_run_compiles_nothing_new(tmp_path):
     def run():
         command = [sys.executable, "-m", "systems", "random-choice", "--json"]
         env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
-        env.pop("JAX_COMPILATION_CACHE_DIR", None)
+        env = {name: value for name, value in env.items() if not name.startswith("JAX_")}
         done = subprocess.run(command, env=env, capture_output=True, check=True)
         return done.stdout, done.stderr, sorted(tmp_path.glob("meanfield/*-cache"))
 

@@ -211,3 +211,26 @@ def test_bad_input_is_named(change, message):
 def test_a_factor_that_grows_slowly_still_reaches_capacity():
     room = CSMA([(0, 1)], 0.4, 0.05, 1, backoff_factor=np.log1p).headroom()
     assert room.equilibrium == pytest.approx(room.capacity)
+
+
+@pytest.mark.parametrize("shift", [1e-9, 1.0, 1e6])
+def test_the_resolvent_inverts_the_shifted_jacobian(shift):
+    model = CSMA(nx.path_graph(3), [0.3, 0, 2], [1, 2, 30], 2, buffer=5, backoff_factor=np.sqrt)
+    x, v = np.random.default_rng(0).dirichlet(np.ones(6), (2, 3))
+    b = shift * (v - x) - jax.jvp(model.drift, (x,), (v - x,))[1]
+    assert_allclose(model.resolvent(x, shift)(b), v - x, atol=1e-12)
+
+
+def test_a_stiff_run_and_its_gradient_end_at_those_of_the_equilibrium():
+    def network(load):
+        pace = np.array([0.01, 1, 100])
+        return CSMA(nx.path_graph(3), load * pace, 3 * pace, 3 * pace, levels=24)
+
+    def flow(load):
+        run = mf.integrate(network(load), [0, 1e4])
+        return run.metrics["mean_queue"][-1, 0], run.steps
+
+    (value, steps), gradient = jax.value_and_grad(flow, has_aux=True)(0.4)
+    exact = jax.value_and_grad(lambda load: mf.equilibrium(network(load)).metrics["mean_queue"][0])
+    assert_allclose([value, gradient], exact(0.4), rtol=1e-7)
+    assert steps < 2000
