@@ -13,7 +13,7 @@ COMPILER_OPTIONS: dict[str, object] = {}
 # step, which then runs four times slower. XLA reads the flag at JAX's first computation.
 _flags = os.environ.get("XLA_FLAGS", "")
 if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in _flags:
-    _option = f"xla_cpu_small_while_loop_byte_threshold={2**20}"
+    _option = f"xla_cpu_small_while_loop_byte_threshold={2**22}"
     os.environ["XLA_FLAGS"] = f"{_flags} --xla_backend_extra_options={_option}".strip()
 
 if jax.__version_info__[:2] == (0, 10):  # its older emitters compile a quarter faster
