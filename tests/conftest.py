@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -22,6 +23,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
+gc.set_threshold(100_000, 50, 1000)  # JAX's caches make each full collection slow
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
@@ -49,6 +51,11 @@ def close_figures():
     plt.close("all")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--notebooks", action="store_true", help="run every notebook, not just one")
+
+
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that neither worker waits for the other at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_docs", "test_notebooks"))
+    """Long files go first, so that neither worker waits for the other at the end."""
+    long = ("test_docs", "test_notebooks", "test_csma", "test_asip", "test_loss_network")
+    items.sort(key=lambda item: item.path.stem not in long)

@@ -12,12 +12,25 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook_runs_and_is_stored_with_its_outputs(path, monkeypatch, tmp_path):
+def name(path):
+    return path.stem
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebook_is_stored_with_its_pictures_and_no_error(path):
+    notebook = nbformat.read(path, as_version=4)
+    kinds = {output.output_type for cell in notebook.cells for output in cell.get("outputs", [])}
+    assert pictures(notebook) > 0 and "error" not in kinds
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebook_runs(path, monkeypatch, tmp_path, request):
+    if path.stem != "tutorial" and not request.config.getoption("--notebooks"):
+        pytest.skip("minutes of work: pass --notebooks")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     nbclient.NotebookClient(
         notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
     ).execute()
-    assert pictures(notebook) == stored > 0
+    assert pictures(notebook) == stored

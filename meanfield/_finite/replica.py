@@ -57,11 +57,8 @@ class Runner:
 
     def _run(self, number: int, watch: Watch) -> Replica:
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        key, ts, process = (
-            random.integers(2**64, dtype=np.uint64),
-            self.ts,
-            self._at(self.process, 0),
-        )
+        ts, process = self.ts, self._at(self.process, 0)
+        key = random.integers(2**64, dtype=np.uint64)
         run = Run(process.start(self.x0, random), ts[0], key, np.int64(0), np.int64(0), ts[0])
         records, saved, step, block = [], 0, 0, int(np.clip(2**17 // self.x0.size, 2, 256))
         while True:
@@ -90,11 +87,8 @@ class Runner:
                 process = self._at(process, step := step + 1)
             elif halt == AT_CUTOFF and (grown := self._grown(process, run.state, random)):
                 process, run, halt = grown[0], run._replace(state=grown[1]), RUNNING
-            if (
-                saved == ts.size
-                or halt != RUNNING
-                or not watch((reached - ts[0]) / (np.ptp(ts) or 1))
-            ):
+            share = (reached - ts[0]) / (ts[-1] - ts[0] or 1)
+            if saved == ts.size or halt != RUNNING or not watch(share):
                 break
         cutoff = process.model._cutoff()
         absorbed = float(run.last_event) if saved == ts.size and report.absorbed else np.inf

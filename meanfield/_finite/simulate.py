@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -86,9 +87,8 @@ def simulate(
         Runner(process, start, times, (seed,), *steps, MOST_SAVED / replicas), replicas, executor
     )
 
-    if (cutoff := model._cutoff()) and (
-        levels := max(r.levels if r else 0 for r in runs)
-    ) > cutoff.levels:
+    cutoff, levels = model._cutoff(), max(run.levels if run else 0 for run in runs)
+    if cutoff and levels > cutoff.levels:
         model = model._cut(levels)
     xs, measures = records_of(runs, times.size, np.asarray(model._start()))
     metrics = Named({**_metrics(model, schedule, times, xs), **measures})
@@ -100,11 +100,8 @@ def simulate(
         if run and (problem := explain_halt(process, run)):
             raise SolverError(problem, sim)
     report_stop(cause, sim)
-    if (
-        np.all(absorbed == times[0])
-        and np.any(model._flat_drift(jax.numpy.ravel(start)) != 0)
-        and not schedule
-    ):
+    stuck = not schedule and np.all(absorbed == times[0])
+    if stuck and np.any(model._flat_drift(jnp.ravel(start))):
         warnings.warn(
             f"Nothing can happen from the start, which whole counts at n = {sim.n} turn into "
             f"{xs[0, 0]}. Raise n, or pass x0.",

@@ -91,9 +91,9 @@ class Simulation(Shown):
             }
             lines = ax.plot(self.ts, values[:_DRAWN].T, **style)
             lines[0].set_label(figures.plain(f"{name}, n = {self.n}"))
-        for name, values in chosen_series(limit.model, limit.metrics, limit.xs, show)[1].items():
-            if name in series:
-                ax.plot(self.ts, values, "k--", linewidth=1.2, label="mean field")
+        limits = chosen_series(limit.model, {}, limit.xs, "x")[1] | dict(entries(limit.metrics, 1))
+        for name in filter(limits.__contains__, series):
+            ax.plot(self.ts, limits[name], "k--", linewidth=1.2, label="mean field")
         return figures.legend(ax)
 
     def _table(self) -> Table:

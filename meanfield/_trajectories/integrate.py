@@ -117,7 +117,7 @@ def _grown(run: Trajectory) -> Model | None:
 
 
 def check_times(ts: Any) -> Any:
-    times = ts if isinstance(ts, np.ndarray) and ts.dtype == float else as_floats(ts, "ts")
+    times = ts.copy() if type(ts) is np.ndarray and ts.dtype == float else as_floats(ts, "ts")
     known = known_value(times)
     if times.ndim != 1 or times.size == 0 or (times.size == 1 and known is not None and known[0]):
         raise ModelError(

@@ -53,3 +53,8 @@ def test_a_slow_ramp_jumps_just_past_the_folds():
     down = loop.parameter[::-1][np.argmax(loop.down.xs[:, 0] < 0)]
     assert 2 / 3 < up < 0.72
     assert down == pytest.approx(-up, abs=0.005)
+
+
+def test_a_weakly_damped_spiral_settles():
+    spiral = mf.ode(lambda x, p: [x[1] - 1, 1 - x[0] - 2e-3 * (x[1] - 1)], [0.5, 1])
+    assert np.allclose(mf.attractor(spiral).x, 1)

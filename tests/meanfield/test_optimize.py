@@ -60,6 +60,12 @@ def test_it_says_when_there_is_no_optimum():
         mf.optimize(queue, cost, {"load": (1, 2)})
 
 
+def test_an_unstable_optimum_is_pointed_out():
+    repeller = mf.ode(lambda x, p: x - p.a, [0.0], {"a": 1})
+    with pytest.warns(UserWarning, match="not stable"):
+        assert mf.optimize(repeller, lambda eq: eq.x, {"a": (0.5, 2)}).value == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize(
     ("bounds", "constraints", "message"),
     [

@@ -61,6 +61,9 @@ def test_against_the_simulated_lattice():
             shares = [np.mean(sample <= x) for x in (0, 1, 2, 4)]
             assert_allclose(shares, law.cdf([0, 1, 2, 4]), atol=2 / np.sqrt(values.size))
     exact = mf.equilibrium(lattice.with_covariances()).metrics["covariance"]
+    load = run.estimate("load")
+    assert abs(load.mean - lattice.load.mean()) < 2 * load.half_width
+    assert len(run.plot(show=["load", "occupancy[0]"]).lines) == 3
     assert_allclose(np.cov(run.xs[0].T), exact, atol=0.15)
     assert_allclose(exact.sum(), lattice.load.var())
     np.testing.assert_array_equal(run.xs, lattice.simulate(run.ts, seed=1, replicas=2).xs[:1])
