@@ -151,7 +151,7 @@ def _orthogonal_to(move: Callable, states: Array, weights: Array) -> Laws:
 @jax.custom_jvp
 def _turn(move: Callable, recipe: tuple) -> Array:
     """Zero, with the derivative of the projector: a law may have parameters as coefficients."""
-    return jnp.zeros_like(recipe[-1])
+    return 0 * recipe[-1]  # under vmap, it must be batched whenever its derivative is
 
 
 @_turn.defjvp
