@@ -89,6 +89,11 @@ def jump_moment(model: Model, rank: int, power: int = 0, spacing: float = 1 / 51
     return coefficient if power else lambda x: moment(x, LIMIT_SIZE)
 
 
+def mean_push(model: Model, w: Array) -> Function:
+    """What drives V: the drift's curvature over the fluctuations, and its own term in 1/N."""
+    return lambda x: curvature(model._flat_drift, w)(x) / 2 + jump_moment(model, 1, 1)(x)
+
+
 def first_moments(model: Model, x: Array, matrix: Array) -> tuple[Moments, Array]:
     """V and W at the equilibrium `x`, and the time that W takes to settle.
 
@@ -96,7 +101,7 @@ def first_moments(model: Model, x: Array, matrix: Array) -> tuple[Moments, Array
     """
     w, settling = steady_state(matrix, jump_moment(model, 2)(x))
     w = (w + w.T) / 2
-    push = curvature(model._flat_drift, w)(x) / 2 + jump_moment(model, 1, 1)(x)
+    push = mean_push(model, w)(x)
     return Moments(jnp.linalg.solve(matrix, -push), w), settling
 
 
@@ -106,15 +111,13 @@ def second_moments(model: Model, x: Array, matrix: Array, first: Moments) -> Mom
     noise, outer, eye = jump_moment(model, 2), jnp.multiply.outer, jnp.eye(x.size)
     # E[drift ⊗ z²] and E[noise ⊗ z], with the four z of a second derivative paired as Gaussians.
     pairs = lax.map(lambda a: jax.vmap(lambda b: slope(drift, a, b)(x))(w), w)
-    cubic = pairs + outer(curvature(drift, w)(x) / 2 + shift(x), w) + outer(noise(x), v)
+    cubic = pairs + outer(mean_push(model, w)(x), w) + outer(noise(x), v)
     cubic += lax.map(lambda a: slope(noise, a)(x), w)
     cubic = cubic + cubic.transpose(1, 2, 0) + cubic.transpose(2, 0, 1)
     c = steady_state(matrix, cubic + jump_moment(model, 3)(x))[0]
 
     def with_entry(cube: Array, square: Array) -> Array:
-        return curvature(drift, cube)(x) / 2 + slope(
-            lambda x: curvature(drift, w)(x) / 2 + shift(x), square
-        )(x)
+        return curvature(drift, cube)(x) / 2 + slope(mean_push(model, w), square)(x)
 
     half = lax.map(lambda rows: with_entry(*rows), (c, w)) + outer(v, shift(x))
     spread = _summed(lambda e, a: slope(noise, e, a)(x), eye, w, batch=1) / 2 + slope(noise, v)(x)

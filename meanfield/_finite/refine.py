@@ -25,10 +25,10 @@ from .._trajectories.schedule import Schedule, model_at
 from .._trajectories.trajectory import Trajectory
 from .expansion import (
     Moments,
-    curvature,
     first_moments,
     first_term,
     jump_moment,
+    mean_push,
     second_moments,
     second_term,
     slope,
@@ -192,7 +192,7 @@ class _Fluctuations(Model):
     def drift(self, z: Array) -> Array:
         (x, v), w, model = z[:2], z[2:], self.model
         jacobian = linearised(model._flat_drift, x)
-        push = curvature(model._flat_drift, w)(x) / 2 + jump_moment(model, 1, 1)(x)
+        push = mean_push(model, w)(x)
         half = jax.vmap(jacobian)((w + w.T) / 2)
         return jnp.vstack(
             [model._flat_drift(x), jacobian(v) + push, half + half.T + jump_moment(model, 2)(x)]

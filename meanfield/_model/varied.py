@@ -40,6 +40,12 @@ class Varied:
         return model.params[self.name][self.index].mean()
 
 
+def at_point(model: Model, axes: tuple[Varied, ...], values: Any) -> Model:
+    for varied, value in zip(axes, values):
+        model = varied.set(model, value)
+    return model
+
+
 def read_parameters(model: Model, texts: Iterable[Any]) -> tuple[Varied, ...]:
     """The parameters, or entries of them, that the texts name."""
     check_model(model)

@@ -12,7 +12,7 @@ from .._equilibria.point import Equilibrium, assemble, solved_form, state_of
 from .._equilibria.solve import solve, valid_input
 from .._errors import Status
 from .._model.base import Model
-from .._model.varied import Varied
+from .._model.varied import at_point
 from .._numerics.arrays import magnitude
 from .._numerics.compiling import jit
 from .._numerics.linear import inverse
@@ -31,12 +31,6 @@ class Rows(NamedTuple):
     root: Any
     edge_mass: Any
     metrics: dict[str, Any]
-
-
-def at_point(model: Model, axes: tuple[Varied, ...], values: Any) -> Model:
-    for varied, value in zip(axes, values):
-        model = varied.set(model, value)
-    return model
 
 
 def row_of(eq: Equilibrium) -> Rows:

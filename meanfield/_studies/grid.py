@@ -18,10 +18,10 @@ from .._equilibria.sensitivity import jacobians
 from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
 from .._model.params import as_floats
-from .._model.varied import Varied, read_parameters
+from .._model.varied import Varied, at_point, read_parameters
 from .._numerics.compiling import jit
 from .._numerics.tasks import Watch
-from .batch import Rows, at_point, follow_each, row_of, search_each
+from .batch import Rows, follow_each, row_of, search_each
 
 _MOST_FOLLOWED = 64  # unknowns
 _STRETCH = 0.2  # seconds

@@ -10,13 +10,11 @@ from .._display.tables import entry_name
 from .._errors import ModelError
 from .._model.base import Model
 from .._model.params import Params, as_floats
-from .._model.varied import Varied, read_parameters
+from .._model.varied import Varied, at_point, read_parameters
 
 
 def with_vector(model: Model, chosen: tuple[Varied, ...], vector: Any) -> Model:
-    for varied, value in zip(chosen, _parts(model, chosen, vector)):
-        model = varied.set(model, value)
-    return model
+    return at_point(model, chosen, _parts(model, chosen, vector))
 
 
 def _parts(model: Model, chosen: tuple[Varied, ...], vector: Any) -> list[Any]:
