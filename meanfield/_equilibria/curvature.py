@@ -15,6 +15,7 @@ from .._model.base import Model
 from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
 from .._numerics.linear import DENSE_LIMIT
+from .._numerics.program import Program
 from .equation import Equation
 from .spectrum import Local
 
@@ -57,7 +58,7 @@ class Curvature(Shown):
 
 
 @jit
-def _hessian(model: Model, x: Array, function: Callable | None) -> tuple[Equation, Array]:
+def _hessian(model: Model, x: Array, function: Program | None) -> tuple[Equation, Array]:
     return Equation(model, x), jax.hessian(lambda x: model._flat_lyapunov(x, function))(x.ravel())
 
 
@@ -66,7 +67,7 @@ def curvature(model: Model, x: Array, function: Callable | None) -> Curvature:
 
     if x.size > DENSE_LIMIT:
         raise ModelError(f"A Hessian of {x.size} states is over the limit of {DENSE_LIMIT}.")
-    equation, hessian = _hessian(model, x, function)
+    equation, hessian = _hessian(model, x, model._trace_lyapunov(function))
     full, local = np.asarray(hessian), Local(equation, x.ravel())
     if not np.isfinite(full).all():
         raise ModelError(

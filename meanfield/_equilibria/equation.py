@@ -10,7 +10,7 @@ from .._model.conservation import Laws, find_laws, sample_states
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.linear import DENSE_LIMIT, Factored, Map
-from .._numerics.loop import hoist
+from .._numerics.program import hoist
 
 
 class Equation(eqx.Module):

@@ -11,9 +11,9 @@ from jax import Array, lax
 from .._display.tables import Shown, Table
 from .._errors import ModelError, is_traced
 from .._model.base import Model, check_model
-from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.arrays import finite_or_zero, magnitude, select, uniform
 from .._numerics.compiling import jit
-from .._numerics.loop import select
+from .._numerics.program import Program
 from .equation import Equation
 from .newton import find_root
 
@@ -61,7 +61,7 @@ def check_lyapunov(
     check_model(model)
     if is_traced(model):
         raise ModelError("check_lyapunov gives a verdict, so it cannot run under jit or grad.")
-    x, rate, score, states = _worst(model, function)
+    x, rate, score, states = _worst(model, model._trace_lyapunov(function))
     if not states:
         raise ModelError(
             "The Lyapunov function or its gradient is NaN at every state tried. If it is defined "
@@ -71,7 +71,7 @@ def check_lyapunov(
 
 
 @jit
-def _worst(model: Model, function: Callable | None) -> tuple[Array, Array, Array, Array]:
+def _worst(model: Model, function: Program | None) -> tuple[Array, Array, Array, Array]:
     equation = Equation(model)
     slope = jax.grad(lambda x: model._flat_lyapunov(x, function))
 

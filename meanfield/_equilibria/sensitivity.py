@@ -83,6 +83,8 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
         raise ModelError(f"Expected one result of mf.equilibrium, but got {type(eq).__name__}.")
     if not callable(metric) and metric not in [*eq.metrics, "x"]:
         raise ModelError(unknown("metric", metric, [*eq.metrics, "x"]))
+    if callable(metric):
+        metric = eq.model._trace(metric, "The metric")
     if is_traced(eq):
         return jacobians(eq, metric)
     eq._require_one("A sensitivity")
@@ -103,13 +105,13 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
 
 
 @jit
-def jacobians(eq: Equilibrium, metric: str | Callable) -> Sensitivity:
+def jacobians(eq: Equilibrium, metric: Any) -> Sensitivity:
     def measure(params: Any) -> Array:
         model = eq.model._with(params)
         form = solved_form(model)
         root = differentiable_root(form, eq._anchor, eq._root.ravel())
         if callable(metric):
-            return model._evaluate(metric, "The metric", state_of(model, root))
+            return model._evaluate(metric, state_of(model, root))
         metrics = form._metrics(root)
         return metrics[metric] if metric in metrics else state_of(model, root)
 

@@ -8,9 +8,8 @@ from jax import Array, lax
 from .._errors import Status
 from .._model.base import Model
 from .._model.reduction import Reduction
-from .._numerics.arrays import magnitude
+from .._numerics.arrays import magnitude, select
 from .._numerics.compiling import jit
-from .._numerics.loop import select
 from .equation import Equation
 from .newton import FLOW, NEWTON, Root, find_root
 from .point import Equilibrium, assemble, solved_form

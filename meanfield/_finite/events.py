@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._model.process import Process
 from .._numerics.arrays import hashed
+from .._numerics.compiling import jit
 
 RUNNING, BAD_RATE, AT_CUTOFF, ARRIVED = range(4)
 
@@ -35,7 +36,7 @@ def _draw(run: Run, i: int) -> Array:
     return hashed(run.key + run.attempts.astype(jnp.uint64) * np.uint64(5) + np.uint64(i))
 
 
-@jax.jit
+@jit
 def advance(
     process: Process, run: Run, stops: Array, count: Array, budget: Array, arrived: Callable | None
 ) -> tuple[Run, Report]:

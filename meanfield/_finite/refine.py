@@ -21,7 +21,7 @@ from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.kronecker import kronecker_sum
 from .._trajectories.integrate import integrate
-from .._trajectories.schedule import Schedule, model_at
+from .._trajectories.schedule import Schedule, model_at, read_schedule
 from .._trajectories.trajectory import Trajectory
 from .expansion import (
     Moments,
@@ -80,7 +80,7 @@ def refine(
             f"{size} states are over this refinement's limit of {most}. Use {remedy}, or simulate."
         )
     if isinstance(result, Trajectory):
-        return _along(result, dict(schedule or {}))
+        return _along(result, read_schedule(result.model, schedule))
     if schedule:
         raise ModelError("An equilibrium has no schedule.")
     fixed = lax.stop_gradient(result) if is_traced(result) else result

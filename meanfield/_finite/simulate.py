@@ -16,7 +16,7 @@ from .._model.process import whole
 from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.integrate import check_times
-from .._trajectories.schedule import Schedule, check_schedule, model_at
+from .._trajectories.schedule import Schedule, model_at, read_schedule
 from .events import AT_CUTOFF, BAD_RATE
 from .replica import MOST_SAVED, Replica, Runner, records_of
 from .simulation import Simulation
@@ -69,9 +69,8 @@ def simulate(
             "A simulation cannot run under jit, vmap or grad. Use replicas for many runs, and "
             "mf.refine for derivatives at a finite size."
         )
-    times, schedule = np.asarray(check_times(ts)), {} if schedule is None else schedule
+    times, schedule = np.asarray(check_times(ts)), read_schedule(model, schedule)
     seed, replicas = whole(seed, "seed", 0), whole(replicas, "replicas")
-    check_schedule(model, schedule)
     executor = read_executor(executor)
     model = model if x0 is None else model._fitting(x0)
     start = np.asarray(model._start() if x0 is None else model._as_state(x0, "x0"))

@@ -3,10 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries
@@ -21,17 +18,6 @@ from .._trajectories.trajectory import Trajectory
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-
-class _Ramp(eqx.Module):
-    """A schedule whose numbers are arrays, so that the way back compiles nothing new."""
-
-    model: Model
-    varied: Varied
-    line: Array  # the value at time 0, and its slope
-
-    def __call__(self, t: Array) -> Array:
-        return self.varied.whole(self.model, self.line[0] + self.line[1] * t)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -94,9 +80,8 @@ def hysteresis(
             "Give a positive duration; the default needs a stable equilibrium at an end."
         )
     ts, slope, x, runs = np.linspace(0, duration, 1001), (high - low) / duration, first.x, []
-    for line in ([low, slope], [high, -slope * (1 - 1e-15)]):
-        runs.append(
-            integrate(model, ts, x, schedule={varied.name: _Ramp(model, varied, jnp.array(line))})
-        )
+    for start, speed in ([low, slope], [high, -slope * (1 - 1e-15)]):
+        ramp = {varied.name: lambda t, a=start, b=speed: varied.whole(model, a + b * t)}
+        runs.append(integrate(model, ts, x, schedule=ramp))
         x = runs[-1].xs[-1]
     return Hysteresis(np.linspace(low, high, ts.size), runs[0], runs[1], varied)

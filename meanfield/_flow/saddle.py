@@ -94,6 +94,7 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
         )
     barriers = None
     if function is not None or model._has_lyapunov():
+        function = model._trace_lyapunov(function)
         floors = [end.orbit.xs[0] if isinstance(end, Cycle) else end.x for end in ends]
         barriers = np.array(
             [

@@ -16,10 +16,13 @@ from jax import Array
 
 from .._display.tables import entry_name, format_value
 from .._errors import ModelError
+from .._numerics.closures import closed
+from .._numerics.program import Program
 from .cutoff import Cutoff, pad_levels
+from .globals import Globals
 from .params import Named, Params, as_floats, known_value, require, shaped_like, unknown
 from .spaces import Box, Space
-from .tracing import call, call_for_array
+from .tracing import call, call_for_array, trace_function
 
 if TYPE_CHECKING:
     from .process import Process
@@ -54,6 +57,8 @@ class Model(eqx.Module):
     Logistic(growth=3)
     """
 
+    _globals: Globals | None = eqx.field(static=True, default=None, init=False)
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for name, annotation in inspect.get_annotations(cls).items():
@@ -65,13 +70,15 @@ class Model(eqx.Module):
             if not isinstance(field, dataclasses.Field):
                 field = dataclasses.field(default=field)
             if _STATIC_ANNOTATION.match(text) or field.metadata.get("static"):
-                added: dict[str, Any] = {"static": True}
+                added: dict[str, Any] = {"static": True, "converter": closed}
             else:
                 added = {"converter": partial(_as_parameter, name=name)}
             field.metadata = type(field.metadata)({**added, **field.metadata})
             setattr(cls, name, field)
 
     def __check_init__(self) -> None:
+        if self._globals is None:
+            object.__setattr__(self, "_globals", Globals(type(self)))
         positive = self._rates()
         for name, traced in dict.items(self.params):
             if (value := known_value(traced)) is not None:
@@ -240,6 +247,7 @@ class Model(eqx.Module):
     def _flat_drift(self, x: Array) -> Array:
         """The drift on flattened states, with its shape checked."""
         shape = self._start().shape
+        self._require_unchanged()
         value = call_for_array(self.drift, "The drift", x.reshape(shape))
         if value.shape != shape and not value.size == x.size == 1:
             raise ModelError(f"The drift has shape {value.shape}, but the state has shape {shape}.")
@@ -254,25 +262,40 @@ class Model(eqx.Module):
         shape = self._start().shape or (1,)
         return np.arange(np.prod(shape)) // shape[-1]
 
-    def _evaluate(self, function: Callable, name: str, x: Array) -> Array:
-        """A user's `function(x, p)`."""
-        return call_for_array(function, name, x, self.params)
+    def _require_unchanged(self) -> None:
+        if self._globals is not None:
+            self._globals.require_unchanged(type(self))
+
+    def _labels(self) -> tuple[str, ...] | None:
+        """The names by which the user's functions may read the entries of a state."""
+        return None
+
+    def _trace(self, function: Callable, name: str) -> Program:
+        """A user's `function(x, p)`, as it reads now."""
+        return trace_function(function, name, self._labels(), self._start(), self.params)
+
+    def _evaluate(self, function: Program, x: Array) -> Array:
+        return function(as_floats(x, "The state"), self.params)
 
     def _has_lyapunov(self) -> bool:
         return type(self).lyapunov is not Model.lyapunov
 
-    def _flat_lyapunov(self, x: Array, function: Callable | None) -> Array:
+    def _trace_lyapunov(self, function: Callable | None) -> Program | None:
+        return None if function is None else self._trace(function, "The Lyapunov function")
+
+    def _flat_lyapunov(self, x: Array, function: Program | None) -> Array:
         """`function(x, p)`, or else the model's own Lyapunov function, on flattened states."""
         x, name = x.reshape(self._start().shape), "The Lyapunov function"
         if function is None:
             value = call_for_array(self.lyapunov, name, x)
         else:
-            value = self._evaluate(function, name, x)
+            value = self._evaluate(function, x)
         if value.size != 1:
             raise ModelError(f"{name} must return one number; it returned shape {value.shape}.")
         return value.reshape(())
 
     def _metrics(self, x: Array) -> dict[str, Array]:
+        self._require_unchanged()
         values = call(self.metrics, "metrics", x)
         return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
 

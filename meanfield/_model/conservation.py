@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import EPS, magnitude, uniform
-from .._numerics.loop import hoist
+from .._numerics.program import hoist
 from .base import Model
 from .spaces import Simplex
 

@@ -13,11 +13,12 @@ from jax import Array
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.compiling import jit
+from .._numerics.program import Program
 from .base import Model
 from .cutoff import Cutoff
-from .params import Params, as_floats, known_value
+from .params import Named, Params, as_floats, known_value
 from .spaces import Box, Simplex, Space
-from .tracing import check_indices
+from .tracing import trace_function
 
 StateFunction = Callable[[Any, Any], Any]
 
@@ -28,8 +29,8 @@ class Built(Model):
     _params: Params
     _x0: Array
     _space: Space = eqx.field(static=True)
-    _measures: tuple[tuple[str, StateFunction], ...] = eqx.field(static=True)
-    _lyapunov: StateFunction | None = eqx.field(static=True)
+    _measures: Named  # a program for each metric
+    _lyapunov: Program | None
     _family: Any = eqx.field(static=True, default=None, init=False)  # set by `unbounded`
 
     def __check_init__(self) -> None:
@@ -48,12 +49,12 @@ class Built(Model):
         return self._x0
 
     def metrics(self, x: Array) -> dict[str, Array]:
-        return {name: self._evaluate(f, f"Metric {name!r}", x) for name, f in self._measures}
+        return {name: self._evaluate(self._measures[name], x) for name in self._measures}
 
     def lyapunov(self, x: Array) -> Array:
         if self._lyapunov is None:
             return super().lyapunov(x)
-        return self._evaluate(self._lyapunov, "The Lyapunov function", x)
+        return self._evaluate(self._lyapunov, x)
 
     def replace(self, /, **params: Any) -> Self:
         if self._family is None or "levels" not in params:
@@ -78,9 +79,6 @@ class Built(Model):
         object.__setattr__(new, "_params", values)
         return new
 
-    def _evaluate(self, function: Callable, name: str, x: Array) -> Array:
-        return super()._evaluate(function, name, as_floats(x, "The state"))
-
 
 def shared_fields(
     x0: Any,
@@ -88,7 +86,8 @@ def shared_fields(
     space: Space,
     metrics: Mapping[str, StateFunction] | None,
     lyapunov: StateFunction | None,
-) -> tuple[Params, Array, Space, tuple, StateFunction | None]:
+    labels: tuple[str, ...] | None = None,
+) -> tuple[Params, Array, Space, Named, Program | None]:
     """The fields of `Built`, from a builder's arguments."""
     params, metrics = {} if params is None else params, {} if metrics is None else metrics
     for name, mapping in [("params", params), ("metrics", metrics)]:
@@ -102,12 +101,13 @@ def shared_fields(
     if start.size == 0:
         raise ModelError("x0 is empty, but a state needs at least one entry.")
     values = Params((name, as_floats(params[name], name)) for name in params)
-    return values, start, space, tuple(metrics.items()), lyapunov
 
+    def traced(function: StateFunction, name: str) -> Program:
+        return trace_function(function, name, labels, start, values)
 
-def _exercise(model: Built) -> Any:
-    x = model.initial_state()
-    return model._flat_drift(x), model.metrics(x), model._lyapunov and model.lyapunov(x)
+    measures: Any = {name: traced(metrics[name], f"Metric {name!r}") for name in metrics}
+    energy = None if lyapunov is None else traced(lyapunov, "The Lyapunov function")
+    return values, start, space, Named(measures), energy
 
 
 @jit
@@ -121,12 +121,9 @@ def _leak(model: Built) -> Array:
     return jnp.max(jnp.abs(drifts.sum(axis=-1))) / jnp.maximum(jnp.max(jnp.abs(drifts)), 1e-300)
 
 
-def traced_once(model: Built) -> Model:
-    """`model`, after tracing its functions so that a mistake shows where the model is written."""
-    try:
-        check_indices(jax.make_jaxpr(_exercise)(model).jaxpr)
-    except ModelError as error:
-        raise ModelError(str(error)) from None
+def checked(model: Built) -> Model:
+    """`model`, if its drift suits its state: a mistake should show where the model is written."""
+    jax.eval_shape(lambda: model._flat_drift(model._x0))
     if isinstance(model.space, Simplex) and not is_traced(leak := _leak(model)) and leak > 1e-8:
         raise ModelError(
             "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
@@ -136,10 +133,10 @@ def traced_once(model: Built) -> Model:
 
 
 class Ode(Built):
-    _drift: StateFunction = eqx.field(static=True)
+    _drift: Program
 
     def drift(self, x: Array) -> Array:
-        return self._evaluate(self._drift, "The drift", x)
+        return self._evaluate(self._drift, x)
 
     def _title(self) -> str:
         return "ode"
@@ -169,4 +166,5 @@ def ode(
     ode(r=0.5)
     """
     space = Box(-np.inf, np.inf) if space is None else space
-    return traced_once(Ode(*shared_fields(x0, params, space, metrics, lyapunov), drift))
+    fields = shared_fields(x0, params, space, metrics, lyapunov)
+    return checked(Ode(*fields, trace_function(drift, "The drift", None, fields[1], fields[0])))

@@ -13,30 +13,53 @@ from jax import Array
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import magnitude, uniform
 from .._numerics.compiling import jit
+from .._numerics.program import Program
 from .base import Model
 from .counts import Counts
 from .jumps import Jumps
-from .ode import Built, StateFunction, shared_fields, traced_once
+from .ode import Built, StateFunction, checked, shared_fields
+from .params import as_floats
 from .spaces import Box, Space
+from .tracing import trace_function
 
 # The size that stands for the limit. Infinity would make n / (n − 1) NaN.
 LIMIT_SIZE = 2.0**100
 
 
-def at_size(function: Callable, n: Any) -> StateFunction:
-    """A rate function of `(x, p)`, from one that may need the size as a third argument."""
+def takes_size(function: Callable) -> bool:
+    """Whether a rate function needs the size as a third argument."""
     try:
         inspect.signature(function).bind(None, None)
     except TypeError:
-        return lambda x, p: function(x, p, n)
+        return callable(function)
     except ValueError:  # it has no signature
         pass
-    return function
+    return False
+
+
+def trace_rates(
+    function: Callable, fields: tuple, labels: tuple[str, ...] | None = None
+) -> tuple[Program, Program | str | None]:
+    """The rates in the limit and, if they depend on it, at a size n; or why n cannot be traced."""
+    params, x0 = fields[:2]
+    if not takes_size(function):
+        return trace_function(function, "rates", labels, x0, params), None
+    limit = trace_function(lambda x, p: function(x, p, LIMIT_SIZE), "rates", labels, x0, params)
+    try:
+        return limit, trace_function(function, "rates", labels, x0, params, np.float64(1))
+    except ModelError as error:
+        return limit, _Refusal(str(error))
+
+
+@jax.tree_util.register_static
+class _Refusal(str):
+    pass
 
 
 class Population(Built):
     _jumps: Jumps = eqx.field(static=True)
-    _rate_function: Callable[..., Any] = eqx.field(static=True)
+    _limit_rates: Program
+    _sized_rates: Program | str | None
 
     def __check_init__(self) -> None:
         Model.__check_init__(self)
@@ -45,7 +68,12 @@ class Population(Built):
 
     def rates(self, x: Array, n: Any = LIMIT_SIZE) -> Array:
         """The rate of each jump at the state `x`, per unit of population."""
-        rates = self._evaluate(at_size(self._rate_function, n), "rates", x)
+        if n is LIMIT_SIZE or self._sized_rates is None:
+            rates = self._evaluate(self._limit_rates, x)
+        elif isinstance(self._sized_rates, str):
+            raise ModelError(self._sized_rates)
+        else:
+            rates = self._sized_rates(as_floats(x, "The state"), self.params, as_floats(n, "n"))
         if rates.size != len(self._jumps):
             raise ModelError(f"There are {len(self._jumps)} jumps, but {rates.size} rates.")
         return rates.ravel()
@@ -128,4 +156,4 @@ def population(
     population(arrival=3)
     """
     fields = shared_fields(x0, params, Box(0) if space is None else space, metrics, lyapunov)
-    return traced_once(Population(*fields, Jumps(jumps, fields[1].shape), rates))
+    return checked(Population(*fields, Jumps(jumps, fields[1].shape), *trace_rates(rates, fields)))

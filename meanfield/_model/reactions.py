@@ -1,9 +1,7 @@
 """A population process written as reactions between named states."""
 
-import dataclasses
-import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,65 +11,31 @@ from jax import Array
 from .._errors import ModelError
 from .base import Model
 from .jumps import Jumps
-from .ode import StateFunction, shared_fields, traced_once
-from .params import UnknownName, as_floats, unknown
-from .population import Population, at_size
+from .ode import StateFunction, checked, shared_fields
+from .params import as_floats, unknown
+from .population import Population, takes_size, trace_rates
 from .spaces import Box, Space
 from .tracing import call_for_array
 
 _TERM = re.compile(r"(\d+)\s*\*?\s*(\S.*)")
 
 
-class State:
-    """A state whose entries are also attributes. In all else it acts as its array."""
+def _stacked(functions: Mapping[str, Callable]) -> Callable:
+    """The rate functions as one."""
+    items = list(functions.items())
 
-    def __init__(self, array: Array, names: tuple[str, ...]) -> None:
-        self._array = array
-        self._index = {name: i for i, name in enumerate(names)}
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self._index:
-            return self._array[self._index[name]]
-        if len(name) > 1 and not name.startswith("_") and hasattr(self._array, name):
-            return getattr(self._array, name)
-        raise UnknownName(unknown("state", name, self._index))
-
-    def __getitem__(self, key: Any) -> Array:
-        return self.__getattr__(key) if isinstance(key, str) else self._array[key]
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter(self._array)
-
-    def __len__(self) -> int:
-        return len(self._array)
-
-    def __jax_array__(self) -> Array:
-        return self._array
-
-    def __neg__(self) -> Array:
-        return -self._array
-
-
-for _name in ["add", "sub", "mul", "truediv", "pow", "matmul", "lt", "le", "gt", "ge"]:
-    _op = getattr(operator, _name)
-    setattr(State, f"__{_name}__", lambda x, y, op=_op: op(x._array, jnp.asarray(y)))
-    setattr(State, f"__r{_name}__", lambda x, y, op=_op: op(jnp.asarray(y), x._array))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Rates:
-    """The rate functions as one, equal whenever they are, so that compiled code is reused."""
-
-    items: tuple[tuple[str, StateFunction], ...]
-
-    def __call__(self, x: State, p: Any, n: Any) -> Array:
+    def rates(x: Any, p: Any, n: Any) -> Array:
         values = []
-        for text, function in self.items:
-            value = call_for_array(at_size(function, n), f"The rate of {text!r}", x, p)
+        for text, function in items:
+            args = (x, p, n) if takes_size(function) else (x, p)
+            value = call_for_array(function, f"The rate of {text!r}", *args)
             if value.size != 1:
                 raise ModelError(f"The rate of {text!r} has shape {value.shape}, not one number.")
             values.append(value.reshape(()))
         return jnp.stack(values)
+
+    sized = any(takes_size(function) for _, function in items)
+    return rates if sized else lambda x, p: rates(x, p, None)
 
 
 class Reactions(Population):
@@ -90,9 +54,8 @@ class Reactions(Population):
     def _jump_name(self, index: int) -> str:
         return repr(self._texts[index])
 
-    def _evaluate(self, function: Callable, name: str, x: Array) -> Array:
-        state = State(as_floats(x, "The state"), self._names)
-        return call_for_array(function, name, state, self.params)
+    def _labels(self) -> tuple[str, ...]:
+        return self._names
 
 
 def _jump(text: str, names: tuple[str, ...]) -> dict[int, int]:
@@ -143,16 +106,15 @@ def reactions(
     if not isinstance(reactions, Mapping) or not reactions:
         raise ModelError("reactions must be a dictionary such as {'I -> S': lambda x, p: x.I}.")
     names = tuple(x0)
-    fields = shared_fields(
-        list(x0.values()), params, Box(0) if space is None else space, metrics, lyapunov
-    )
-    if fields[1].ndim != 1:
+    start, space = as_floats(list(x0.values()), "x0"), Box(0) if space is None else space
+    if start.ndim != 1:
         raise ModelError("x0 must give one number for each state.")
+    fields = shared_fields(start, params, space, metrics, lyapunov, names)
     matrix = scipy.sparse.dok_array((len(reactions), len(names)))
     for i, text in enumerate(reactions):
         if not callable(reactions[text]):
             raise ModelError(f"The rate of {text!r} must be a function of (x, p).")
         for j, change in _jump(text, names).items():
             matrix[i, j] = change
-    jumps, rates = Jumps(matrix, (len(names),)), _Rates(tuple(reactions.items()))
-    return traced_once(Reactions(*fields, jumps, rates, names, tuple(reactions)))
+    jumps, rates = Jumps(matrix, (len(names),)), trace_rates(_stacked(reactions), fields, names)
+    return checked(Reactions(*fields, jumps, *rates, names, tuple(reactions)))

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
 from .._errors import ModelError
+from .._numerics.closures import is_library
+from .._numerics.program import Code, Program, trace
+from .state import State
 
 _HINTS = {
     jax.errors.TracerArrayConversionError: "uses NumPy on a JAX value. Use jax.numpy instead",
@@ -25,7 +27,6 @@ _HINTS = {
         "and NumPy, and keep sizes out of the parameters"
     ),
 }
-_LIBRARIES = ("site-packages", "dist-packages", __file__)
 
 
 def call(function: Callable, name: str, *args: Any) -> Any:
@@ -52,20 +53,34 @@ def call_for_array(function: Callable, name: str, *args: Any) -> Array:
     return array.astype(float)
 
 
-def check_indices(jaxpr: Any) -> None:
+def trace_function(
+    function: Callable, name: str, labels: tuple[str, ...] | None, *example: Any
+) -> Program:
+    """A user's function that returns numbers. With `labels`, its first argument is a `State`."""
+    if not callable(function):
+        raise ModelError(f"{name} must be a function, not {function!r:.80}.")
+
+    def checked(first: Any, *rest: Any) -> Array:
+        return call_for_array(function, name, State(first, labels) if labels else first, *rest)
+
+    try:
+        program = trace(checked, *example)
+    except ModelError as error:
+        raise ModelError(str(error)) from None
+    _check_indices(program.data.form.code)
+    return program
+
+
+def _check_indices(code: Code) -> None:
     """Refuse a fixed index beyond the end of an array, which JAX would clamp in silence."""
-    fixed = {  # JAX wraps a negative index by a `select_n`
-        eqn.outvars[0]: int(eqn.invars[1].val)
-        for eqn in jaxpr.eqns
-        if eqn.primitive.name == "select_n"
-        and isinstance(eqn.invars[1], Literal)
-        and jnp.issubdtype(jnp.result_type(eqn.invars[1].val), jnp.integer)
-    }
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "dynamic_slice":
-            for start, size in zip(eqn.invars[1:], eqn.invars[0].aval.shape):
-                index = int(start.val) if isinstance(start, Literal) else fixed.get(start, 0)
-                if not -size <= index < size:
+    fixed = dict(code.constants)
+    for operation in code.operations:
+        array, *indices = operation.inputs or (0,)
+        if operation.name == "select_n" and indices[0] in fixed:  # how JAX wraps a negative index
+            fixed[operation.outputs[0]] = fixed[indices[0]]
+        if operation.name == "dynamic_slice":
+            for start, size in zip(indices, code.types[array].shape):
+                if not -size <= (index := int(fixed.get(start, 0))) < size:
                     raise ModelError(
                         f"Index {index} is out of range for {size} entries. The first is 0."
                     )
@@ -73,7 +88,7 @@ def check_indices(jaxpr: Any) -> None:
 
 def _explain(error: Exception, name: str) -> str:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f.line for f in frames if f.line and not any(s in f.filename for s in _LIBRARIES)]
+    own = [f.line for f in frames if f.line and not is_library(f.filename)]
     where = f"\n    {own[-1]}" if own else ""
     # NumPy reports a failed assignment to one of its arrays as an error of its own.
     if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):

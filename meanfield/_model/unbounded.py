@@ -15,6 +15,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import uniform
+from .._numerics.closures import closed
 from .._numerics.compiling import jit
 from .base import Model
 from .cutoff import FIRST_LEVELS, Cutoff, pad_levels
@@ -79,19 +80,13 @@ class _Family:
     cutoff: Cutoff
     build: Callable[[int], Model]
     edge: StateFunction | None
-    built: dict[int, Built] = dataclasses.field(compare=False)  # so that compiled code is reused
     width: int = 1  # how many of the last levels feel the cut-off
     measured: int = dataclasses.field(default=0, compare=False)  # at this many levels
 
     def member(self, levels: int) -> Built:
-        if levels not in self.built:
-            model = self.build(levels)
-            if not isinstance(model, Built) or not model._x0.ndim:
-                raise ModelError(
-                    "build must return an ode or a population, with an axis of levels."
-                )
-            self.built[levels] = model
-        new = copy.copy(self.built[levels])
+        new = copy.copy(self.build(levels))
+        if not isinstance(new, Built) or not new._x0.ndim:
+            raise ModelError("build must return an ode or a population, with an axis of levels.")
         # Once the jumps are known to be well shorter than the state, there is no more to learn.
         known = self.edge is not None or 2 * self.width <= self.measured <= levels
         family = dataclasses.replace(self, cutoff=self.cutoff._replace(levels=levels))
@@ -114,8 +109,9 @@ class _Family:
         return family.cut(model, levels or FIRST_LEVELS)
 
     def edge_mass(self, model: Built, x: Array) -> Array:
-        mass = x[..., -self.width :] if self.edge is None else model._evaluate(self.edge, "edge", x)
-        return jnp.max(jnp.abs(mass))
+        if self.edge is None:
+            return jnp.max(jnp.abs(x[..., -self.width :]))
+        return jnp.max(jnp.abs(model._evaluate(model._trace(self.edge, "edge"), x)))
 
 
 @jit
@@ -170,4 +166,4 @@ def unbounded(
     if not callable(build):
         raise ModelError("build must be a function from a number of levels to a model.")
     cutoff = Cutoff(levels or FIRST_LEVELS, levels is None, Unbounded.negligible)
-    return _Family(cutoff, build, edge, {}).member(cutoff.levels)
+    return _Family(cutoff, closed(build), closed(edge)).member(cutoff.levels)

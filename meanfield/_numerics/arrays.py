@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,7 +25,11 @@ class Constant:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constant) and np.array_equal(self.value, other.value)
+        return (
+            isinstance(other, Constant)
+            and (self.value.shape, self.value.dtype) == (other.value.shape, other.value.dtype)
+            and self.value.tobytes() == other.value.tobytes()
+        )
 
 
 def hashed(z: Array) -> Array:
@@ -55,6 +60,11 @@ def magnitude(x: Array) -> Array:
 
 def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0.0)
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two PyTrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def padded(array: Any, shape: Sequence[int]) -> np.ndarray:

@@ -1,7 +1,10 @@
-"""`equinox.filter_jit`, with a quicker call and a quicker compilation outside transformations."""
+"""`jit` for PyTrees of any leaves: keyed on traced programs, quick to call, and bounded in size."""
 
+import collections
+import dataclasses
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -10,25 +13,30 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .._setup import COMPILER_OPTIONS
+from .program import Data, Form
 
 Function = TypeVar("Function", bound=Callable)
 
+# Each compiled function holds megabytes and a hundred memory maps, of which Linux allows 65,000.
+_MOST_KEPT = 128
+
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _UNTRANSFORMED = get_opaque_trace_state()
+_compiled: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
-def _split(tree: Any) -> tuple[list, tuple]:
-    """The arrays, and all the rest in a form that can be hashed."""
-    leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
-    return [leaf for leaf, other in zip(leaves, rest) if other is None], (rest, structure)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _TracedData:
+    """A program's `Data` within compiled code, where `index` says which argument it was."""
 
+    arrays: tuple
+    form: Form = dataclasses.field(metadata={"static": True})
+    index: int = dataclasses.field(metadata={"static": True})
 
-def _join(arrays: list, static: tuple) -> Any:
-    (rest, structure), given = static, iter(arrays)
-    return jax.tree.unflatten(
-        structure, [next(given) if other is None else other[1] for other in rest]
-    )
+    def source(self, *args: Any) -> Any:
+        raise TypeError("A model's function was called on a state of another shape.")
 
 
 @jax.tree_util.register_static
@@ -36,22 +44,69 @@ class _Static(tuple):
     pass
 
 
-def jit(function: Function) -> Function:
-    """Compile `function`, whose arguments are all positional, with the arrays among them traced."""
+def _split(tree: Any, kind: type) -> tuple[list, list, _Static]:
+    """The arrays, the nodes of this kind, and all the rest in a form that can be hashed."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: type(node) is kind)
+    arrays, nodes, rest = [], [], []
+    for leaf in leaves:
+        if isinstance(leaf, _ARRAYS):
+            arrays.append(leaf)
+            rest.append(None)
+        elif type(leaf) is kind:
+            nodes.append(leaf)
+            rest.append(leaf.form)
+        else:
+            rest.append((type(leaf), leaf))
+    return arrays, nodes, _Static((tuple(rest), structure))
 
-    def flat(arrays: list, static: tuple) -> tuple:
-        arrays, static = _split(function(*_join(arrays, static)))
-        return arrays, _Static(static)
+
+def _join(arrays: list, nodes: Iterator, static: _Static) -> Any:
+    (rest, structure), given = static, iter(arrays)
+    leaves = [
+        next(given) if item is None else next(nodes) if type(item) is Form else item[1]
+        for item in rest
+    ]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _compile(function: Callable, static: _Static, options: dict) -> Callable:
+    forms = [item for item in static[0] if type(item) is Form]
+
+    def flat(arrays: list, data: list) -> tuple:
+        nodes = map(_TracedData, data, forms, range(len(forms)))
+        arrays, returned, rest = _split(function(*_join(arrays, nodes, static)), _TracedData)
+        return arrays, _Static(node.index for node in returned), rest
 
     flat.__name__ = function.__name__
-    # JAX takes compiler options on the outermost function only.
-    outermost = jax.jit(flat, static_argnums=1, compiler_options=COMPILER_OPTIONS)
-    inner = eqx.filter_jit(function)
+    return jax.jit(flat, compiler_options=options)
+
+
+def _cached(function: Callable, static: _Static, options: dict) -> Callable:
+    key = function, static
+    with _lock:
+        compiled = _compiled.pop(key, None) or _compile(function, static, options)
+        _compiled[key] = compiled
+        if len(_compiled) > _MOST_KEPT:
+            _compiled.popitem(last=False)
+    return compiled
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs under `jit`, `vmap` or a derivative."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
+    """Compile `function`, whose arguments are all positional, with the arrays among them traced."""
+    inner = eqx.filter_jit(function)  # JAX takes compiler options on the outermost function only
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if get_opaque_trace_state() != _UNTRANSFORMED:
+        if is_transformed():
             return inner(*args)
-        return _join(*outermost(*_split(args)))
+        arrays, data, static = _split(args, Data)
+        compiled = _cached(function, static, options)
+        arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
+        return _join(arrays, (data[i] for i in returned), rest)
 
     return cast(Function, call)

@@ -13,10 +13,9 @@ from .._equilibria.solve import solve, valid_input
 from .._errors import Status
 from .._model.base import Model
 from .._model.varied import at_point
-from .._numerics.arrays import magnitude
+from .._numerics.arrays import magnitude, select
 from .._numerics.compiling import jit
 from .._numerics.linear import inverse
-from .._numerics.loop import select
 
 _ROUNDS = 5  # each with a Jacobian, new but for the first
 _STEPS = 10

@@ -10,7 +10,7 @@ from .._errors import ModelError
 from .._finite.simulate import simulate
 from .._model.base import Model, check_model
 from .._model.params import as_floats, unknown
-from .._trajectories.schedule import Schedule
+from .._trajectories.schedule import Schedule, read_schedule
 from .fitted import Fit
 from .misfit import Misfit
 from .observations import Series, predicted, read_observations
@@ -66,7 +66,7 @@ def fit(
         raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
     if n is not None:
         model.process(n)  # refuses now, not after the work
-    problem = Misfit(selection, logged, times, series, x0, schedule)
+    problem = Misfit(selection, logged, times, series, x0, read_schedule(model, schedule))
     if problem.seen.sum() <= selection.start.size - (sigma is not None):
         raise ModelError(
             f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."

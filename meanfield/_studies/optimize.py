@@ -19,6 +19,7 @@ from .._model.base import Model
 from .._model.params import Params, as_floats
 from .._model.tracing import call, call_for_array
 from .._model.varied import Varied
+from .._numerics.closures import closed
 from .._numerics.compiling import jit
 from .descent import Point, minimise
 from .selection import Selection, with_vector
@@ -97,7 +98,7 @@ def optimize(
         raise ModelError(
             "objective must be a function such as lambda eq: eq.metrics['mean_queue']."
         )
-    functions = objective, *(function for function, _, _ in limits)
+    functions = tuple(map(closed, [objective, *(function for function, _, _ in limits)]))
 
     def evaluate(vector: np.ndarray) -> Point | None:
         eq = equilibrium(selection.at(vector), guess, throw=False)

@@ -23,7 +23,7 @@ from .explicit import Explicit
 from .implicit import Implicit
 from .march import march
 from .methods import Chosen
-from .schedule import Schedule, check_schedule, model_at, values_at
+from .schedule import Schedule, model_at, read_schedule, values_at
 from .switches import switches
 from .trajectory import Trajectory
 
@@ -78,8 +78,7 @@ def integrate(
     [0.135335]
     """
     check_model(model)
-    ts, schedule = check_times(ts), {} if schedule is None else schedule
-    check_schedule(model, schedule)
+    ts, schedule = check_times(ts), read_schedule(model, schedule)
     if x0 is not None:
         model = model._fitting(x0)
         x0 = model._as_state(x0, "x0")

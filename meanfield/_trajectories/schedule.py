@@ -3,32 +3,37 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from .._errors import ModelError
 from .._model.base import Model
 from .._model.params import Params, shaped_like, unknown
-from .._model.tracing import call_for_array
+from .._model.tracing import trace_function
+from .._numerics.program import Program
 
 Schedule = Mapping[str, Callable[[Array], Any]]
 
 
-def check_schedule(model: Model, schedule: Any) -> None:
+def read_schedule(model: Model, schedule: Any) -> dict[str, Program]:
+    """A user's schedule, traced so that it keeps the meaning that it has now."""
+    schedule = {} if schedule is None else schedule
     if not isinstance(schedule, Mapping):
         raise ModelError("schedule must be a dictionary such as {'arrival': lambda t: 1 + t}.")
+    traced = {}
     for name, function in schedule.items():
         if name not in model.params:
             raise ModelError(unknown("parameter", name, model.params))
         if not callable(function):
             raise ModelError(f"The schedule of {name!r} must be a function of the time.")
+        if not isinstance(function, Program):
+            function = trace_function(function, f"The schedule of {name!r}", None, np.float64(0))
+        traced[name] = function
+    return traced
 
 
 def values_at(model: Model, schedule: Schedule, t: Array) -> Params:
-    values = Params()
-    for name, function in schedule.items():
-        label = f"The schedule of {name!r}"
-        values[name] = shaped_like(model.params[name], call_for_array(function, label, t), name)
-    return values
+    return Params({n: shaped_like(model.params[n], f(t), n) for n, f in schedule.items()})
 
 
 def model_at(model: Model, schedule: Schedule, t: Array) -> Model:

@@ -15,6 +15,7 @@ from jax.experimental.jet import jet
 from .._errors import ModelError, is_traced
 from .._model.params import as_floats
 from .._model.tracing import call
+from .._numerics.closures import closed
 from ._base import Continuous, parameter
 from ._inversion import LogTransform, invert
 
@@ -91,7 +92,8 @@ class FromLaplace(ByTransform):
     atom: Array
 
     def __init__(self, transform: Callable, *params: Any, atom: Any = 0.0) -> None:
-        self._function, self.params = transform, tuple(as_floats(p, "A parameter") for p in params)
+        self._function = closed(transform)
+        self.params = tuple(as_floats(p, "A parameter") for p in params)
         self.atom = parameter(atom, "atom", "in [0, 1)")
 
     def __check_init__(self) -> None:

@@ -1,0 +1,247 @@
+"""A function as the list of operations that JAX traced, with the numbers that it read as data.
+
+A Python function can change its meaning when a variable that it reads changes, and two functions
+with one meaning are different objects. A `Program` has neither fault, so compiled code is keyed
+on it.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from .._errors import ModelError
+from .arrays import Constant
+from .closures import Identity, frozen, is_library
+
+
+class Operation(NamedTuple):
+    """One primitive. Its inputs and outputs are places in a table of values."""
+
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        """That of the primitive or, for a function that is kept whole, of the function."""
+        return self.params["name"] if self.primitive.name == "jit" else self.primitive.name
+
+    def __call__(self, *args: Any) -> list:
+        result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
+        return result if self.primitive.multiple_results else [result]
+
+
+# Computes an operation's outputs from its inputs, in the usual way or in another.
+Rule = Callable[..., Sequence]
+
+
+class Code:
+    """A jaxpr as one flat list of operations, which compares by content."""
+
+    def __init__(self, traced: Any) -> None:
+        self.operations: list[Operation] = []
+        self.constants: dict[int, Any] = {}
+        self.types: list[Any] = []
+        self.own: list[int] = []  # the constants of the function itself, not of those it calls
+        self.inputs = [self._place(var.aval) for var in traced.jaxpr.invars]
+        self.outputs = self._read(traced, self.inputs, outermost=True)
+
+    def _place(self, aval: Any) -> int:
+        self.types.append(aval)
+        return len(self.types) - 1
+
+    def _read(self, traced: Any, inputs: Sequence[int], outermost: bool = False) -> list[int]:
+        jaxpr = traced.jaxpr
+
+        def constant(var: Any, value: Any) -> int:
+            self.constants[place := self._place(var.aval)] = value
+            self.own += [place] * outermost
+            return place
+
+        def find(var: Any) -> int:
+            return constant(var, var.val) if isinstance(var, Literal) else places[var]
+
+        places = dict(zip(jaxpr.invars, inputs))
+        places |= {var: constant(var, c) for var, c in zip(jaxpr.constvars, traced.consts)}
+        for eqn in jaxpr.eqns:
+            operands = tuple(map(find, eqn.invars))
+            if eqn.primitive.name == "jit" and "searchsorted" not in eqn.params["name"]:
+                results = self._read(eqn.params["jaxpr"], operands)
+            else:
+                results = [self._place(var.aval) for var in eqn.outvars]
+                self.operations.append(Operation(eqn.primitive, eqn.params, operands, (*results,)))
+            places.update(zip(eqn.outvars, results))
+        return [find(var) for var in jaxpr.outvars]
+
+    def run(self, inputs: Sequence, rule: Rule = Operation.__call__) -> list:
+        values = self.constants | dict(zip(self.inputs, inputs, strict=True))
+        for operation in self.operations:
+            operands = [values[place] for place in operation.inputs]
+            values.update(zip(operation.outputs, rule(operation, *operands)))
+        return [values[place] for place in self.outputs]
+
+    def depending_on(self, inputs: Sequence[int]) -> set[int]:
+        """The places of all values that are computed from these."""
+        reached = set(inputs)
+        for operation in self.operations:
+            if not reached.isdisjoint(operation.inputs):
+                reached.update(operation.outputs)
+        return reached
+
+    def take_out(self, places: Sequence[int]) -> list:
+        """Turn these constants into further inputs, and return their values."""
+        self.inputs = [*self.inputs, *places]
+        return [self.constants.pop(place) for place in places]
+
+    @cached_property
+    def key(self) -> Hashable:
+        steps = tuple((o.primitive, _key(o.params), o.inputs) for o in self.operations)
+        constants = tuple((place, _key(np.asarray(c))) for place, c in self.constants.items())
+        types = tuple(aval.str_short() for aval in self.types)
+        return steps, constants, types, tuple(self.inputs), tuple(self.outputs)
+
+
+def _key(value: Any) -> Hashable:
+    if isinstance(value, (ClosedJaxpr, Jaxpr)):
+        return Code(value if hasattr(value, "consts") else ClosedJaxpr(value, ())).key
+    if isinstance(value, dict):
+        return tuple((name, _key(item)) for name, item in value.items())
+    if isinstance(value, (tuple, list)):
+        return tuple(map(_key, value))
+    if isinstance(value, np.ndarray):
+        return Constant(value)
+    if source := getattr(getattr(value, "debug_info", None), "func_src_info", None):
+        # A rule for derivatives, which is traced only when needed. A library's never changes.
+        return source if is_library(source) else Identity(value)
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return Identity(value) if callable(value) else value
+
+
+def _outline(key: Hashable) -> Hashable:
+    """A key without its callbacks and rules, of which each trace makes new ones."""
+    if isinstance(key, tuple):
+        return tuple(map(_outline, key))
+    return None if isinstance(key, Identity) else key
+
+
+class Form:
+    """What programs that differ only in their data share. Equal forms are one object."""
+
+    _known: ClassVar[weakref.WeakValueDictionary] = weakref.WeakValueDictionary()
+
+    def __init__(self, code: Code, arguments: Any, results: Any, scalars: int) -> None:
+        self.code, self.arguments, self.results, self.scalars = code, arguments, results, scalars
+
+    def shared(self) -> "Form":
+        key = self.code.key, self.arguments, self.results, self.scalars
+        return self._known.setdefault(key, self)
+
+
+@jax.tree_util.register_static
+class Data:
+    """The numbers that a program read. They are no leaves of a PyTree, lest they be taken for
+    parameters; `compiling.jit` passes them to compiled code as arguments all the same."""
+
+    def __init__(self, form: Form, arrays: Sequence, source: Callable) -> None:
+        self.form, self.arrays, self.source = form, tuple(arrays), source
+
+    def __hash__(self) -> int:
+        return hash(self.form)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Data)
+            and self.form is other.form
+            and all(a.tobytes() == b.tobytes() for a, b in zip(self.arrays, other.arrays))
+        )
+
+
+@jax.tree_util.register_pytree_node_class
+class Program:
+    """A traced function. Its only leaves are the values of a transformation that it closed over."""
+
+    def __init__(self, data: Any, tracers: Sequence) -> None:
+        self.data, self.tracers = data, tuple(tracers)
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (self.data, self.tracers), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence) -> "Program":
+        return cls(*children)
+
+    def __call__(self, *args: Any) -> Any:
+        form, (scalars, *arrays) = self.data.form, self.data.arrays
+        leaves, arguments = _signature(args)
+        if arguments != form.arguments:  # such as a whole grid of states at once
+            return self.data.source(*args)
+        numbers = [scalars[i] for i in range(form.scalars)]
+        results = form.code.run([*leaves, *self.tracers, *numbers, *arrays])
+        return jax.tree.unflatten(form.results, results)
+
+    def __reduce__(self) -> tuple:
+        import cloudpickle
+
+        (structure, types), source = self.data.form.arguments, self.data.source
+        example = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*t) for t in types])
+        again = trace(source, *example).data.form.code
+        if _outline(again.key) != _outline(self.data.form.code.key):
+            raise ModelError(
+                "A function of this model reads an object that has changed since the model was "
+                "built, so it cannot be stored or sent. Build the model again."
+            )
+        return _restore, (cloudpickle.dumps((source, example)), self.data.arrays)
+
+    def __deepcopy__(self, memo: dict) -> "Program":
+        return self
+
+
+def _restore(payload: bytes, arrays: Sequence) -> Program:
+    import pickle
+
+    source, example = pickle.loads(payload)
+    return Program(Data(trace(source, *example).data.form, arrays, source), ())
+
+
+def _signature(args: tuple) -> tuple[list, Hashable]:
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple((np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves)
+    return leaves, (structure, types)
+
+
+def trace(function: Callable, *example: Any) -> Program:
+    """What `function` means now, for arguments shaped like these."""
+    traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    code = Code(traced)
+    hidden = [p for p, value in code.constants.items() if isinstance(value, jax.core.Tracer)]
+    tracers = code.take_out(hidden)
+    # Indices and exponents stay in the code, where the compiler makes use of them.
+    exponents = {o.inputs[1] for o in code.operations if o.name == "pow"}
+    free = [p for p in code.own if p in code.constants and p not in exponents]
+    free = [p for p in free if code.types[p].dtype == np.float64]
+    scalars = code.take_out([p for p in free if not code.types[p].shape])
+    arrays = code.take_out([p for p in free if code.types[p].shape])
+    code.constants = {place: np.array(value) for place, value in code.constants.items()}
+    form = Form(code, _signature(example)[1], jax.tree.structure(results), len(scalars)).shared()
+    data = [np.array(scalars, float), *map(np.array, arrays)]
+    return Program(Data(form, data, frozen(function)), tracers)
+
+
+def hoist(function: Callable, *example: Any) -> Callable:
+    """`function` as a PyTree whose leaves are the arrays that it closed over."""
+    traced, out = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(out)
+
+    def run(consts: list, *args: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, *args))
+
+    return jax.tree_util.Partial(run, [jax.numpy.asarray(c) for c in traced.consts])
