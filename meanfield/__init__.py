@@ -32,6 +32,7 @@ from ._plots.sweeps import plot_sweep
 from ._studies.fit import fit
 from ._studies.optimize import optimize
 from ._studies.sweep import sweep
+from ._trajectories.hitting import hitting_time
 from ._trajectories.integrate import integrate
 from ._trajectories.trajectory import Trajectory
 
@@ -54,6 +55,7 @@ __all__ = [  # noqa: RUF022
     # Dynamics
     "integrate",
     "Trajectory",
+    "hitting_time",
     "check_lyapunov",
     "phase_portrait",
     # Equilibria

@@ -63,6 +63,22 @@ def gene_rates(x, gain):
 # A gene that promotes itself: bistable at a gain of 1.
 gene = mf.population([[1], [-1]], lambda x, p: gene_rates(x, p.gain), [0.1], {"gain": 1})
 
+
+def _joining_an_idle_server(x, p):
+    joined = jnp.where(x[0] > 0, np.eye(len(x) - 1)[0], x[:-1])
+    return jnp.append(p.load * joined, x[1:])
+
+
+_up = np.diff(np.eye(40), axis=0)
+idle_queue = mf.population(
+    [*_up, *-_up],
+    _joining_an_idle_server,
+    np.eye(40)[3],
+    {"load": 0.9},
+    mf.Simplex(),
+    metrics={"queue": lambda x, p: x @ np.arange(40)},
+)
+
 figure_1 = LossNetwork(arrival=[0.68, 9], transfer=1, service=0, demand=[1, 20], capacity=20)
 
 

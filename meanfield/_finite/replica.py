@@ -10,12 +10,11 @@ import numpy as np
 
 from .._model.process import Process
 from .._numerics.arrays import padded
-from .._numerics.tasks import Watch
+from .._numerics.tasks import STRETCH, Watch
 from .events import AT_CUTOFF, BAD_RATE, RUNNING, Run, advance
 
 MOST_SAVED = 2e8
 _MOST_GROWN = 3_000_000  # entries of a state
-_STRETCH = 0.2  # seconds
 
 
 class Replica(NamedTuple):
@@ -72,9 +71,9 @@ class Runner:
                 process, run, stops, np.int64(count), np.int64(self.budget), self.arrived
             )
             new, halt, reached = int(report.saved), int(report.halt), float(run.t)
-            if (spent := time.perf_counter() - started) > 2 * _STRETCH or new < count:
+            if (spent := time.perf_counter() - started) > 2 * STRETCH or new < count:
                 self.budget = int(
-                    np.clip(self.budget * np.clip(_STRETCH / spent, 0.25, 4), 64, 2**24)
+                    np.clip(self.budget * np.clip(STRETCH / spent, 0.25, 4), 64, 2**24)
                 )
             if kept := min(new, due.size):
                 records.append(

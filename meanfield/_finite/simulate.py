@@ -15,7 +15,7 @@ from .._model.params import Named
 from .._model.process import whole
 from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
-from .._trajectories.integrate import check_times
+from .._trajectories.arguments import check_times
 from .._trajectories.schedule import Schedule, model_at, read_schedule
 from .events import AT_CUTOFF, BAD_RATE
 from .replica import MOST_SAVED, Replica, Runner, records_of

@@ -13,7 +13,7 @@ from .._model.base import Model
 from .._numerics.arrays import uniform
 from .._numerics.compiling import jit
 from .._trajectories.schedule import Schedule, values_at
-from .._trajectories.switches import first_jump, switches
+from .._trajectories.switches import Switches, bisect, unheld
 
 _MOST_STEPS = 100_000
 _CELLS = 2**18  # in which a change is looked for
@@ -23,7 +23,11 @@ _ROOM = 256
 @jit
 def _scan(model: Model, schedule: Schedule, span: Any, t: Any, cell: Any) -> tuple:
     """The next few changes after `t`, and whether the values moved anywhere else."""
-    marks = partial(switches, partial(values_at, model, schedule))
+    traced = jax.make_jaxpr(lambda t, _: values_at(model, schedule, t))(t, t)
+    switches = Switches(traced)
+
+    def cells(t: Array) -> Array:
+        return switches.run([t, t], unheld)[2]
 
     def values(t: Array) -> Array:
         return jnp.concatenate([v.ravel() for v in jax.tree.leaves(values_at(model, schedule, t))])
@@ -33,7 +37,9 @@ def _scan(model: Model, schedule: Schedule, span: Any, t: Any, cell: Any) -> tup
         # Uneven cells cannot keep in step with a periodic schedule.
         share = (cell + 1 - 0.5 * uniform((), cell)) / _CELLS
         end = jnp.where(cell == _CELLS, span[1], span[0] + share * (span[1] - span[0]))
-        before, after = first_jump(marks, t, end)
+        now = cells(t)
+        low = jnp.where(jnp.all(cells(end) == now), end, t)
+        before, after = bisect(lambda t: jnp.any(cells(t) != now), low, end)
         first, last, new = jax.vmap(values)(jnp.stack([t, before, after]))
         moved = jnp.any(jnp.abs(last - first) > 1e-14 * jnp.abs(first)) | jnp.any(jnp.isnan(first))
         return (

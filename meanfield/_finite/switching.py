@@ -17,7 +17,7 @@ from .._model.params import unknown
 from .._model.process import whole
 from .._numerics.arrays import padded
 from .._numerics.tasks import read_executor, report_stop
-from .._trajectories.integrate import check_times
+from .._trajectories.arguments import check_times
 from .events import ARRIVED
 from .replica import Runner
 from .simulate import explain_halt, run_replicas

@@ -221,20 +221,25 @@ class Model(eqx.Module):
                 ok &= jnp.all(value > 0 if positive[name] else value >= 0)
         return ok
 
+    def _negativity(self, x: Array, slack: Array) -> Array:
+        """How negative the worst rate is at the flat state `x`, in what `slack` would change it."""
+        return jnp.zeros(())
+
     def _check_state(self, x: np.ndarray, name: str) -> None:
         """Raise if `x` is not a state of this model."""
         self.space.check(x, name)
 
-    def _as_state(self, x: Any, name: str) -> Array:
+    def _as_state(self, x: Any, name: str, missing: float | None = None) -> Array:
         """A user's state as an array of the right shape."""
         if isinstance(x, Mapping):
             names = self.state_names()
             for key in x:
                 if key not in names:
                     raise ModelError(unknown("state", key, names))
-            if missing := [key for key in names if key not in x]:
-                raise ModelError(f"{name} gives no value for {', '.join(missing)}.")
-            x = [x[key] for key in names]
+            if missing is None and (left_out := [key for key in names if key not in x]):
+                raise ModelError(f"{name} gives no value for {', '.join(left_out)}.")
+            x = as_floats([x.get(key, missing) for key in names], name)
+            x = x.reshape(self._start().shape) if x.ndim == 1 else x
         state, shape = as_floats(x, name), self._start().shape
         state = state if self._cutoff() is None else pad_levels(state, shape)
         if state.shape != shape and not state.size == np.prod(shape) == 1:

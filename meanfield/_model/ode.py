@@ -12,6 +12,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import finite_or_zero, uniform
+from .._numerics.closures import holds_tracers
 from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .base import Model
@@ -168,3 +169,16 @@ def ode(
     space = Box(-np.inf, np.inf) if space is None else space
     fields = shared_fields(x0, params, space, metrics, lyapunov)
     return checked(Ode(*fields, trace_function(drift, "The drift", None, fields[1], fields[0])))
+
+
+def with_own_tracers(model: Model) -> Model:
+    """`model` or, if its class closes over a transformation's values, one with those as leaves."""
+    functions = [getattr(model, field.name) for field in model._fields(static=True)]
+    if not (model._globals and model._globals.traced) and not any(map(holds_tracers, functions)):
+        return model
+    metrics = {
+        name: lambda x, p, name=name: model._with(p)._metrics(x)[name]
+        for name in model._metrics(model._start())
+    }
+    fields = shared_fields(model._start(), model.params, model.space, metrics, None)
+    return Ode(*fields, model._trace(lambda x, p: model._with(p).drift(x), "The drift"))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, is_traced
-from .._numerics.arrays import magnitude, uniform
+from .._numerics.arrays import EPS, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .base import Model
@@ -95,6 +95,16 @@ class Population(Built):
 
     def _valid(self, x: Array) -> Array:
         return super()._valid(x) & jnp.all(_rate_signs(self, x)[1])
+
+    def _negativity(self, x: Array, slack: Array) -> Array:
+        rates = self.rates(x.reshape(self._x0.shape))
+
+        def worst() -> Array:
+            change = jnp.abs(self.rates((x + slack).reshape(self._x0.shape)) - rates)
+            # A rate that the state does not move, such as a scheduled one, has only its rounding.
+            return jnp.max(jnp.where(rates < 0, -rates / (change + EPS * magnitude(rates)), 0.0))
+
+        return jax.lax.cond(jnp.any(rates < 0), worst, lambda: jnp.zeros(()))
 
     def _check_state(self, x: np.ndarray, name: str) -> None:
         super()._check_state(x, name)

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._errors import is_traced
 from .arrays import Constant
 
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
@@ -175,3 +176,8 @@ def _restore(payload: bytes) -> Closure:
 def closed(function: Any) -> Any:
     """A plain Python function as a `Closure`; anything else as it is."""
     return Closure(function) if isinstance(function, types.FunctionType) else function
+
+
+def holds_tracers(function: Any) -> bool:
+    values = variables(function.__wrapped__, set()) if isinstance(function, Closure) else ()
+    return is_traced([value for _, value in values])

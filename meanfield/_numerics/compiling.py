@@ -1,13 +1,13 @@
 """`jit` for PyTrees of any leaves: keyed on traced programs, quick to call, and bounded in size."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
@@ -40,27 +40,27 @@ class _TracedData:
 
 
 @jax.tree_util.register_static
-class _Static(tuple):
-    pass
+class Static(tuple):
+    """Values that pass through compiled code as they are."""
 
 
-def _split(tree: Any, kind: type) -> tuple[list, list, _Static]:
+def _split(tree: Any, kinds: tuple[type, ...]) -> tuple[list, list, Static]:
     """The arrays, the nodes of this kind, and all the rest in a form that can be hashed."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: type(node) is kind)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: type(node) in kinds)
     arrays, nodes, rest = [], [], []
     for leaf in leaves:
         if isinstance(leaf, _ARRAYS):
             arrays.append(leaf)
             rest.append(None)
-        elif type(leaf) is kind:
+        elif type(leaf) in kinds:
             nodes.append(leaf)
             rest.append(leaf.form)
         else:
             rest.append((type(leaf), leaf))
-    return arrays, nodes, _Static((tuple(rest), structure))
+    return arrays, nodes, Static((tuple(rest), structure))
 
 
-def _join(arrays: list, nodes: Iterator, static: _Static) -> Any:
+def _join(arrays: list, nodes: Iterator, static: Static) -> Any:
     (rest, structure), given = static, iter(arrays)
     leaves = [
         next(given) if item is None else next(nodes) if type(item) is Form else item[1]
@@ -69,20 +69,20 @@ def _join(arrays: list, nodes: Iterator, static: _Static) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _compile(function: Callable, static: _Static, options: dict) -> Callable:
+def _compile(function: Callable, static: Static, options: dict | None) -> Callable:
     forms = [item for item in static[0] if type(item) is Form]
 
     def flat(arrays: list, data: list) -> tuple:
         nodes = map(_TracedData, data, forms, range(len(forms)))
-        arrays, returned, rest = _split(function(*_join(arrays, nodes, static)), _TracedData)
-        return arrays, _Static(node.index for node in returned), rest
+        arrays, returned, rest = _split(function(*_join(arrays, nodes, static)), (_TracedData,))
+        return arrays, Static(node.index for node in returned), rest
 
     flat.__name__ = function.__name__
     return jax.jit(flat, compiler_options=options)
 
 
-def _cached(function: Callable, static: _Static, options: dict) -> Callable:
-    key = function, static
+def _cached(function: Callable, static: Static, options: dict | None) -> Callable:
+    key = function, static, options is None
     with _lock:
         compiled = _compiled.pop(key, None) or _compile(function, static, options)
         _compiled[key] = compiled
@@ -96,17 +96,25 @@ def is_transformed() -> bool:
     return get_opaque_trace_state() != _UNTRANSFORMED
 
 
+def untransformed() -> contextlib.AbstractContextManager:
+    """A context for work on known values, which no transformation around it needs to see."""
+    return jax.core.eval_context() if is_transformed() else contextlib.nullcontext()
+
+
 def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
     """Compile `function`, whose arguments are all positional, with the arrays among them traced."""
-    inner = eqx.filter_jit(function)  # JAX takes compiler options on the outermost function only
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if is_transformed():
-            return inner(*args)
-        arrays, data, static = _split(args, Data)
-        compiled = _cached(function, static, options)
+        arrays, data, static = _split(args, (Data, _TracedData))
+        # JAX takes compiler options on the outermost function only.
+        compiled = _cached(function, static, None if is_transformed() else options)
         arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
         return _join(arrays, (data[i] for i in returned), rest)
 
     return cast(Function, call)
+
+
+def jit_briefly(function: Function) -> Function:
+    """`jit` for a function that does little work, which is not worth the wait for optimising it."""
+    return jit(function, COMPILER_OPTIONS | {"xla_backend_optimization_level": 0})

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
 
 from .._errors import ModelError
 from .arrays import Constant
@@ -42,9 +42,14 @@ Rule = Callable[..., Sequence]
 
 
 class Code:
-    """A jaxpr as one flat list of operations, which compares by content."""
+    """A jaxpr as one flat list of operations, which compares by content.
 
-    def __init__(self, traced: Any) -> None:
+    With `flatten_branches`, every branch of a `cond` is computed and one result is selected, which
+    lays open the comparisons within them.
+    """
+
+    def __init__(self, traced: Any, flatten_branches: bool = False) -> None:
+        self._flatten_branches = flatten_branches
         self.operations: list[Operation] = []
         self.constants: dict[int, Any] = {}
         self.types: list[Any] = []
@@ -71,13 +76,25 @@ class Code:
         places |= {var: constant(var, c) for var, c in zip(jaxpr.constvars, traced.consts)}
         for eqn in jaxpr.eqns:
             operands = tuple(map(find, eqn.invars))
-            if eqn.primitive.name == "jit" and "searchsorted" not in eqn.params["name"]:
-                results = self._read(eqn.params["jaxpr"], operands)
-            else:
-                results = [self._place(var.aval) for var in eqn.outvars]
-                self.operations.append(Operation(eqn.primitive, eqn.params, operands, (*results,)))
-            places.update(zip(eqn.outvars, results))
+            places.update(zip(eqn.outvars, self._read_equation(eqn, operands)))
         return [find(var) for var in jaxpr.outvars]
+
+    def _read_equation(self, eqn: Any, operands: tuple[int, ...]) -> list[int]:
+        name, params = eqn.primitive.name, eqn.params
+        if name == "jit" and "searchsorted" not in params["name"]:
+            return self._read(params["jaxpr"], operands)
+        if self._flatten_branches and name == "custom_jvp_call":
+            if params["call_jaxpr"].jaxpr.debug_info.func_name in ("relu", "relu6"):
+                return self._read(params["call_jaxpr"], operands)
+        results = [self._place(var.aval) for var in eqn.outvars]
+        if self._flatten_branches and name == "cond" and _is_plain(eqn):
+            cases = [self._read(branch, operands[1:]) for branch in params["branches"]]
+            for result, *choices in zip(results, *cases):
+                chosen = (operands[0], *choices)
+                self.operations.append(Operation(jax.lax.select_n_p, {}, chosen, (result,)))
+        else:
+            self.operations.append(Operation(eqn.primitive, params, operands, (*results,)))
+        return results
 
     def run(self, inputs: Sequence, rule: Rule = Operation.__call__) -> list:
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
@@ -105,6 +122,13 @@ class Code:
         constants = tuple((place, _key(np.asarray(c))) for place, c in self.constants.items())
         types = tuple(aval.str_short() for aval in self.types)
         return steps, constants, types, tuple(self.inputs), tuple(self.outputs)
+
+
+def _is_plain(eqn: Any) -> bool:
+    """Whether this surely ends and has no effect, on whatever operands."""
+    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    opaque = eqn.effects or any(word in eqn.primitive.name for word in ("while", "callback"))
+    return not opaque and "branches_platforms" not in eqn.params and all(map(_is_plain, inner))
 
 
 def _key(value: Any) -> Hashable:
@@ -187,6 +211,10 @@ class Program:
         numbers = [scalars[i] for i in range(form.scalars)]
         results = form.code.run([*leaves, *self.tracers, *numbers, *arrays])
         return jax.tree.unflatten(form.results, results)
+
+    def retraced(self, *example: Any) -> "Program":
+        """The same function for arguments of other shapes."""
+        return trace(self.data.source, *example)
 
     def __reduce__(self) -> tuple:
         import cloudpickle

@@ -17,7 +17,18 @@ from .._errors import ModelError, SolverError
 Watch = Callable[[float], bool]
 Task = Callable[[Any, Watch], Any]
 
+STRETCH = 0.2  # seconds: about how long compiled code runs before it looks for Ctrl-C
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def progress_bar(title: str, total: float) -> Any:
+    """A bar that shows only once the work has taken two seconds."""
+    from tqdm import tqdm
+
+    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    return tqdm(
+        total=total, desc=title, delay=2, leave=False, bar_format=style, miniters=0, mininterval=0.5
+    )
 
 
 def read_executor(executor: Any) -> futures.Executor | None:
@@ -58,8 +69,6 @@ def run_tasks(
     Returns what ended the work early, if anything did: Ctrl-C, or a task's error. Tasks that run
     in this process are then told to stop, and what they return is kept too.
     """
-    from tqdm import tqdm
-
     pool, stop = executor or futures.ThreadPoolExecutor(CORES), threading.Event()
     local, shares = isinstance(pool, futures.ThreadPoolExecutor), [0.0] * len(items)
     pending: dict[futures.Future, int] = {}
@@ -73,16 +82,7 @@ def run_tasks(
         keep(items[pending[future]], future.result())
         shares[pending.pop(future)] = 1.0
 
-    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    bar = tqdm(
-        total=len(items),
-        desc=title,
-        delay=2,
-        leave=False,
-        bar_format=style,
-        miniters=0,
-        mininterval=0.5,
-    )
+    bar = progress_bar(title, len(items))
     try:
         payload = b"" if local else _pack(task)
         for i, item in enumerate(items):

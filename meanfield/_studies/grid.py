@@ -20,11 +20,11 @@ from .._model.base import Model
 from .._model.params import as_floats
 from .._model.varied import Varied, at_point, read_parameters
 from .._numerics.compiling import jit
-from .._numerics.tasks import Watch
+from .._numerics.tasks import STRETCH, Watch
 from .batch import Rows, follow_each, row_of, search_each
 
 _MOST_FOLLOWED = 64  # unknowns
-_STRETCH = 0.2  # seconds
+
 
 # The places of some points within the grid, and by name their values.
 Block = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -140,7 +140,7 @@ class Sweeper:
                 continue
             keep(places, rows)
             left = left[size:]
-            size *= 4 if not follows and time.perf_counter() - started < _STRETCH / 4 else 1
+            size *= 4 if not follows and time.perf_counter() - started < STRETCH / 4 else 1
         return blocks
 
     def _extras(self, eq: Equilibrium) -> dict[str, Any]:

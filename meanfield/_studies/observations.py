@@ -10,7 +10,7 @@ from .._display.tables import entries, entry_name
 from .._errors import ModelError
 from .._model.base import Model
 from .._model.params import unknown
-from .._trajectories.integrate import check_times
+from .._trajectories.arguments import check_times
 
 
 class Series(NamedTuple):

@@ -1,232 +1,160 @@
-"""Step-size control: how far the next step goes, which method takes it, and when to give up."""
+"""The step size controller: what error each entry is allowed, and when to give up."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jax import Array, lax
 
 from .._errors import Status
 from .._model.cutoff import TOLERATED
-from .._numerics.arrays import magnitude, uniform
-from .._numerics.linear import DENSE_LIMIT
-from .explicit import Explicit
-from .methods import Field, Method
-from .switches import Switches, first_jump
+from .._numerics.arrays import EPS, magnitude, select
+from .steps import SUCCESS, Estimate
 
-# A run is given up when, at the pace of its last _WINDOW steps, it needs _HOPELESS more.
-_WINDOW = 50_000
-_HOPELESS = 1e9
-# A smooth schedule is looked at in at least this many steps.
-_SCHEDULE_STEPS = 256
-_PATIENCE = 100  # more steps before changing up again, when that did not pay
-_REACH = 12  # of a stabilised step, in the longest stable steps of Tsit5
+RUNNING = -1  # beside the codes of `Status`
 
+# The next step is within these factors of the last, and this share of the longest that would pass.
+_MIN_FACTOR, _MAX_FACTOR = 0.1, 10.0
+_SAFETY, _SMOOTHED_SAFETY = 0.9, 0.96
+_STRETCHED = 1.01
+_LEAST_ERROR = 1e-3  # in tolerances: a smaller one says nothing about the next
+_WORST_SHARE = 0.2  # of the worst entry's error, below which the mean square cannot hide it
 
-class Problem(eqx.Module):
-    """An initial value problem on flat states."""
+# An entry that was once this many times atol keeps a relative accuracy of _DECAY_SLACK·rtol, down
+# to _DEEPEST·atol: an epidemic can fall to 1e-30, and returns at a time that depends on how low.
+_MATTERED = 1e3
+_DECAY_SLACK = 30
+_DEEPEST = 1e-90
+_ROUNDINGS = 10  # no entry is asked for less than this many rounding errors
 
-    field: Field
-    switches: Switches | None
-    edge: Callable[[Array], Array] | None  # the mass at the cut-off
-    resolvent: Callable | None  # (t, x, shift) ↦ the model's own solver for shift·I − J
-    x0: Array
-    ts: Array
-    lower: Array
-    upper: Array
-    rtol: Array
-    atol: Array
-    follows_decay: bool = eqx.field(static=True)  # see `tolerance`
-    row_length: int | None = eqx.field(static=True)  # of a Simplex
-    methods: tuple[Method, ...]  # the one to start with and, if there is one, that for stiffness
-    valid: Array
-
-    def from_time(self, t: Array, last: Array) -> Field:
-        """The drift from `t` on. A step that ends on a jump sees only the side before it."""
-        if self.switches is None:
-            return lambda _, x: self.field(t, x)
-
-        def field(elapsed: Any, x: Array) -> Array:
-            now = t + elapsed
-            held = lax.stop_gradient(jnp.minimum(now, last))
-            return self.field(held + (now - lax.stop_gradient(now)), x)
-
-        return field
-
-    def tolerance(
-        self, pace: "Pace", t: Array, h: Array, x: Array, y: Array, error: Array
-    ) -> tuple[Array, "Pace"]:
-        """The absolute tolerance of each entry, for a step of width `h` from `x` to `y`.
-
-        An epidemic can fall to 1e-30 and come back, at a time that depends on how low it fell. So
-        a positive entry that once mattered is held to the size of the terms that change it.
-        """
-        if not self.follows_decay:
-            return self.atol, pace
-        nearby = x * (1 - (0.5 + uniform(x.shape) / 2) * uniform(x.shape, 1) / 16)
-        ends = jax.vmap(lambda x: self.field(t, x))(jnp.stack([x, nearby]))
-        tight = 30 * self.rtol * (16 * h * jnp.abs(ends[1] - ends[0]) + jnp.abs(x))
-        # An entry that errs though it hardly moves has met the rounding errors of its drift.
-        error = jnp.abs(error).reshape(-1, x.size).max(axis=0)
-        rough = (
-            (error > tight) & (jnp.abs(y - x) < 1e-2 * jnp.abs(x)) & (error > 1e-4 * jnp.abs(y - x))
-        )
-        grain = jnp.fmax(
-            jnp.where(rough & (error < 1e-5 * self.atol), error / h, 0), 0.98 * pace.grain
-        )
-        tight = jnp.fmin(self.atol, tight + 100 * h * pace.grain + 1e-90 * self.atol)
-        return jnp.where(pace.peak > 1e3 * self.atol, tight, self.atol), pace._replace(grain=grain)
-
-    def restore_sums(self, x: Array, y: Array) -> Array:
-        """`y` with the row sums of `x`. A drift may keep a Simplex and still repel from it."""
-        if self.row_length is None:
-            return y
-        before, after = (v.reshape(-1, self.row_length) for v in (x, y))
-        return (after * (before.sum(1, keepdims=True) / after.sum(1, keepdims=True))).ravel()
-
-    def excursion(self, x: Array) -> Array:
-        """How far outside its bounds each entry is, in tolerances."""
-        return jnp.maximum(self.lower - x, x - self.upper) / (self.atol + self.rtol * jnp.abs(x))
-
-    def error(self, x: Array, y: Array, error: Array, atol: Array, least: Any = 0.0) -> Array:
-        """The error of a step to `y` in tolerances: its root mean square, as is usual, but
-        at least a fifth of the worst entry, which could otherwise hide in a long state."""
-        size = jnp.maximum(jnp.abs(x), jnp.abs(y))
-        ratios = jnp.abs(error) / (atol + self.rtol * size)
-        ratios = jnp.where(jnp.isfinite(ratios) & jnp.isfinite(y), ratios, jnp.inf)
-        return jnp.maximum(
-            jnp.sqrt(jnp.sum(ratios**2) / x.size), jnp.max(jnp.fmax(ratios / 5, least))
-        )
+# Steps, as shares of the time so far.
+_CLOCK_GRAIN = 1e-13  # a shorter one needs the clock set back to zero
+_CRAWLING = 1e-11  # a shorter one, with the state at the edge of its space, is on its way out
+_VANISHING = 1e-22
+# A run is given up when, at the speed of its last _REVIEW steps, it needs _HOPELESS more.
+_REVIEW, _HOPELESS = 50_000, 1e9
+_BLOWN_UP = 1e14  # the state's speed times the time so far, over its size at the start
 
 
-class Pace(NamedTuple):
+class Control(NamedTuple):
     h: Array  # the step to try next
     error: Array  # of the last accepted step
-    gear: Array  # 0 for Tsit5, 1 for the stabilised method, 2 for the implicit one
-    too_low: Array  # the cost, in Tsit5 steps, of not yet having changed up
-    too_high: Array  # and down
-    stride: Array  # the time that the gear below covered for the cost of one Tsit5 step
-    steps: Array
-    window_start: Array
-    stuck: Array
+    peak: Array  # of each entry; infinite for one that was given, NaN once it is negative
+    trespass: Array  # how far the state is past a bound, and past a rate of zero, in tolerances
+    speed: Array
     edge_mass: Array  # the most so far
-    peak: Array  # of each entry; infinite for one that starts positive, NaN once it is negative
-    grain: Array  # the recent rounding errors in each entry of the drift
-
-    @property
-    def stabilised(self) -> Array:
-        return self.gear == 1
-
-    @property
-    def stiff(self) -> Array:
-        return self.gear == 2
+    steps: Array
+    reviewed: Array  # the time of the last review
+    code: Array
 
 
-def first_pace(problem: Problem) -> Pace:
-    t, span = problem.ts[0], problem.ts[-1] - problem.ts[0]
-    speed = jnp.max(jnp.abs(problem.field(t, problem.x0)))
-    h = jnp.fmin(1e-2 * span, 1e-3 * magnitude(problem.x0) / speed)
-    zero = jnp.zeros((), int)
-    peak = jnp.where(problem.x0 > 0, jnp.inf, 0.0) if problem.follows_decay else jnp.zeros(())
-    none, grain = jnp.zeros(()), jnp.zeros_like(peak)
-    pace = Pace(h, none + 1, zero, none, none, h, zero, t, ~problem.valid, none, peak, grain)
-    return lax.stop_gradient(pace)
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """A PI controller. Unlike diffrax's, each entry has its own absolute tolerance, which follows
+    it down, the order may change between steps, and no step may leave the state space."""
+
+    rtol: Array
+    atol: Array
+    first: Control
+    longest: Any
+    end: Array
+
+    norm: ClassVar[Any] = staticmethod(optx.rms_norm)
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Array, Control]:  # type: ignore[override]
+        return self._reaching(t0, jnp.minimum(self.first.h, self.longest)), self.first
+
+    @eqx.filter_jit  # diffrax traces a step three times
+    def adapt_step_size(  # type: ignore[override]
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Array,
+        y1: Array,
+        piece: Any,
+        estimate: Estimate,
+        _: Any,
+        state: Control,
+    ) -> tuple:
+        y0, y1, piece, estimate = lax.stop_gradient((y0, y1, piece, estimate))
+        h, elapsed = t1 - t0, piece.clock(t1) - piece.problem.ts[0]
+        reached, landing = estimate.cut or (t1, y1)
+        x1, speeds = piece.state(landing), jnp.abs(piece.state(y1 - y0)) / h
+        rounding = estimate.rounding + EPS * elapsed * speeds
+        atol = self._following_decay(state, piece.state(y1), rounding)
+        trespass = piece.trespass(reached, x1)
+        error = jnp.maximum(self._error(y0, y1, estimate.error, atol), trespass.max())
+        error = jnp.maximum(error, estimate.least)
+        keep = error <= 1
+        accepted = state._replace(
+            error=jnp.maximum(error, _LEAST_ERROR),
+            peak=self._peak(state.peak, x1, h < _CRAWLING * elapsed),
+            trespass=trespass,
+            speed=speeds.max(),
+            edge_mass=jnp.maximum(state.edge_mass, piece.edge_mass(x1)),
+        )
+        next_h = h * _step_factor(error, state.error, estimate)
+        next_h = jnp.where(keep & (h < state.h), jnp.maximum(next_h, state.h), next_h)  # a cut step
+        next_h = jnp.minimum(next_h, jnp.minimum(estimate.longest, self.longest))
+        t = jnp.where(keep, t1, t0)
+        state = select(keep, accepted, state)._replace(h=next_h, steps=state.steps + 1)
+        state = self._review(state, piece, t)
+        ends = (state.code != RUNNING) | (next_h <= _CLOCK_GRAIN * t) | (keep & (estimate.ends > 0))
+        ends |= t >= self.end
+        result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, SUCCESS)
+        return keep, t, self._reaching(t, next_h), False, state, result
+
+    def _reaching(self, t: Array, h: Array) -> Array:
+        """The end of a step, which is stretched a little rather than leave a sliver."""
+        return jnp.where(t + _STRETCHED * h < self.end, t + h, self.end)
+
+    def _peak(self, peak: Array, x: Array, crawling: Array) -> Array:
+        if not peak.ndim:
+            return peak
+        lost = crawling & (jnp.abs(x) < _DEEPEST * self.atol)  # and no longer worth short steps
+        return jnp.where(x < -self.atol, jnp.nan, jnp.where(lost, 0, jnp.maximum(peak, x)))
+
+    def _following_decay(self, state: Control, x: Array, rounding: Array) -> Array:
+        if not state.peak.ndim:
+            return self.atol
+        tight = _DECAY_SLACK * self.rtol * jnp.abs(x) + _ROUNDINGS * rounding + _DEEPEST * self.atol
+        return jnp.where(state.peak > _MATTERED * self.atol, jnp.fmin(self.atol, tight), self.atol)
+
+    def _error(self, y0: Array, y1: Array, error: Array, atol: Array) -> Array:
+        """In tolerances, for the worst of the state and its derivatives, which are further rows."""
+        sizes = jnp.maximum(jnp.abs(y0), jnp.abs(y1)).reshape(-1, atol.size)
+        sizes = jnp.maximum(sizes, sizes[0])
+        atol = jnp.where(jnp.arange(len(sizes))[:, None] == 0, atol, self.atol)
+        ratios = error.reshape(sizes.shape) / (atol + self.rtol * sizes)
+        ratios = jnp.where(jnp.isfinite(ratios + sizes), ratios, jnp.inf)
+        return jnp.maximum(jnp.sqrt(jnp.mean(ratios**2, axis=1).max()), _WORST_SHARE * ratios.max())
+
+    def _review(self, state: Control, piece: Any, t: Array) -> Control:
+        """`state`, with the status that ends the run if there is reason to."""
+        now, start, end = piece.clock(t), piece.problem.ts[0], piece.problem.ts[-1]
+        due = state.steps % _REVIEW == 0
+        hopeless = due & ((end - now) * _REVIEW > _HOPELESS * (now - state.reviewed))
+        outside, negative = state.trespass > 0.5
+        stuck = hopeless | ~(state.h > _VANISHING * (now - start) + 1e-300)
+        stuck |= (outside | negative) & (state.h < _CRAWLING * t)
+        # The solver's own errors put up to about atol at the cut-off.
+        tolerated = jnp.maximum(TOLERATED * jnp.minimum(self.rtol / 1e-8, 1), 10 * self.atol.max())
+        blown_up = state.speed * (now - start) > _BLOWN_UP * magnitude(piece.problem.x0)
+        code = jnp.where(blown_up, Status.BLOW_UP.value, Status.STALLED.value)
+        code = jnp.where(negative, Status.INVALID_INPUT.value, code)
+        code = jnp.where(outside, Status.LEFT_SPACE.value, code)
+        code = jnp.where(stuck, code, RUNNING)
+        code = jnp.where(state.edge_mass > tolerated, Status.CUT_OFF.value, code)
+        return state._replace(reviewed=jnp.where(due, now, state.reviewed), code=code)
 
 
-def reach(problem: Problem, t: Array, h: Array, stop: Array) -> tuple[Array, Array, Array]:
-    """The width of the next step, the last time at which it takes the drift, and its end."""
-    if problem.switches is not None:
-        h = jnp.minimum(h, (problem.ts[-1] - problem.ts[0]) / _SCHEDULE_STEPS)
-    arrives = 1.01 * h >= stop - t
-    last = end = jnp.where(arrives, stop, t + h)
-    if problem.switches is not None:
-        last, end = first_jump(problem.switches, t, end)
-    # The width is not always end - t: a fast transient late in a run is below the clock's grain.
-    return jnp.where(arrives | (last < end), end - t, h), last, end
-
-
-def _implicit_cost(problem: Problem) -> float:
-    """About how many explicit steps one implicit step costs, on a CPU."""
-    if problem.resolvent is not None:
-        return 4
-    return 3 + n / 4 + n**2 / 2000 if (n := problem.x0.size) <= DENSE_LIMIT else 300
-
-
-def _shift_gear(problem: Problem, pace: Pace, h: Array, left: Array, strain: Array) -> Pace:
-    """Change method once sticking to this one has cost as much as trying another would."""
-    explicit, gear, dear = problem.methods[0], pace.gear, _implicit_cost(problem)
-    assert isinstance(explicit, Explicit)
-    to_stabilise = (gear == 0) & explicit.may_stabilise
-    cost, next_cost = jnp.where(pace.stiff, dear, gear + 1.0), jnp.where(to_stabilise, 2.0, dear)
-    # Steps of one length are another mark of a limit by stability, and show much sooner.
-    flat, capped = jnp.abs(h / pace.h - 1) < 0.003, pace.stabilised & (h >= _REACH * pace.stride)
-    limited = jnp.where(to_stabilise, (strain > 0.7) | flat, (strain > 0.25) | capped) & ~pace.stiff
-    low = jnp.where(
-        limited, pace.too_low + cost, jnp.maximum(pace.too_low - cost, jnp.minimum(pace.too_low, 0))
-    )
-    high = jnp.maximum(pace.too_high + jnp.where(gear > 0, cost - h / pace.stride, 0), 0)
-    up, down = (low > 8 * next_cost) & (left * cost > 30 * next_cost * h), high > 8 * cost
-    return pace._replace(
-        h=jnp.where(up, 2 * h, jnp.where(down, pace.stride, h)),
-        gear=jnp.where(up, jnp.where(to_stabilise, 1, 2), jnp.where(down, 0, gear)),
-        too_low=jnp.where(down, -_PATIENCE, jnp.where(up, 0, low)),
-        too_high=jnp.where(up | down, 0, high),
-        stride=jnp.where(up, jnp.minimum(h, pace.h) / cost, pace.stride),
-    )
-
-
-def adapt(problem: Problem, pace: Pace, t: Array, h: Array, error: Array, strain: Array) -> Pace:
-    """The pace after a step of width `h` was tried and the clock came to `t`."""
-    accepted, power = error <= 1, 1 / (problem.methods[0].order() - pace.stabilised)
-    floored = jnp.maximum(error, 1e-10)
-    # Remembering the last error keeps an explicit method steady at the edge of its stability.
-    steady = accepted & ~pace.stiff & (error > 1e-3)
-    smoothed = 0.96 * floored ** (-0.7 * power) * pace.error ** (0.4 * power)
-    next_h = h * jnp.clip(jnp.where(steady, smoothed, 0.9 * floored**-power), 0.1, 10)
-    # A leap past the stabilised method's reach is rejected only after the fast modes have grown.
-    safe = jnp.clip(_REACH * pace.stride, 1.02 * h, 2 * h)
-    next_h = jnp.where(pace.stabilised, jnp.minimum(next_h, safe), next_h)
-    next_h = jnp.where(accepted & (h < pace.h), jnp.maximum(next_h, pace.h), next_h)
-
-    left, steps = problem.ts[-1] - t, pace.steps + 1
-    review = steps % _WINDOW == 0
-    hopeless = review & (left * _WINDOW > _HOPELESS * (t - pace.window_start))
-    vanishing = ~(next_h > 1e-22 * (t - problem.ts[0]) + 1e-300)
-    pace = pace._replace(
-        error=jnp.where(accepted, jnp.maximum(error, 1e-3), pace.error),
-        steps=steps,
-        window_start=jnp.where(review, t, pace.window_start),
-        stuck=(hopeless | vanishing) & (left > 0),
-    )
-    if len(problem.methods) == 1:
-        return pace._replace(h=next_h)
-    return _shift_gear(problem, pace, next_h, left, strain)
-
-
-def watch(problem: Problem, pace: Pace, x: Array) -> Pace:
-    """Look at every accepted state, for mass can reach the cut-off between two save times."""
-    if problem.follows_decay:
-        pace = pace._replace(peak=jnp.where(x < -problem.atol, jnp.nan, jnp.maximum(pace.peak, x)))
-    if problem.edge is None:
-        return pace
-    mass = jnp.maximum(pace.edge_mass, problem.edge(x))
-    return pace._replace(edge_mass=mass, stuck=pace.stuck | _overflows(problem, mass))
-
-
-def _overflows(problem: Problem, mass: Array) -> Array:
-    # The solver's own errors put up to about atol there.
-    return mass > jnp.maximum(
-        TOLERATED * jnp.minimum(problem.rtol / 1e-8, 1), 10 * problem.atol.max()
-    )
-
-
-def verdict(problem: Problem, pace: Pace, t: Array, x: Array) -> Array:
-    """The status of a run that ended in the state `x` at the time `t`."""
-    rise = jnp.abs(problem.field(t, x)) * (t - problem.ts[0])
-    huge = jnp.any(rise > 1e14 * magnitude(problem.x0)) | (magnitude(x) > 1e100)
-    causes = [~problem.valid, ~pace.stuck, _overflows(problem, pace.edge_mass)]
-    causes += [jnp.max(problem.excursion(x)) > 0.5, huge]
-    codes = [Status.INVALID_INPUT, Status.OK, Status.CUT_OFF, Status.LEFT_SPACE, Status.BLOW_UP]
-    return jnp.select(causes, [int(code) for code in codes], int(Status.STALLED))
+def _step_factor(error: Array, last_error: Array, estimate: Estimate) -> Array:
+    """Hairer and Wanner II, (IV.2.43); after a rejection or a tiny error, the plain rule."""
+    gain = jnp.where((error > _LEAST_ERROR) & (error <= 1), estimate.smoothing, 0.0)
+    exponent = (gain * jnp.log(last_error) - (1 - 0.75 * gain) * jnp.log(error)) / estimate.order
+    safety = jnp.where(gain > 0, _SMOOTHED_SAFETY, _SAFETY)
+    return jnp.clip(safety * jnp.exp(exponent), _MIN_FACTOR, _MAX_FACTOR)

@@ -1,13 +1,6 @@
-"""Explicit steps: Tsit5, and a stabilised method for when stability, not accuracy, limits Tsit5.
+"""Explicit Runge-Kutta methods: Tsit5, and a stabilised one for when stability limits Tsit5."""
 
-The stabilised method has order 4 and is stable on [−44, 0] for 12 evaluations, where Tsit5 reaches
-−3.5 for 6. Eight Euler substeps cancel the fast modes: their lengths are the inverse real roots of
-a stability polynomial that stays within 0.74. Four Runge-Kutta stages then meet the order
-conditions with the least error of order 5. The two methods are tables for one loop, so the second
-costs nothing to compile.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -16,90 +9,110 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.arrays import magnitude
-from .methods import Field, Method, Step, combine, triangle
+from .steps import SUCCESS, Estimate, Solver, combine, triangle
 
-# fmt: off
-_SUBSTEPS = [0.043985, 0.022835, 0.023724, 0.025656, 0.061864, 0.1101, 0.029003, 0.034542]
-_FINISH = triangle([
-    [-0.05396269366502214],
-    [2.3472418606843366, -1.962171538735371],
-    [-2.4583151344535183, 2.3007743091668873, 0.7879500980392957],
-    [0.8820232468611011, -0.6456556354429768, 0.29979217893153676, 0.11213120965033888]], 5)
-_ERROR = [0, 0, -1.3659017522070773, 1.1102488159615578, 0.38155131296947475, 0.30160876285447275,
-          -0.4275071395784274]
-# fmt: on
+# Remembering the last error keeps a method steady at the edge of its stability (Gustafsson, 1991).
+_SMOOTHING = 0.4
 
 
-def _tables() -> np.ndarray:
-    """For each method and evaluation: its time, the slot that takes the slope, the weights of that
-    slot's old content and of the slope, and the six weights of the slots in the next state."""
-    tsit5 = diffrax.Tsit5.tableau
-    a = triangle(tsit5.a_lower, 7)[:, :6]
-    tables = np.zeros((2, 13, 10))
-    for i, time in enumerate([0, *tsit5.c]):
-        tables[0, i] = time, i, 0, 1, *a[min(i + 1, 6)]
-    first, total = _SUBSTEPS[0], sum(_SUBSTEPS)
-    tables[1, 0, 4] = first
-    for i in range(1, 8):  # slot 1 sums the substeps
-        tables[1, i] = sum(_SUBSTEPS[:i]), 1, i > 1, _SUBSTEPS[i], first, 1, 0, 0, 0, 0
-    for i in range(5):
-        tables[1, 8 + i] = (
-            total + _FINISH[i].sum(),
-            2 + i,
-            0,
-            1,
-            first,
-            1,
-            *_FINISH[min(i + 1, 4), :4],
-        )
-    return tables
+class Tableau(NamedTuple):
+    """Euler substeps, then stages of which the last is at the step's end.
+
+    The slopes k of a step are that at its start, the mean of any substeps, and the stages'.
+    """
+
+    substeps: np.ndarray
+    a: np.ndarray  # the weights of the slopes in each stage's state
+    error: np.ndarray
+    dense: np.ndarray
+    order: int  # of the error estimate
+    reach: float  # it is stable for h·λ in [−reach, 0]
 
 
-_TABLES = _tables()
-_ERRORS = np.array([diffrax.Tsit5.tableau.b_error, _ERROR])
-# The last two stages are at nearly the same time, so their difference measures the Jacobian.
-_LAST_MOVE = np.array(
-    [_TABLES[0, 5, 4:] - _TABLES[0, 4, 4:], _TABLES[1, 11, 4:] - _TABLES[1, 10, 4:]]
-)
-_STABLE_REACH = np.array([3.5, 44.0])
+def _tsit5() -> Tableau:
+    """diffrax's tableau, with the dense output of Tsitouras (2011)."""
+    tableau = diffrax.Tsit5.tableau
+    a = triangle(tableau.a_lower, 7)
+    # fmt: off
+    higher = np.array([
+        [-2.763706197274826, 2.9132554618219126, -1.0530884977290216],
+        [0.13169999999999998, -0.2234, 0.1017],
+        [3.9302962368947516, -5.941033872131505, 2.490627285651253],
+        [-12.411077166933676, 30.33818863028232, -16.548102889244902],
+        [37.50931341651104, -88.1789048947664, 47.37952196281928],
+        [-27.896526289197286, 65.09189467479366, -34.87065786149661],
+        [1.5, -4, 2.5]])
+    # fmt: on
+    dense = np.column_stack([np.eye(7)[0], higher])
+    return Tableau(np.zeros(0), a[1:], np.array(tableau.b_error), dense, 5, 3.5)
 
 
-class Explicit(Method):
-    # A loop of varying length has no reverse mode, and tiny models turn implicit cheaply instead.
-    may_stabilise: bool = eqx.field(static=True, default=False)
+def _stabilised() -> Tableau:
+    """Order 4 in 12 evaluations. The substeps cancel the fast modes: their lengths are the inverse
+    real roots of a stability polynomial that stays within 0.74. Four stages then meet the order
+    conditions with the least error of order 5. The dense output is Hermite's cubic."""
+    # fmt: off
+    substeps = np.array([0.043985, 0.022835, 0.023724, 0.025656, 0.061864, 0.1101, 0.029003,
+                         0.034542])
+    finish = triangle([
+        [-0.05396269366502214],
+        [2.3472418606843366, -1.962171538735371],
+        [-2.4583151344535183, 2.3007743091668873, 0.7879500980392957],
+        [0.8820232468611011, -0.6456556354429768, 0.29979217893153676, 0.11213120965033888]], 5)
+    error = np.array([0, 0, -1.3659017522070773, 1.1102488159615578, 0.38155131296947475,
+                      0.30160876285447275, -0.4275071395784274])
+    # fmt: on
+    a = np.column_stack([np.zeros(5), np.full(5, substeps.sum()), finish])
+    first, last, chord = np.eye(7)[0], np.eye(7)[6], a[-1]
+    dense = np.array([first, 3 * chord - 2 * first - last, first + last - 2 * chord, 0 * last]).T
+    return Tableau(substeps, a, error, dense, 4, 44.0)
 
-    def start(self, f: Field, x: Array) -> Array:
-        return f(0.0, x)
 
-    def step(self, f: Field, h: Array, x: Array, memory: Array, stabilised: Any) -> Step:
-        which = jnp.asarray(stabilised, int) if self.may_stabilise else 0
+TABLEAUX = {"Tsit5": _tsit5(), "stabilised": _stabilised()}
 
-        def own(table: np.ndarray) -> Any:
-            return jnp.asarray(table)[which] if self.may_stabilise else jnp.asarray(table[0])
+
+class RungeKutta(Solver):
+    """Its state is the slope at the step's start. It compiles in a third of the time that
+    `diffrax.Tsit5` takes, which also serves implicit stages and PyTrees."""
+
+    name: str = eqx.field(static=True)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, slope: Array, made_jump: Any
+    ) -> tuple:
+        (substeps, a, error, dense, order, _), h = TABLEAUX[self.name], t1 - t0
+        k = jnp.broadcast_to(slope, (7, y0.size))
+
+        def substep(mean: Array, row: tuple) -> tuple[Array, None]:
+            time, share = row
+            return mean + share * terms.vf(t0 + time * h, y0 + h * total * mean, args), None
+
+        if total := substeps.sum():
+            rows = np.cumsum(substeps)[:-1], substeps[1:] / total
+            k = k.at[1].set(lax.scan(substep, substeps[0] / total * slope, rows)[0])
 
         # Each stage hands on the next one's state. Computed in place instead, it would be fused
         # into the drift, and worked out again for every use of it there.
-        def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (k, y), row = carry, own(_TABLES)[i]
-            slope, slot = f(row[0] * h, y), i
-            if self.may_stabilise:
-                slot = row[1].astype(int)
-                slope = row[2] * k[slot] + row[3] * slope
-            k = lax.dynamic_update_index_in_dim(k, slope, slot, 0)
-            return k, x + h * combine(row[4:], k)
+        def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+            (k, y), (i, time, following) = carry, row
+            k = lax.dynamic_update_index_in_dim(k, terms.vf(t0 + time * h, y, args), i, 0)
+            return (k, y0 + h * combine(following, k)), None
 
-        start = jnp.broadcast_to(memory, (7, x.size)), x + h * own(_TABLES)[0, 4] * memory
-        k, y = lax.fori_loop(1, 7 + 6 * which, stage, start)
+        first = 7 - len(a)
+        rows = np.arange(first, 7), a.sum(axis=1), np.vstack([a[1:], a[-1]])[:, :6]
+        (k, y1), _ = lax.scan(stage, (k, y0 + h * a[0, first - 1] * k[first - 1]), rows)
+        rounding = h * jnp.abs(args.rounding(t0, y0)).max(axis=0)
+        estimate = Estimate(jnp.abs(h * combine(error, k)), rounding, order, _SMOOTHING)
+        return y1, estimate, {"y0": y0, "k": k, "weights": h * dense}, k[6], SUCCESS
 
-        error = h * combine(own(_ERRORS), k)
+    def strain(self, k: Array) -> Array:
+        """A step as a share of the longest that would be stable (Hairer and Wanner II, IV.2).
 
-        def between(s: Array) -> Array:
-            curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=x, y1=y, k=h * k).evaluate(s)
-            if not self.may_stabilise:
-                return curve
-            bend = (1 - s) * (h * k[0] - (y - x)) - s * (h * k[6] - (y - x))
-            return jnp.where(which, x + s * (y - x + (1 - s) * bend), curve)
-
-        change, move = lax.stop_gradient((k[6] - k[5], combine(own(_LAST_MOVE), k)))
-        strain = jnp.max(jnp.abs(change)) / magnitude(move) / own(_STABLE_REACH)
-        return Step(y, error, between, k[6], strain)
+        The last two stages are at nearly the same time, so their difference measures the Jacobian.
+        """
+        tableau = TABLEAUX[self.name]
+        move = combine((tableau.a[-1] - tableau.a[-2])[:6], k)
+        return jnp.max(jnp.abs(k[6] - k[5])) / magnitude(move) / tableau.reach

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -38,3 +39,8 @@ def values_at(model: Model, schedule: Schedule, t: Array) -> Params:
 
 def model_at(model: Model, schedule: Schedule, t: Array) -> Model:
     return model._with(values_at(model, schedule, t)) if schedule else model
+
+
+def inspected(ts: Array) -> Array:
+    """The times at which a schedule's values are checked before a run."""
+    return jnp.concatenate([jnp.linspace(ts[0], ts[-1], 513), ts[:: ts.size // 512 + 1]])

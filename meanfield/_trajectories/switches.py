@@ -1,122 +1,179 @@
-"""Where a function jumps, read from the comparisons and roundings in its trace.
+"""Where a function is not smooth, read from the comparisons, roundings and kinks in its trace.
 
-An adaptive solver can step clean over a short pulse, and the derivative of its steps knows nothing
-of the time of a jump. Both need the jumps located.
+Each such switch has a smooth argument z, and its result depends only on the cell that z lies in:
+which side of zero, or between which integers. With every cell held fixed, the function is smooth.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from .._numerics.arrays import EPS, finite_or_zero
+from .._numerics.arrays import EPS, finite_or_zero, select
+from .._numerics.program import Code, Operation, Rule
 
-# t ↦ (discrete outcomes, for each the continuous quantity that decides it)
-Switches = Callable[[Array], tuple[Array, Array]]
-
-
-def switches(function: Callable[[Array], Any], t: Array, kinks: bool = True) -> tuple[Array, Array]:
-    """The switches of `function` at `t`. The first is a dummy, so that there is always one."""
-    found: list[tuple[Any, Any]] = [(0.0, 0.0)]
-    _interpret(jax.make_jaxpr(function)(t), [t], found, kinks)
-    pairs = [jnp.stack(jnp.broadcast_arrays(*pair)).reshape(2, -1) for pair in found]
-    outcomes, deciders = jnp.concatenate(pairs, axis=1).astype(float)
-    return lax.stop_gradient(finite_or_zero(outcomes)), deciders
+# A longer maximum of the state mostly guards against rounding errors, and is left to error control.
+_MOST_KINKS = 64
+_MOST_RANKED = 16  # entries of an argmax, which has a switch for each pair
 
 
-def _interpret(traced: Any, inputs: Sequence, found: list, kinks: bool) -> list:
-    """Evaluate a jaxpr, noting each operation whose result is not smooth in its operands."""
-    jaxpr = traced.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs]))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for eqn in jaxpr.eqns:
-        args, name = [read(var) for var in eqn.invars], eqn.primitive.name
-        if name == "jit" and "searchsorted" in eqn.params["name"]:
-            gaps = jnp.ravel(args[1])[:, None] - args[0]
-            found.extend([(gaps > 0, gaps), (gaps >= 0, gaps)])
-        if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
-            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            outs = _interpret(inner, args, found, kinks)
-        else:
-            outs = eqn.primitive.bind(*args, **eqn.params)
-            outs = outs if eqn.primitive.multiple_results else [outs]
-            smooth = not kinks and name in ("max", "min", "abs")
-            if not smooth and any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in eqn.invars):
-                found.extend(_switches_of(name, args, outs))
-        known.update(zip(eqn.outvars, outs))
-    return [read(var) for var in jaxpr.outvars]
+def _positive(z: Array) -> Array:
+    return z > 0
 
 
-def _switches_of(name: str, args: list, outs: list) -> list[tuple[Any, Any]]:
-    if name in ("lt", "le", "gt", "ge"):
-        return [(outs[0], args[0] - args[1])]
-    if name in ("max", "min"):
-        return [(args[0] > args[1], args[0] - args[1])]
-    if name in ("sign", "abs"):
-        return [(jnp.sign(args[0]), args[0])]
-    if name == "rem":
-        return [(jnp.round((args[0] - outs[0]) / args[1]), args[0] / args[1])]
-    if name in ("floor", "ceil", "round"):
-        return [(outs[0], args[0])]
-    integers = [out for out in outs if jnp.issubdtype(out.dtype, jnp.integer)]
-    return [(out, args[0] if name == "convert_element_type" else 0.0) for out in integers]
+def _not_negative(z: Array) -> Array:
+    return z >= 0
 
 
-def first_jump(switches: Switches, start: Array, end: Array) -> tuple[Array, Array]:
-    """The two sides of the first jump after `start`, or `end` twice if there is none by then."""
-    initial = switches(start)[0]
+def _sign(z: Array) -> Array:
+    return jnp.where(z == 0, 0.0, jnp.where(z < 0, -1.0, 1.0))
+
+
+def _reversed(a: Array, b: Array) -> Array:
+    return b - a
+
+
+class Switch(NamedTuple):
+    argument: Callable  # z, from the operands
+    cell: Callable  # from z; it never falls as z rises
+    result: Callable = lambda cell, *_: cell  # from the cell and the operands
+    jumps: bool = True  # else it is a kink
+
+
+_SWITCHES = {
+    "gt": Switch(operator.sub, _positive),
+    "ge": Switch(operator.sub, _not_negative),
+    "lt": Switch(_reversed, _positive),
+    "le": Switch(_reversed, _not_negative),
+    "eq": Switch(operator.sub, _sign, lambda cell, *_: cell == 0),
+    "ne": Switch(operator.sub, _sign, lambda cell, *_: cell != 0),
+    "sign": Switch(jnp.asarray, _sign),
+    "floor": Switch(jnp.asarray, jnp.floor),
+    "ceil": Switch(jnp.asarray, jnp.ceil),
+    "round": Switch(jnp.asarray, jnp.round),
+    "rem": Switch(operator.truediv, jnp.trunc, lambda cell, a, b: a - cell * b),
+    "max": Switch(operator.sub, _not_negative, jnp.where, False),
+    "min": Switch(_reversed, _not_negative, jnp.where, False),
+    "abs": Switch(jnp.asarray, _not_negative, lambda cell, a: jnp.where(cell, a, -a), False),
+}
+_ROUNDINGS = (jnp.floor, jnp.ceil, jnp.round, jnp.trunc)
+
+
+def _table_lookup(operation: Operation, types: list) -> Switch:
+    with jax.ensure_compile_time_eval():  # on which side of an equal entry it puts a value
+        right = np.any(operation(*(np.zeros(t.shape, t.dtype) for t in types))[0])
+    return Switch(
+        lambda table, value: jnp.asarray(value)[..., None] - table,
+        _not_negative if right else _positive,
+        lambda cell, *_: cell.sum(axis=-1),
+    )
+
+
+def _ranking(sign: int, size: int) -> Switch:
+    first, second = np.triu_indices(size, 1)
+    losses = np.eye(size)[second] - np.eye(size)[first]
+    return Switch(
+        lambda a: sign * (a[first] - a[second]),
+        _not_negative,
+        lambda cell, a: jnp.argmin(cell @ losses + np.arange(size)[::-1]),
+    )
+
+
+def _switch_of(operation: Operation, code: Code, varying: set, on_state: set) -> Switch | None:
+    name, operands = operation.name, operation.inputs
+    types, result = [code.types[place] for place in operands], code.types[operation.outputs[0]]
+    real = [p for p, t in zip(operands, types) if p in varying and t.dtype.kind == "f"]
+    if not real or len(set(operands)) < len(operands):  # x != x is the test for NaN
+        return None
+    if "searchsorted" in name and len(operands) == 2:
+        return _table_lookup(operation, types)
+    if name == "convert_element_type" and result.dtype.kind in "iub":
+        truth = Switch(jnp.asarray, _sign, _SWITCHES["ne"].result)
+        return truth if result.dtype == bool else Switch(jnp.asarray, jnp.trunc)
+    if name in ("argmax", "argmin") and types[0].ndim == 1 < types[0].size <= _MOST_RANKED:
+        return _ranking(1 if name == "argmax" else -1, types[0].size)
+    switch = _SWITCHES.get(name)
+    if switch is None or switch.jumps:
+        return switch
+    if result.size > _MOST_KINKS and operation.outputs[0] in on_state:
+        return None
+    # At a tie it takes the operand that moves, so max(0, x) has the slope of x there.
+    return switch if operands[0] in varying else switch._replace(cell=_positive)
+
+
+# The cells to use, from the switches' numbers, their arguments, and the cells that those are in.
+Hold = Callable[[slice, Array, Array], Array]
+
+
+def unheld(numbers: slice, z: Array, cells: Array) -> Array:
+    return cells
+
+
+class Switches:
+    """The switches of a program whose last two inputs are the time and the state, in one row."""
+
+    def __init__(self, traced: Any) -> None:
+        self.code = code = Code(traced, flatten_branches=True)
+        self.found = {}
+        self.varying, on_state = (code.depending_on(code.inputs[i:]) for i in (-2, -1))
+        rows: list[tuple] = []
+        for operation in code.operations:
+            place = operation.outputs[0] if operation.outputs else None
+            if place in self.varying and (
+                switch := _switch_of(operation, code, self.varying, on_state)
+            ):
+                types = [code.types[operand] for operand in operation.inputs]
+                size = jax.eval_shape(lambda *a, s=switch: s.argument(*a), *types).size
+                self.found[place] = switch, slice(len(rows), len(rows) + size)
+                rows += [(switch.cell, place in on_state, switch.jumps)] * size
+        self.size, self._cells = len(rows), np.array([row[0] for row in rows])
+        self.widths = np.array([1.0 if row[0] in _ROUNDINGS else np.inf for row in rows])  # of cells
+        self.on_state = np.array([row[1] for row in rows], bool)
+        self.may_slide = self.on_state & np.array([row[2] for row in rows], bool)
+
+    def cells(self, z: Array) -> Array:
+        """The cells that these arguments lie in."""
+        cells = jnp.zeros_like(z)
+        for cell in dict.fromkeys(self._cells):
+            cells = jnp.where(self._cells == cell, cell(z), cells)
+        return finite_or_zero(cells)
+
+    def run(
+        self, inputs: Sequence, hold: Hold, rule: Rule = Operation.__call__
+    ) -> tuple[list, Array, Array]:
+        """The program's outputs, with the arguments of the switches and the cells in use."""
+        arguments, used = [jnp.zeros(0)], [jnp.zeros(0)]
+
+        def switched(operation: Operation, *operands: Any) -> Sequence:
+            if not operation.outputs or operation.outputs[0] not in self.found:
+                return rule(operation, *operands)
+            switch, numbers = self.found[operation.outputs[0]]
+            z = jnp.asarray(switch.argument(*map(jnp.asarray, operands)), float)
+            cell = finite_or_zero(switch.cell(lax.stop_gradient(z).ravel()).astype(float))
+            arguments.append(z.ravel())
+            used.append(hold(numbers, z.ravel(), cell))
+            result = switch.result(used[-1].reshape(z.shape), *operands)
+            return [result.astype(self.code.types[operation.outputs[0]].dtype)]
+
+        outputs = self.code.run(inputs, switched)
+        return outputs, jnp.concatenate(arguments), jnp.concatenate(used)
+
+
+def bisect(beyond: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """The two sides of a point at which `beyond(t)` turns true, as near as floats allow."""
+    least = EPS**2 * (high - low)  # near zero, floats would allow a thousand halvings
+
+    def middle(sides: tuple[Array, Array]) -> Array:
+        return sides[0] + (sides[1] - sides[0]) / 2
 
     def apart(sides: tuple[Array, Array]) -> Array:
-        return sides[1] - sides[0] > EPS * jnp.maximum(jnp.abs(sides[1]), end - start)
+        return (sides[0] + least < middle(sides)) & (middle(sides) < sides[1])
 
     def halve(sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = sides[0] + (sides[1] - sides[0]) / 2
-        same = jnp.all(switches(middle)[0] == initial)
-        return jnp.where(same, middle, sides[0]), jnp.where(same, sides[1], middle)
+        return select(beyond(t := middle(sides)), (sides[0], t), (t, sides[1]))
 
-    smooth = jnp.all(switches(end)[0] == initial)
-    return lax.while_loop(apart, halve, (jnp.where(smooth, end, start), end))
-
-
-def jump_shift(switches: Switches, before: Array, after: Array) -> Array:
-    """Zero, with the derivative of the jump's time in whatever the function depends on."""
-    (outcomes, deciders), (_, slopes) = jax.jvp(switches, (before,), (jnp.ones(()),))
-    slopes = lax.stop_gradient(slopes)
-    moved = (outcomes != switches(after)[0]) & (slopes != 0) & jnp.isfinite(deciders)
-    shifts = (lax.stop_gradient(deciders) - deciders) / jnp.where(moved, slopes, 1.0)
-    return jnp.where(moved, shifts, 0.0)[jnp.argmax(moved)]
-
-
-def saltation(field: Callable[[Array], Array], x: Array, y: Array) -> Array:
-    """Zero, with the derivative that a step from `x` to `y` lacks if the drift jumps on the way.
-
-    Crossing later by dt means following the first drift for that much longer.
-    """
-    if jax.eval_shape(lambda x: switches(field, x, kinks=False), x)[0].size == 1:
-        return jnp.zeros_like(x)
-    start, chord = lax.stop_gradient((x, y - x))
-
-    def on_chord(s: Array) -> tuple[Array, Array]:
-        return lax.stop_gradient(switches(field, start + s * chord, kinks=False))
-
-    before, after = first_jump(on_chord, jnp.zeros(()), jnp.ones(()))
-    first, second = lax.stop_gradient([field(start + s * chord) for s in (before, after)])
-    crossed = on_chord(before)[0] != on_chord(after)[0]
-
-    def deciders(x: Array) -> Array:
-        return switches(field, x, kinks=False)[1]
-
-    values, rates = jax.jvp(deciders, (x + before * chord,), (first,))
-    rates = lax.stop_gradient(rates)
-    crossed &= (rates != 0) & jnp.isfinite(rates) & jnp.isfinite(values)
-    i = jnp.argmax(crossed)
-    delay = (lax.stop_gradient(values[i]) - values[i]) / jnp.where(crossed[i], rates[i], 1.0)
-    return jnp.where(crossed[i], finite_or_zero(first - second), 0.0) * jnp.where(
-        crossed[i], delay, 0.0
-    )
+    return lax.while_loop(apart, halve, (low, high))

@@ -6,12 +6,12 @@ transform's real saddle point, which makes the error relative to the value, far 
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from .._numerics.loop import hoist, while_loop
 
 LogTransform = Callable[[Array], Array]
 
@@ -49,18 +49,24 @@ def invert(
     level = lax.stop_gradient(log_transform(line + 0j).real)
     level = jnp.where(level == -jnp.inf, -1e4, level)
     size = jnp.exp(level + line * fixed + jnp.log(spacing / jnp.pi))
-    transform = hoist(log_transform, jnp.zeros(t.size * _BLOCK, complex))
     zero = jnp.zeros_like(t)
     # A value that underflows, or a function that is zero, needs no terms.
     start = 0, zero, zero, zero, size <= 1e-300
     counts = 4 * lax.stop_gradient(ripples(fixed)), 2 * fixed if lattice else jnp.inf + zero
-    args = transform, t, line, spacing, level, counts
-    _, _, estimate, _, settled = while_loop(_unsettled, _add_block, args, start)
+    args = log_transform, t, line, spacing, level, counts
+    _, _, estimate, _, settled = eqxi.while_loop(
+        _unsettled,
+        partial(_add_block, args),
+        start,
+        max_steps=_MOST_BLOCKS,
+        kind="bounded",
+        base=32,
+    )
     return jnp.where(settled, size * estimate, jnp.nan)
 
 
-def _unsettled(args: tuple, state: tuple) -> Array:
-    return ~jnp.all(state[-1]) & (state[0] < _MOST_BLOCKS)
+def _unsettled(state: tuple) -> Array:
+    return ~jnp.all(state[-1])
 
 
 def _add_block(args: tuple, state: tuple) -> tuple:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from numpy.testing import assert_allclose
 from zoo import finite_queue, relaxation, replicator, robertson, sirs, sis, slope, vessels
 
 import meanfield as mf
-from meanfield._trajectories.explicit import Explicit
+from meanfield._trajectories.explicit import RungeKutta
 
 
 def infected(ts, beta, gamma, start):
@@ -117,7 +119,7 @@ def test_forward_mode_and_hessian_through_a_stiff_run():
 
 
 growth = mf.ode(
-    lambda x, p: p.a * x**2 - p.b - p.c * jnp.sign(x - 0.5),
+    lambda x, p: p.a * x**2 - p.b - p.c * jnp.where(x > 0.5, 1, jnp.where(p.c > 0, jnp.nan, 0)),
     [1],
     {"a": 0, "b": 0, "c": 0},
     mf.Box(0),
@@ -129,7 +131,7 @@ growth = mf.ode(
     [
         ({"a": 1}, r"blows up at t = (1\.0000|0\.9999)", mf.Status.BLOW_UP),
         ({"b": 1}, r"leaves the state space at t = 1\b", mf.Status.LEFT_SPACE),
-        ({"c": 0.5}, r"too small to go on at t = 1\.0", mf.Status.STALLED),
+        ({"c": 0.5}, r"too small to go on at t = (1\b|0\.9999)", mf.Status.STALLED),
     ],
 )
 def test_failures_give_the_time_and_keep_the_rest(params, message, status):
@@ -174,14 +176,15 @@ def test_bad_input_is_named(options, message):
 
 
 def test_stabilised_method_has_order_4_and_a_long_stability_interval():
-    method = Explicit(may_stabilise=True)
+    method, exact_arithmetic = (
+        RungeKutta("stabilised"),
+        SimpleNamespace(rounding=lambda t, y: 0 * y),
+    )
 
     @jax.jit
     def step(rate, h, curvature):
-        def f(t, x):
-            return rate * x + curvature * (x**2 + t)
-
-        return method.step(f, h, jnp.ones(1), f(0, jnp.ones(1)), True).x[0]
+        term, x = diffrax.ODETerm(lambda t, x, _: rate * x + curvature * (x**2 + t)), jnp.ones(1)
+        return method.step(term, 0.0, h, x, exact_arithmetic, term.vf(0.0, x, None), False)[0][0]
 
     assert max(abs(step(rate, 1.0, 0.0)) for rate in np.linspace(-44, -0.4, 200)) < 0.75
     exact = scipy.integrate.solve_ivp(
@@ -254,3 +257,44 @@ def test_the_derivative_in_the_time_of_a_jump_that_falls_on_a_save_time():
         return mf.integrate(relaxation, [0, 1, 2], schedule=step).xs[-1, 0]
 
     assert float(jax.jacfwd(last)(1.0)) == pytest.approx(-np.exp(-1))
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_many_inputs_in_both_modes_and_to_second_order(guarded):
+    def drift(x, p):  # the branch that is not taken makes JAX's own reverse mode NaN
+        return -p.rates * x + guarded * jnp.where(x > 0, 0 * p.rates, jnp.log(-x * p.rates))
+
+    rates, ts = np.linspace(0.5, 2, 70), np.linspace(0, 2, 41)
+    model = mf.ode(drift, np.ones(70), {"rates": rates})
+
+    def total(rates):
+        return mf.integrate(model.replace(rates=rates), ts).xs.sum()
+
+    def exact(rates):
+        return jnp.exp(-ts[:, None] * rates).sum()
+
+    assert_allclose(jax.grad(total)(rates), jax.grad(exact)(rates), rtol=1e-6)
+    if not guarded:
+        for derivative in (lambda f: f, jax.grad):
+            ours, right = (jax.jvp(derivative(f), (rates,), (rates,))[1] for f in (total, exact))
+            assert_allclose(ours, right, rtol=1e-6)
+
+
+def test_the_gradient_in_many_save_times_and_in_the_first():
+    ts = np.linspace(1, 3, 300)
+    slopes = jax.grad(lambda ts: mf.integrate(relaxation, ts, [1.0]).xs.sum())(ts)
+    assert_allclose(slopes, jax.grad(lambda ts: jnp.exp(ts[0] - ts).sum())(ts), rtol=1e-6)
+
+
+def test_a_class_may_close_over_what_is_differentiated():
+    def end(rate):
+        class Decay(mf.Model):
+            def drift(self, x):
+                return -rate * x
+
+            def initial_state(self):
+                return jnp.ones(1)
+
+        return mf.integrate(Decay(), [0, 1]).xs[-1, 0]
+
+    assert jax.grad(end)(2.0) == pytest.approx(-np.exp(-2))

@@ -1,0 +1,191 @@
+"""Both modes of differentiation, to any order, on top of `solve`.
+
+With few inputs, one solve carries the derivative in each, and these are contracted with the
+tangent. That is linear, so JAX transposes it for reverse mode. With many inputs, the tangent map is
+a primitive: forward it is a solve with one derivative, and transposed it is diffrax's adjoint.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
+
+from .._numerics.arrays import finite_or_zero, magnitude, uniform
+from .._numerics.compiling import jit, jit_briefly
+from .._numerics.powers import times
+from .solve import Solution, run_whole, solve
+from .variational import Variational
+
+# Up to this many inputs, or this many derivatives of entries, one solve is quicker than the adjoint.
+_FEW_INPUTS, _FEW_DERIVATIVES, _MOST_INPUTS = 16, 4096, 256
+_AGREEMENT = 1e3  # in tolerances, of the adjoint with a derivative in forward mode
+
+
+@jax.custom_jvp
+def differentiable_solve(system: Any) -> Solution:
+    return solve(system)
+
+
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    (system,), moving = primals, dict(jax.tree.leaves_with_path(tangents[0]))
+    moving = {path: t for path, t in moving.items() if _moves(t)}
+    count, changes = sum(t.size for t in moving.values()), list(moving.values())
+    if not count:
+        solution = differentiable_solve(system)
+        return solution, jax.tree.map(_zero, solution)
+    few = (
+        count <= min(_FEW_DERIVATIVES / system.problem.x0.size, _MOST_INPUTS)
+        or count <= _FEW_INPUTS
+    )
+    variational = Variational(system, tuple(moving), None if few else _probe(count))
+    reports, outcome = differentiable_solve(variational)
+    if few:
+        report, slopes = _contract(variational, reports, changes)
+    else:
+        report, (leaves, structure) = _values(reports), jax.tree.flatten(variational)
+        shapes = tuple(jax.core.ShapedArray(a.shape, float) for a in jax.tree.leaves(report))
+        slopes = _tangent_p.bind(*leaves, *changes, structure=structure, shapes=shapes)
+        slopes = jax.tree.unflatten(jax.tree.structure(report), slopes)
+    return Solution(report, outcome), Solution(slopes, jax.tree.map(_zero, outcome))
+
+
+differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype == float and tangent.size > 0
+
+
+def _zero(value: Any) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+
+def _probe(count: int) -> Array:
+    """A generic direction, whose derivative shows what steps all the others need."""
+    return 0.5 + uniform((1, count))
+
+
+def _flat(arrays: Sequence) -> Array:
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def _values(reports: Any) -> Any:
+    return jax.tree.map(lambda a: a[:, 0], reports)
+
+
+@jit_briefly
+def _contract(variational: Variational, reports: Any, changes: list) -> tuple:
+    direction = _flat(changes) / variational.scales()
+
+    def contract(rows: Array) -> Array:
+        # A metric's infinite derivative at one time must not spoil those at the others.
+        slopes = jnp.moveaxis(rows[:, 1:], 1, -1)
+        failed = jnp.isnan(reports.x.reshape(len(rows), -1)[:, 0])
+        return (times(slopes, direction).sum(axis=-1).T * jnp.where(failed, jnp.nan, 1.0)).T
+
+    return _values(reports), jax.tree.map(contract, reports)
+
+
+def _in_direction(variational: Variational, direction: Array, solver: Any) -> list[Array]:
+    along = Variational(variational.base, variational.paths, direction[None])
+    return [rows[:, 1] for rows in jax.tree.leaves(solver(along).report)]
+
+
+@jit
+def _push(variational: Variational, changes: list) -> list[Array]:
+    direction = _flat(changes) / variational.scales()
+    size = lax.stop_gradient(magnitude(direction))
+    return [size * a for a in _in_direction(variational, direction / size, differentiable_solve)]
+
+
+def _weighed(cotangents: list, slopes: list) -> list[Array]:
+    return [times(slope, c) for c, slope in zip(cotangents, slopes) if c is not None]
+
+
+def _one_by_one(variational: Variational, cotangents: list) -> Array:
+    """The gradient by a solve for each input."""
+    scales = variational.scales()
+
+    def derivative(i: Array) -> Array:
+        unit = 1.0 * (jnp.arange(scales.size) == i)
+        slopes = _in_direction(variational, unit, differentiable_solve)
+        return _flat([jnp.zeros(1), *_weighed(cotangents, slopes)]).sum()
+
+    return lax.map(derivative, jnp.arange(scales.size)) / scales
+
+
+@jax.custom_jvp
+@jit
+def _pull(variational: Variational, cotangents: list) -> Array:
+    """The gradient by diffrax's adjoint, unless that disagrees with forward mode in the probe's
+    direction: reverse mode meets the NaN in a branch of `where` that was not taken."""
+
+    def weighed(variational: Variational, cotangents: list, direction: Array) -> tuple:
+        slopes = _in_direction(variational, direction, lambda v: run_whole(v, True))
+        terms = _flat([jnp.zeros(1), *_weighed(cotangents, slopes)])
+        return terms.sum(), jnp.abs(terms).sum()
+
+    @jax.custom_batching.sequential_vmap
+    def gradient(variational: Variational, cotangents: list) -> Array:
+        probe = variational.directions[0]  # type: ignore[index]
+        (value, size), slopes = jax.value_and_grad(weighed, 2, True)(variational, cotangents, probe)
+        size += finite_or_zero(jnp.abs(slopes) @ probe)
+        agrees = jnp.abs(slopes @ probe - value) <= _AGREEMENT * variational.problem.rtol * size
+        slopes /= variational.scales()
+        return lax.cond(agrees, lambda: slopes, lambda: _one_by_one(variational, cotangents))
+
+    return gradient(variational, cotangents)
+
+
+def _jvp_of(function: Any, primals: Sequence, tangents: Sequence, zero: type) -> tuple:
+    """`jax.jvp` in only those of the flat arguments that have a tangent."""
+    moving = [i for i, t in enumerate(tangents) if type(t) is not zero and t.dtype == float]
+
+    def varied(*values: Array) -> Any:
+        changed = dict(zip(moving, values))
+        return function(*(changed.get(i, value) for i, value in enumerate(primals)))
+
+    return jax.jvp(varied, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+
+def _pull_jvp(primals: tuple, tangents: tuple) -> tuple:
+    leaves, structure = jax.tree.flatten(primals)
+
+    def flat(*leaves: Array) -> Array:
+        return jit(_one_by_one)(*jax.tree.unflatten(structure, leaves))
+
+    return _jvp_of(flat, leaves, jax.tree.leaves(tangents), SymbolicZero)
+
+
+_pull.defjvp(_pull_jvp, symbolic_zeros=True)
+
+
+def _tangent(*flat: Array, structure: Any, shapes: tuple) -> list[Array]:
+    count = structure.num_leaves
+    return _push(jax.tree.unflatten(structure, flat[:count]), list(flat[count:]))
+
+
+def _tangent_transpose(cotangents: Sequence, *flat: Any, structure: Any, shapes: tuple) -> tuple:
+    count = structure.num_leaves
+    variational = jax.tree.unflatten(structure, flat[:count])
+    gradient = _pull(variational, [None if type(c) is ad.Zero else c for c in cotangents])
+    parts, at = [], 0
+    for change, value in zip(flat[count:], variational.inputs()):
+        part, at = gradient[at : at + value.size].reshape(value.shape), at + value.size
+        parts.append(part if ad.is_undefined_primal(change) else None)
+    return (None,) * count + tuple(parts)
+
+
+_tangent_p = eqxi.create_vprim(
+    "trajectory_tangent",
+    _tangent,
+    lambda *avals, structure, shapes: list(shapes),
+    lambda primals, tangents, **p: _jvp_of(partial(_tangent, **p), primals, tangents, ad.Zero),
+    _tangent_transpose,
+)

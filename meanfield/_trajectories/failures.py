@@ -1,0 +1,126 @@
+"""What is done about a run that fails: a longer cut-off, or an error that says why."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import ModelError, SolverError, Status, is_traced
+from .._model.cutoff import pad_levels
+from .._model.ode import with_own_tracers
+from .._numerics.compiling import is_transformed
+from .arguments import check_times
+from .derivatives import differentiable_solve
+from .problem import MOST_SAVED, Problem
+from .schedule import inspected, values_at
+from .segments import TOO_MANY_SURFACES
+from .solve import Outcome, Solution, solve
+
+_MOST_GROWN = 200_000  # entries
+
+_EXPLANATIONS: dict[int, str] = {
+    Status.BLOW_UP: "The solution blows up at t = {t:.10g}. Check the drift, or stop earlier.",
+    Status.LEFT_SPACE: (
+        "The solution leaves the state space at t = {t:.10g}. Check that the drift points inward "
+        "at the boundary, that no rate turns negative and no impulse takes more than there is, or "
+        "declare a larger space. If an entry only decays to its bound, lower atol."
+    ),
+    Status.STALLED: (
+        "The steps became too small to go on at t = {t:.10g}. The drift may be NaN there, or jump "
+        "back and forth without end. Or the run needs over 1e9 steps: shorten it."
+    ),
+    TOO_MANY_SURFACES: (
+        "At t = {t:.10g} the flow slides along more discontinuities at once than can be followed "
+        "in a state of this size. Smooth some of them, as by x / (x + 1e-9) for x > 0."
+    ),
+}
+
+
+def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
+    while True:
+        if is_transformed():
+            visible = dataclasses.replace(
+                problem.with_start(), model=with_own_tracers(problem.model)
+            )
+            solution = differentiable_solve(visible)
+        else:
+            solution = solve(problem)
+        if is_traced(code := solution.outcome.code) or int(code) != Status.CUT_OFF:
+            return problem, solution
+        cutoff, size = problem.model._cutoff(), solution.outcome.last_state.size
+        room = min(_MOST_GROWN, MOST_SAVED / problem.ts.size / 2)
+        if not cutoff or not cutoff.free or 2 * size > room:
+            return problem, solution
+        problem = _with_levels(problem, cutoff.at_least(2 * cutoff.levels))
+
+
+def _with_levels(problem: Problem, levels: int) -> Problem:
+    model, impulses, target = problem.model._cut(levels), problem.impulses, problem.target
+    shape = model._start().shape
+    if impulses is not None:
+        changes = impulses.changes.reshape(-1, *problem.model._start().shape)
+        changes = pad_levels(changes, (len(changes), *shape)).reshape(len(changes), -1)
+        impulses = impulses._replace(changes=changes)
+    if target is not None:
+        target = target.retraced(model._start(), model.params)
+    x0 = None if problem.x0 is None else pad_levels(problem.x0, shape)
+    return dataclasses.replace(problem, model=model, x0=x0, impulses=impulses, target=target)
+
+
+def public_code(code: Array) -> Array:
+    if not is_traced(code) and int(code) != TOO_MANY_SURFACES:
+        return code
+    return jnp.where(code == TOO_MANY_SURFACES, Status.STALLED.value, code)
+
+
+def raise_for(problem: Problem, outcome: Outcome, partial: Any) -> None:
+    differentiated = is_traced(problem)
+    problem, outcome = lax.stop_gradient((problem.with_start(), outcome))
+    code, t = int(outcome.code), float(outcome.reached)
+    if code == Status.INTERRUPTED:
+        stop = KeyboardInterrupt(f"at t = {t:.6g}. `partial` has what was done.")
+        stop.partial = partial  # type: ignore[attr-defined]
+        raise stop
+    if code == Status.INVALID_INPUT:
+        if not outcome.steps:
+            _refuse(problem)
+        raise SolverError(_negative_rate(problem, outcome), partial)
+    if cutoff := code == Status.CUT_OFF and problem.model._cutoff():
+        edge = cutoff.complaint(float(outcome.edge_mass))
+        raise SolverError(f"The solution reaches its cut-off at t = {t:.6g}. {edge}", partial)
+    if differentiated and not is_traced(problem) and solve(problem).outcome.code == Status.OK:
+        raise SolverError(
+            f"The solution exists, but a derivative of it is not finite from t = {t:.10g} on, as "
+            f"that of √x is in x where x rests at 0. Differentiate in fewer inputs, or move the "
+            f"start off that point.",
+            partial,
+        )
+    raise SolverError(_EXPLANATIONS[code].format(t=t), partial)
+
+
+def _negative_rate(problem: Problem, outcome: Outcome) -> str:
+    model, x = (
+        problem.model_at(outcome.reached),
+        problem.model.space.project(outcome.last_state.reshape(problem.x0.shape)),
+    )
+    name = model._jump_name(int(np.argmin(model.rates(x))))  # type: ignore[attr-defined]
+    return (
+        f"The rate of {name} turns negative at t = {float(outcome.reached):.7g}. Guard it, as with "
+        f"jnp.maximum(rate, 0), or write the flow the other way as a jump of its own."
+    )
+
+
+def _refuse(problem: Problem) -> None:
+    """Raise the error that explains why the input is not valid."""
+    model, x0, times = problem.model, np.asarray(problem.x0), inspected(problem.ts)
+    model.space.check(x0, "x0")
+    first = times[jnp.argmin(jax.vmap(lambda t: problem.model_at(t)._valid(problem.x0))(times))]
+    try:
+        model.replace(**values_at(model, problem.schedule, first))._check_state(x0, "x0")
+    except ModelError as error:
+        raise ModelError(f"At t = {first:g}: {error}" if problem.schedule else str(error)) from None
+    check_times(problem.ts)
+    raise ModelError(f"The start, the impulses or the parameters of {model} are not valid.")
