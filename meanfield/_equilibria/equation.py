@@ -10,7 +10,7 @@ from .._model.conservation import Laws, find_laws, sample_states
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.linear import DENSE_LIMIT, Factored, Map
-from .._numerics.program import hoist
+from .._numerics.program import with_explicit_constants
 
 
 class Equation(eqx.Module):
@@ -27,7 +27,7 @@ class Equation(eqx.Module):
         start = model._start()
         self.model = model
         self.anchor = (model.space.project(start) if anchor is None else anchor).ravel()
-        self.drift = hoist(model._flat_drift, self.anchor)
+        self.drift = with_explicit_constants(model._flat_drift, self.anchor)
         self.laws = find_laws(model, self.anchor) if laws is None else laws
         self.lower, self.upper = (jnp.ravel(b) for b in model.space.bounds(start.shape))
 

@@ -12,7 +12,7 @@ from .._model.process import Process
 from .._numerics.arrays import hashed
 from .._numerics.compiling import jit
 
-RUNNING, BAD_RATE, AT_CUTOFF, ARRIVED = range(4)
+RUNNING, BAD_RATE, AT_CUTOFF, ARRIVED, OVERDRAWN = range(5)
 
 
 class Run(NamedTuple):
@@ -38,7 +38,7 @@ def _draw(run: Run, i: int) -> Array:
 
 @jit
 def advance(
-    process: Process, run: Run, stops: Array, count: Array, budget: Array, arrived: Callable | None
+    process: Process, run: Run, stops: Any, count: Any, budget: Any, arrived: Callable | None
 ) -> tuple[Run, Report]:
     """Record the state at the first `count` of `stops`, within a `budget` of attempts.
 

@@ -23,6 +23,7 @@ from .._numerics.kronecker import kronecker_sum
 from .._trajectories.integrate import integrate
 from .._trajectories.schedule import Schedule, model_at, read_schedule
 from .._trajectories.trajectory import Trajectory
+from .discontinuities import least_size
 from .expansion import (
     Moments,
     first_moments,
@@ -39,6 +40,8 @@ from .refinement import Refinement
 _MOST_STATES = {1: 2500, 2: 128}
 _MOST_FOLLOWED = 300
 
+_MOST_REFUSED = 100  # a refinement that holds only for larger systems than this is of little use
+
 _FAULTS = [
     "",
     "The equilibrium is not stable, or so nearly not that the fluctuations have no bound.",
@@ -46,6 +49,8 @@ _FAULTS = [
     "order 1/N. Smooth the rates, or use mf.simulate.",
     "The rates have no expansion in powers of 1/n: they must tend to their limit smoothly in 1/n.",
     "A metric has no second derivative here, so its error is not of order 1/N. Smooth or drop it.",
+    "The drift jumps on or near this solution. The fluctuations reach the jump, which the "
+    "expansion in 1/N cannot see. Smooth the rates, or use mf.simulate.",
 ]
 
 
@@ -131,19 +136,18 @@ def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Arr
         means.append(second.mean.reshape(shape))
         terms.append(second_term(metrics, x, first, second))
     variances = _variances(model, x, first.square)
-    refined = Refinement(
-        model, None, first.square.reshape(shape + shape), tuple(means), tuple(terms), variances
-    )
+    least = least_size(*lax.stop_gradient((model, x, first.square)))
+    covariance = first.square.reshape(shape + shape)
+    refined = Refinement(model, None, covariance, tuple(means), tuple(terms), variances, least)
     # At a bifurcation the Jacobian itself may vanish, so the model's pace is taken nearby too.
     pace = jnp.fmax(magnitude(matrix), speed(equation, equation.nearby(x, equation.scale(x))))
-    return (
-        refined,
-        _fault(*lax.stop_gradient((model, x, matrix, first, terms))),
-        pace * settling > 1e6,
-    )
+    fault = _fault(*lax.stop_gradient((model, x, matrix, first, terms)), least)
+    return refined, fault, pace * settling > 1e6
 
 
-def _fault(model: Model, x: Array, matrix: Array, first: Moments, terms: list) -> Array:
+def _fault(
+    model: Model, x: Array, matrix: Array, first: Moments, terms: list, least: Array
+) -> Array:
     """The number of the first assumption that fails, or 0."""
     w, noise = first.square, jump_moment(model, 2)(x)
     # A typical fluctuation, scaled down. A smooth function has nearly one slope on both sides.
@@ -167,8 +171,9 @@ def _fault(model: Model, x: Array, matrix: Array, first: Moments, terms: list) -
         ~(jnp.max(jnp.abs(shift - other)) <= 1e-5 * magnitude(shift) + 1e-9 * magnitude(noise)),
         kinked(model._flat_drift) | ~jnp.all(jnp.isfinite(first.mean)),
         kinked(lambda x: flat(_flat_metrics(model, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
+        least > _MOST_REFUSED,
     ]
-    return jnp.select(faults, [1, 3, 2, 4], 0)
+    return jnp.select(faults, [1, 3, 2, 4, 5], 0)
 
 
 class _Fluctuations(Model):
@@ -200,6 +205,7 @@ class _Fluctuations(Model):
 
 
 def _along(run: Trajectory, schedule: Schedule) -> Refinement:
+    run = _unless(run._jumped, _FAULTS[5], run)
     system, xs = _Fluctuations(run.model), run.xs.reshape(run.ts.size, -1)
     start = system.initial_state().at[0].set(xs[0])
     try:
@@ -211,24 +217,29 @@ def _along(run: Trajectory, schedule: Schedule) -> Refinement:
     astray = lax.stop_gradient(~(jnp.max(jnp.abs(rows[:, 0] - xs)) <= 1e-3 * magnitude(xs)))
     message = (
         "The trajectory does not solve this model's ODE. Pass refine the schedule that it was "
-        "integrated with, if any, or integrate it with a smaller rtol."
+        "integrated with, leave out any impulses, or integrate it with a smaller rtol."
     )
-    if is_traced(astray):
-        rows = eqx.error_if(rows, astray, message)
-    elif astray:
+    refined = _over_time(run, schedule, _unless(astray, message, rows))
+    return _unless(refined._least_size > _MOST_REFUSED, _FAULTS[5], refined)
+
+
+def _unless(faulty: Any, message: str, result: Any) -> Any:
+    if is_traced(faulty):
+        return eqx.error_if(result, faulty, message)
+    if faulty:
         raise ModelError(message)
-    return _over_time(run, schedule, rows)
+    return result
 
 
 @jit
 def _over_time(run: Trajectory, schedule: Schedule, rows: Array) -> Refinement:
     def terms(t: Array, z: Array) -> tuple:
         model = model_at(run.model, schedule, t)
-        return first_term(partial(_flat_metrics, model), z[0], Moments(z[1], z[2:])), _variances(
-            model, z[0], z[2:]
-        )
+        bias = first_term(partial(_flat_metrics, model), z[0], Moments(z[1], z[2:]))
+        least = least_size(*lax.stop_gradient((model, z[0], z[2:])))
+        return bias, _variances(model, z[0], z[2:]), least
 
-    biases, variances = lax.map(lambda row: terms(*row), (run.ts, rows))
+    biases, variances, least = lax.map(lambda row: terms(*row), (run.ts, rows))
     covariance = rows[:, 2:].reshape(run.xs.shape + run.xs.shape[1:])
-    means = run.xs, rows[:, 1].reshape(run.xs.shape)
-    return Refinement(run.model, run.ts, covariance, means, (run.metrics, biases), variances)
+    means, metrics = (run.xs, rows[:, 1].reshape(run.xs.shape)), (run.metrics, biases)
+    return Refinement(run.model, run.ts, covariance, means, metrics, variances, least.max())

@@ -41,6 +41,7 @@ class Refinement(Shown):
     _means: tuple[Array, ...]  # by power of 1/n
     _terms: tuple[dict[str, Array], ...]
     _variances: dict[str, Array]
+    _least_size: Any = 0.0  # whose fluctuations stay clear of any jump in the drift
 
     @property
     def bias(self) -> Array:
@@ -53,17 +54,27 @@ class Refinement(Shown):
 
     def mean(self, n: Any) -> Array:
         """The expected state at the size `n`. Several sizes add a first axis."""
-        return _series(n, self._means)
+        return self._series(n, self._means)
 
     def metrics(self, n: Any) -> dict[str, Array]:
         """The expected value of each metric at the size `n`."""
-        return jax.tree.map(lambda *terms: _series(n, terms), *self._terms)
+        return jax.tree.map(lambda *terms: self._series(n, terms), *self._terms)
 
     def std(self, n: Any) -> dict[str, Array]:
         """The standard deviation of each metric at the size `n`, to leading order."""
         return jax.tree.map(
-            lambda v: jnp.sqrt(_series(n, [0 * v, jnp.maximum(v, 0)])), self._variances
+            lambda v: jnp.sqrt(self._series(n, [0 * v, jnp.maximum(v, 0)])), self._variances
         )
+
+    def _series(self, n: Any, terms: Sequence[Array]) -> Array:
+        value = _series(n, terms)
+        if not is_traced((n, self._least_size)) and np.min(n) < self._least_size:
+            raise ModelError(
+                f"At n = {np.min(n):g} the fluctuations reach a jump in the drift, which the "
+                f"expansion cannot see. It holds from n = {np.ceil(self._least_size):.0f} on; "
+                f"below that, use mf.simulate."
+            )
+        return value
 
     @cached_property
     def is_local(self) -> bool | None:
@@ -106,7 +117,7 @@ class Refinement(Shown):
             self.ts is None,
             int(np.sqrt(self.covariance[0 if self.ts is not None else ...].size)),
         )
-        sizes = np.geomspace(n / 10, n * 10, 60) if steady else n
+        sizes = np.geomspace(max(n / 10, float(self._least_size)), n * 10, 60) if steady else n
         across: Any = sizes if steady else self.ts
         diagonal = (
             np.reshape(self.covariance, (-1, size, size)).diagonal(0, 1, 2).reshape(self.bias.shape)

@@ -11,7 +11,7 @@ import numpy as np
 from .._model.process import Process
 from .._numerics.arrays import padded
 from .._numerics.tasks import STRETCH, Watch
-from .events import AT_CUTOFF, BAD_RATE, RUNNING, Run, advance
+from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN, RUNNING, Run, advance
 
 MOST_SAVED = 2e8
 _MOST_GROWN = 3_000_000  # entries of a state
@@ -38,6 +38,7 @@ class Runner:
     seed: tuple[int, ...]
     changes: np.ndarray  # the time at which each step of the schedule begins
     values: dict[str, np.ndarray]
+    impulses: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # by step
     room: float = MOST_SAVED  # for one replica's saved numbers
     arrived: Callable | None = None
     budget: int = 2**14  # attempts in a stretch; it adapts, and has no effect on the run
@@ -83,7 +84,11 @@ class Runner:
             if new > due.size:
                 # The wait that was drawn is void, so the next one takes other random numbers.
                 run = run._replace(t=change, key=np.uint64(random.integers(2**64, dtype=np.uint64)))
-                process = self._at(process, step := step + 1)
+                process, reached = self._at(process, step := step + 1), change
+                if step in self.impulses:
+                    state = _after_impulse(process, run.state, self.impulses[step], random)
+                    halt = OVERDRAWN if state is None else halt
+                    run = run if state is None else run._replace(state=state, last_event=change)
             elif halt == AT_CUTOFF and (grown := self._grown(process, run.state, random)):
                 process, run, halt = grown[0], run._replace(state=grown[1]), RUNNING
             share = (reached - ts[0]) / (ts[-1] - ts[0] or 1)
@@ -105,6 +110,16 @@ class Runner:
         larger = process._with(process.model._cut(cutoff.at_least(2 * cutoff.levels)))
         shapes = larger.start(np.asarray(larger.model._start()), random.spawn(1)[0])
         return larger, jax.tree.map(lambda a, like: padded(a, np.shape(like)), state, shapes)
+
+
+def _after_impulse(process: Process, state: Any, change: np.ndarray, random: Any) -> Any:
+    """The new state, or None if that would be outside the space by more than half a count."""
+    x = np.asarray(process.observe(state))
+    x = x + padded(change, x.shape)
+    inside = np.clip(x, *map(np.asarray, process.model.space.bounds(x.shape)))
+    if np.abs(x - inside).max() * process.n > 0.5:
+        return None
+    return process.impulse(state, inside, random)
 
 
 def records_of(

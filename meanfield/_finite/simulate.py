@@ -15,12 +15,12 @@ from .._model.params import Named
 from .._model.process import whole
 from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
-from .._trajectories.arguments import check_times
+from .._trajectories.arguments import check_times, read_impulses
 from .._trajectories.schedule import Schedule, model_at, read_schedule
-from .events import AT_CUTOFF, BAD_RATE
+from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN
 from .replica import MOST_SAVED, Replica, Runner, records_of
 from .simulation import Simulation
-from .steps import steps_of
+from .steps import steps_of, with_impulses
 
 _MOST_TASKS = 256
 
@@ -34,6 +34,7 @@ def simulate(
     x0: Any = None,
     *,
     schedule: Schedule | None = None,
+    impulses: Any = None,
     executor: Any = None,
 ) -> Simulation:
     """Simulate the system of size `n` exactly, on the clock and in the coordinates of its ODE.
@@ -48,6 +49,7 @@ def simulate(
         replicas: how many independent runs. Asking for more leaves the first ones unchanged.
         x0: the start, which is rounded to whole counts; by default the model's own.
         schedule: as in `integrate`, but each function must be constant between its jumps.
+        impulses: as in `integrate`. The state after each is rounded to whole counts.
         executor: a `concurrent.futures.Executor` or a Dask client, to run the replicas on. By
             default they share this machine's cores.
 
@@ -64,7 +66,7 @@ def simulate(
     if not isinstance(model, Model) and hasattr(model, "simulate"):
         raise ModelError(f"A {type(model).__name__} has no size or ODE. Call its own simulate().")
     check_model(model)
-    if is_traced((model, ts, x0)):
+    if is_traced((model, ts, x0, impulses)):
         raise ModelError(
             "A simulation cannot run under jit, vmap or grad. Use replicas for many runs, and "
             "mf.refine for derivatives at a finite size."
@@ -73,6 +75,7 @@ def simulate(
     seed, replicas = whole(seed, "seed", 0), whole(replicas, "replicas")
     executor = read_executor(executor)
     model = model if x0 is None else model._fitting(x0)
+    model, impulses = read_impulses(model, impulses, times[0])
     start = np.asarray(model._start() if x0 is None else model._as_state(x0, "x0"))
     model.space.check(start, "x0")
     if replicas * times.size * (start.size + 1) + 100 * replicas > MOST_SAVED:
@@ -81,7 +84,8 @@ def simulate(
             f"the limit of {MOST_SAVED:.0e} saved numbers. Ask for fewer times or replicas."
         )
     process = model.process(n)
-    steps = steps_of(model, schedule, times)
+    impulses = [] if impulses is None else impulses.pairs(start.shape)
+    steps = with_impulses(*steps_of(model, schedule, times), impulses, times[-1])
     runs, cause = run_replicas(
         Runner(process, start, times, (seed,), *steps, MOST_SAVED / replicas), replicas, executor
     )
@@ -94,12 +98,13 @@ def simulate(
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
     blocked = sum(run.attempts - run.events for run in runs if run) * isinstance(process, Counts)
-    sim = Simulation(model, int(process.n), times, xs, metrics, events, absorbed, schedule, blocked)
+    inputs = schedule, blocked, impulses
+    sim = Simulation(model, int(process.n), times, xs, metrics, events, absorbed, *inputs)
     for run in runs:
         if run and (problem := explain_halt(process, run)):
             raise SolverError(problem, sim)
     report_stop(cause, sim)
-    stuck = not schedule and np.all(absorbed == times[0])
+    stuck = not schedule and not impulses and np.all(absorbed == times[0])
     if stuck and np.any(model._flat_drift(jnp.ravel(start))):
         warnings.warn(
             f"Nothing can happen from the start, which whole counts at n = {sim.n} turn into "
@@ -131,6 +136,11 @@ def explain_halt(process: Any, run: Replica) -> str | None:
             else "Pass more levels, or levels=None"
         )
         return f"A queue filled all {run.levels} levels at t = {run.reached:.6g}. {remedy}."
+    if run.halt == OVERDRAWN:
+        return (
+            f"The impulse at t = {run.reached:.6g} takes more than there is in one of the runs, or "
+            f"adds more than fits. Make it smaller, or raise n."
+        )
     if run.halt == BAD_RATE and run.rates is not None:
         i = int(np.argmin(np.where(np.isfinite(run.rates), run.rates, -np.inf)))
         name = process._event_name(i)

@@ -40,6 +40,7 @@ class Simulation(Shown):
     absorbed: np.ndarray
     _schedule: Any = None
     _blocked: int = 0
+    _impulses: Sequence = ()
 
     def estimate(self, metric: str = "x", warmup: float | None = None) -> Estimate:
         """The steady-state `mean` of a metric, or of the state, and a 95 % `half_width`.
@@ -59,8 +60,9 @@ class Simulation(Shown):
             doubts = [
                 f"{ended} of {len(self.xs)} runs were absorbed, and count at their last state."
             ]
-        if self._schedule:
-            doubts.append("Under a schedule this is an average over time, not a steady state.")
+        if self._schedule or self._impulses:
+            cause = "Under a schedule" if self._schedule else "With impulses"
+            doubts.append(f"{cause} this is an average over time, not a steady state.")
         if doubts:
             warnings.warn(" ".join(doubts), stacklevel=2)
         return dataclasses.replace(result, _doubt=" ".join(doubts))
@@ -80,7 +82,9 @@ class Simulation(Shown):
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
         """Draw the first few replicas over the limit, which is dashed. `show` names metrics."""
         start = np.nan_to_num(self.xs[0, 0]) if self._done()[0] else None
-        limit = integrate(self.model, self.ts, start, schedule=self._schedule or None, throw=False)
+        later = [pair for pair in self._impulses if start is None or pair[0] > self.ts[0]]
+        inputs: dict = {"schedule": self._schedule, "impulses": later}
+        limit = integrate(self.model, self.ts, start, **inputs, throw=False)
         label, series = chosen_series(self.model, self.metrics, self.xs, show, leading=2)
         ax = figures.axes(ax, "time", label)
         for i, (name, values) in enumerate(series.items()):

@@ -75,3 +75,18 @@ def steps_of(model: Model, schedule: Schedule, ts: np.ndarray) -> tuple[np.ndarr
     for extreme in (np.min, np.max):  # refuses a negative rate
         model.replace(**{name: extreme(values[name], axis=0) for name in values})
     return np.array(times), values
+
+
+def with_impulses(
+    times: np.ndarray, values: dict[str, Any], impulses: list[tuple], end: float
+) -> tuple[np.ndarray, dict[str, Any], dict[int, np.ndarray]]:
+    """The steps, with one more at each time of impulses, and their sum by step number."""
+    dates = sorted({float(time) for time, _ in impulses if time <= end})
+    order = np.argsort(merged := np.append(times, dates), kind="stable")
+    held, numbers = np.searchsorted(times, merged[order], "right") - 1, np.argsort(order)
+    steps = dict(zip(dates, numbers[times.size :].tolist()))
+    changes: dict[int, Any] = {}
+    for time, change in impulses:
+        if time <= end:
+            changes[steps[time]] = changes.get(steps[time], 0) + change
+    return merged[order], {name: values[name][held] for name in values}, changes

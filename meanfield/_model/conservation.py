@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import EPS, magnitude, uniform
-from .._numerics.program import hoist
+from .._numerics.program import with_explicit_constants
 from .base import Model
 from .spaces import Simplex
 
@@ -113,7 +113,7 @@ def find_laws(model: Model, x0: Array) -> Laws:
         # The sums of a Simplex are declared, so rounding errors in them must not count as motion.
         return (v - v.mean(axis=-1, keepdims=True) if simplex else v).ravel()
 
-    move = hoist(jax.vmap(motion), states, weights)
+    move = with_explicit_constants(jax.vmap(motion), states, weights)
     if n <= _SEARCH_LIMIT:
         return _orthogonal_to(move, states, weights)
     motions = _normalised(move, states, weights)[0]

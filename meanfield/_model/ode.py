@@ -30,7 +30,7 @@ class Built(Model):
     _params: Params
     _x0: Array
     _space: Space = eqx.field(static=True)
-    _measures: Named  # a program for each metric
+    _measures: Any  # a program for each metric
     _lyapunov: Program | None
     _family: Any = eqx.field(static=True, default=None, init=False)  # set by `unbounded`
 

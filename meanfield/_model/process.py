@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -48,6 +49,18 @@ class Process(eqx.Module):
     def measure(self, state: Any) -> dict[str, Array]:
         """Any metrics that the model's formulas would get wrong in this system."""
         return {}
+
+    def impulse(self, state: Any, x: np.ndarray, random: np.random.Generator) -> Any:
+        """The state after an impulse that moves it to `x`. The default is a new start there, which
+        is right if the state holds no more than `observe` shows."""
+        if not eqx.tree_equal(
+            jax.device_get(state), self.start(np.asarray(self.observe(state)), random)
+        ):
+            raise ModelError(
+                f"{self.model._title()} cannot be simulated with impulses: its system has more "
+                f"to it than the model's state, so a change of that does not say what happens."
+            )
+        return self.start(x, random)
 
     def at_cutoff(self, state: Any) -> Array:
         """Whether the next event could pass the cut-off of an `Unbounded` model."""

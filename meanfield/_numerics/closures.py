@@ -6,7 +6,7 @@ import functools
 import os
 import sys
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +86,7 @@ def _is_record(value: Any) -> bool:
     return wanted and hasattr(value, "__dict__") and not isinstance(value, type)
 
 
-def fingerprint(value: Any, depth: int = 0) -> Hashable:
+def fingerprint(value: Any, depth: int = 0) -> Any:
     """A key that changes when the value does. A function's variables are not part of it."""
     if isinstance(value, _PLAIN):
         return type(value), repr(value)

@@ -47,7 +47,8 @@ class Static(tuple):
 def _split(tree: Any, kinds: tuple[type, ...]) -> tuple[list, list, Static]:
     """The arrays, the nodes of this kind, and all the rest in a form that can be hashed."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: type(node) in kinds)
-    arrays, nodes, rest = [], [], []
+    arrays, nodes = [], []
+    rest: list = []
     for leaf in leaves:
         if isinstance(leaf, _ARRAYS):
             arrays.append(leaf)

@@ -54,7 +54,7 @@ def with_safe_powers(operation: Operation, *operands: Any) -> Sequence:
     """A rule for running a program."""
     if operation.name not in ("pow", "sqrt", "cbrt"):
         return operation(*operands)
-    if any(jnp.result_type(operand) != float for operand in operands):
+    if any(jnp.result_type(operand) != jnp.float64 for operand in operands):
         return operation(*operands)
     if operation.name == "cbrt":
         return [_cube_root(*operands)]

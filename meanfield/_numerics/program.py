@@ -83,9 +83,9 @@ class Code:
         name, params = eqn.primitive.name, eqn.params
         if name == "jit" and "searchsorted" not in params["name"]:
             return self._read(params["jaxpr"], operands)
-        if self._flatten_branches and name == "custom_jvp_call":
-            if params["call_jaxpr"].jaxpr.debug_info.func_name in ("relu", "relu6"):
-                return self._read(params["call_jaxpr"], operands)
+        inner = params["call_jaxpr"].jaxpr if name == "custom_jvp_call" else None
+        if self._flatten_branches and inner and inner.debug_info.func_name in ("relu", "relu6"):
+            return self._read(params["call_jaxpr"], operands)
         results = [self._place(var.aval) for var in eqn.outvars]
         if self._flatten_branches and name == "cond" and _is_plain(eqn):
             cases = [self._read(branch, operands[1:]) for branch in params["branches"]]
@@ -165,6 +165,9 @@ class Form:
     def __init__(self, code: Code, arguments: Any, results: Any, scalars: int) -> None:
         self.code, self.arguments, self.results, self.scalars = code, arguments, results, scalars
 
+    def __call__(self, constants: Sequence, *args: Any) -> Any:
+        return jax.tree.unflatten(self.results, self.code.run([*args, *constants]))
+
     def shared(self) -> "Form":
         key = self.code.key, self.arguments, self.results, self.scalars
         return self._known.setdefault(key, self)
@@ -209,8 +212,7 @@ class Program:
         if arguments != form.arguments:  # such as a whole grid of states at once
             return self.data.source(*args)
         numbers = [scalars[i] for i in range(form.scalars)]
-        results = form.code.run([*leaves, *self.tracers, *numbers, *arrays])
-        return jax.tree.unflatten(form.results, results)
+        return form([*self.tracers, *numbers, *arrays], *leaves)
 
     def retraced(self, *example: Any) -> "Program":
         """The same function for arguments of other shapes."""
@@ -264,12 +266,10 @@ def trace(function: Callable, *example: Any) -> Program:
     return Program(Data(form, data, frozen(function)), tracers)
 
 
-def hoist(function: Callable, *example: Any) -> Callable:
+def with_explicit_constants(function: Callable, *example: Any) -> Callable:
     """`function` as a PyTree whose leaves are the arrays that it closed over."""
-    traced, out = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(out)
-
-    def run(consts: list, *args: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, *args))
-
-    return jax.tree_util.Partial(run, [jax.numpy.asarray(c) for c in traced.consts])
+    traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    code = Code(traced)
+    constants = code.take_out([p for p, c in code.constants.items() if isinstance(c, jax.Array)])
+    form = Form(code, None, jax.tree.structure(results), 0).shared()
+    return jax.tree_util.Partial(form, constants)

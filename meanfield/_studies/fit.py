@@ -10,6 +10,7 @@ from .._errors import ModelError
 from .._finite.simulate import simulate
 from .._model.base import Model, check_model
 from .._model.params import as_floats, unknown
+from .._trajectories.arguments import read_impulses
 from .._trajectories.schedule import Schedule, read_schedule
 from .fitted import Fit
 from .misfit import Misfit
@@ -30,6 +31,7 @@ def fit(
     *,
     x0: Any = None,
     schedule: Schedule | None = None,
+    impulses: Any = None,
     sigma: Any = None,
     n: Any = None,
 ) -> Fit:
@@ -45,7 +47,7 @@ def fit(
             An array may have a first axis of replicas.
         params: the names to estimate. What starts positive stays so. To set other bounds, pass a
             dictionary of pairs `(low, high)`.
-        x0, schedule: as in `integrate`.
+        x0, schedule, impulses: as in `integrate`.
         sigma: the standard deviation of the measurement errors, or a dictionary of them by series.
             By default each series' own is estimated.
         n: the size of the system that the data come from. The standard errors then allow for its
@@ -60,13 +62,16 @@ def fit(
     check_model(model)
     model = model if x0 is None else model._fitting(x0)
     times, series = read_observations(model, ts, data)
+    model, impulses = read_impulses(model, impulses, times[0])
     x0 = None if x0 is None else model._as_state(x0, "x0")
     selection, logged = _select(model, params)
     if both := [v.name for v in selection.chosen if v.name in (schedule or {})]:
         raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
     if n is not None:
         model.process(n)  # refuses now, not after the work
-    problem = Misfit(selection, logged, times, series, x0, read_schedule(model, schedule))
+    impulses = impulses and impulses.pairs(model._start().shape)
+    inputs = {"x0": x0, "schedule": read_schedule(model, schedule), "impulses": impulses}
+    problem = Misfit(selection, logged, times, series, inputs)
     if problem.seen.sum() <= selection.start.size - (sigma is not None):
         raise ModelError(
             f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."
@@ -152,7 +157,7 @@ def _errors(
 ) -> tuple[np.ndarray, str, list[str]]:
     """The covariance of the unknowns, what that assumes, and any sign that it is wrong."""
     if n is not None:
-        sim = simulate(best, n, problem.ts, 0, _SIMULATED, problem.x0, schedule=problem.schedule)
+        sim = simulate(best, n, problem.ts, 0, _SIMULATED, **problem.inputs)
         runs = problem.rows(predicted(problem.layout, sim.xs, sim.metrics, 2))
         errors = (
             "independent measurement errors of size sigma" if measured else "no measurement error"

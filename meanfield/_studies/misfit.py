@@ -29,11 +29,10 @@ class Misfit:
         logged: np.ndarray,
         ts: np.ndarray,
         series: list[Series],
-        x0: Any,
-        schedule: Any,
+        inputs: dict[str, Any],
     ) -> None:
         self.selection, self.logged, self.ts, self.series = selection, logged, ts, series
-        self.x0, self.schedule = x0, schedule
+        self.inputs = inputs  # the start, the schedule and the impulses
         self.layout = layout_of(series)
         self.observed = self.rows([one.values for one in series])
         self.seen = ~np.isnan(self.observed)
@@ -57,7 +56,7 @@ class Misfit:
 
     def run(self, vector: np.ndarray, throw: bool = True) -> Trajectory:
         model = self.selection.at(vector)
-        run = integrate(model, self.ts, self.x0, _RTOL, schedule=self.schedule, throw=throw)
+        run = integrate(model, self.ts, rtol=_RTOL, **self.inputs, throw=throw)
         if run.status is Status.OK:
             self.selection.model = run.model  # its cut-off may have grown
         return run
@@ -98,7 +97,7 @@ class Misfit:
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         vector, selection = self.vector(u), self.selection
         slopes = _slopes(
-            selection.model, selection.chosen, vector, self.ts, self.x0, self.schedule, self.layout
+            selection.model, selection.chosen, vector, self.ts, self.inputs, self.layout
         )
         if not np.isfinite(slopes).all():
             raise ModelError(f"The trajectory has no finite derivative at {selection.at(vector)}.")
@@ -120,14 +119,11 @@ def _slopes(
     chosen: tuple[Varied, ...],
     vector: Any,
     ts: Any,
-    x0: Any,
-    schedule: Any,
+    inputs: dict[str, Any],
     layout: tuple,
 ) -> Array:
     def prediction(vector: Array) -> Array:
-        run = integrate(
-            with_vector(model, chosen, vector), ts, x0, _RTOL, schedule=schedule, throw=False
-        )
+        run = integrate(with_vector(model, chosen, vector), ts, rtol=_RTOL, **inputs, throw=False)
         return jnp.concatenate([part.ravel() for part in predicted(layout, run.xs, run.metrics)])
 
     return jax.jacfwd(prediction)(vector)

@@ -1,6 +1,6 @@
 """The step size controller: what error each entry is allowed, and when to give up."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -60,7 +60,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     longest: Any
     end: Array
 
-    norm: ClassVar[Any] = staticmethod(optx.rms_norm)
+    norm: Any = eqx.field(static=True, default=optx.rms_norm)
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -92,7 +92,6 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         keep = error <= 1
         accepted = state._replace(
             error=jnp.maximum(error, _LEAST_ERROR),
-            peak=self._peak(state.peak, x1, h < _CRAWLING * elapsed),
             trespass=trespass,
             speed=speeds.max(),
             edge_mass=jnp.maximum(state.edge_mass, piece.edge_mass(x1)),
@@ -101,7 +100,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         next_h = jnp.where(keep & (h < state.h), jnp.maximum(next_h, state.h), next_h)  # a cut step
         next_h = jnp.minimum(next_h, jnp.minimum(estimate.longest, self.longest))
         t = jnp.where(keep, t1, t0)
-        state = select(keep, accepted, state)._replace(h=next_h, steps=state.steps + 1)
+        peak = self._peak(state.peak, jnp.where(keep, x1, piece.state(y0)), h < _CRAWLING * elapsed)
+        state = select(keep, accepted, state)._replace(h=next_h, peak=peak, steps=state.steps + 1)
         state = self._review(state, piece, t)
         ends = (state.code != RUNNING) | (next_h <= _CLOCK_GRAIN * t) | (keep & (estimate.ends > 0))
         ends |= t >= self.end

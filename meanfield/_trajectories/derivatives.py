@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,20 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
+from .._errors import is_traced
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit, jit_briefly
 from .._numerics.powers import times
 from .solve import Solution, run_whole, solve
 from .variational import Variational
 
-# Up to this many inputs, or this many derivatives of entries, one solve is quicker than the adjoint.
+# Up to this many inputs, or derivatives of entries, one solve is quicker than the adjoint.
 _FEW_INPUTS, _FEW_DERIVATIVES, _MOST_INPUTS = 16, 4096, 256
 _AGREEMENT = 1e3  # in tolerances, of the adjoint with a derivative in forward mode
+_REVERSE_MODE_FAILS = (
+    "meanfield: reverse mode gives no gradient of this trajectory, probably for a NaN in a branch "
+    "of jnp.where that is not taken. Guard that branch, or use jax.jacfwd, or leave out jit."
+)
 
 
 @jax.custom_jvp
@@ -50,7 +56,8 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     else:
         report, (leaves, structure) = _values(reports), jax.tree.flatten(variational)
         shapes = tuple(jax.core.ShapedArray(a.shape, float) for a in jax.tree.leaves(report))
-        slopes = _tangent_p.bind(*leaves, *changes, structure=structure, shapes=shapes)
+        known = {"structure": structure, "shapes": shapes, "needs": outcome.needs}
+        slopes = _tangent_p.bind(*leaves, *changes, **known)
         slopes = jax.tree.unflatten(jax.tree.structure(report), slopes)
     return Solution(report, outcome), Solution(slopes, jax.tree.map(_zero, outcome))
 
@@ -97,7 +104,6 @@ def _in_direction(variational: Variational, direction: Array, solver: Any) -> li
     return [rows[:, 1] for rows in jax.tree.leaves(solver(along).report)]
 
 
-@jit
 def _push(variational: Variational, changes: list) -> list[Array]:
     direction = _flat(changes) / variational.scales()
     size = lax.stop_gradient(magnitude(direction))
@@ -108,39 +114,47 @@ def _weighed(cotangents: list, slopes: list) -> list[Array]:
     return [times(slope, c) for c, slope in zip(cotangents, slopes) if c is not None]
 
 
-def _one_by_one(variational: Variational, cotangents: list) -> Array:
+def _one_by_one(variational: Variational, cotangents: list, needs: Any) -> Array:
     """The gradient by a solve for each input."""
     scales = variational.scales()
 
-    def derivative(i: Array) -> Array:
+    def derivative(i: Any) -> Array:
         unit = 1.0 * (jnp.arange(scales.size) == i)
         slopes = _in_direction(variational, unit, differentiable_solve)
         return _flat([jnp.zeros(1), *_weighed(cotangents, slopes)]).sum()
 
+    if needs is not None:  # outside jit, where each solve reuses the code of the probe's
+        return jnp.stack([derivative(i) for i in range(scales.size)]) / scales
     return lax.map(derivative, jnp.arange(scales.size)) / scales
 
 
-@jax.custom_jvp
 @jit
-def _pull(variational: Variational, cotangents: list) -> Array:
-    """The gradient by diffrax's adjoint, unless that disagrees with forward mode in the probe's
+def _adjoint(variational: Variational, cotangents: list, needs: Any) -> tuple[Array, Array]:
+    """The gradient by diffrax's adjoint, and whether it disagrees with forward mode in the probe's
     direction: reverse mode meets the NaN in a branch of `where` that was not taken."""
 
     def weighed(variational: Variational, cotangents: list, direction: Array) -> tuple:
-        slopes = _in_direction(variational, direction, lambda v: run_whole(v, True))
+        slopes = _in_direction(variational, direction, lambda v: run_whole(v, needs, True))
         terms = _flat([jnp.zeros(1), *_weighed(cotangents, slopes)])
         return terms.sum(), jnp.abs(terms).sum()
 
     @jax.custom_batching.sequential_vmap
-    def gradient(variational: Variational, cotangents: list) -> Array:
+    def gradient(variational: Variational, cotangents: list) -> tuple[Array, Array]:
         probe = variational.directions[0]  # type: ignore[index]
         (value, size), slopes = jax.value_and_grad(weighed, 2, True)(variational, cotangents, probe)
         size += finite_or_zero(jnp.abs(slopes) @ probe)
         agrees = jnp.abs(slopes @ probe - value) <= _AGREEMENT * variational.problem.rtol * size
-        slopes /= variational.scales()
-        return lax.cond(agrees, lambda: slopes, lambda: _one_by_one(variational, cotangents))
+        return slopes / variational.scales(), ~agrees & jnp.isfinite(value)
 
     return gradient(variational, cotangents)
+
+
+@jax.custom_jvp
+def _pull(variational: Variational, cotangents: list, needs: Any) -> Array:
+    gradient, wrong = _adjoint(variational, cotangents, needs)
+    if is_traced(wrong):
+        return eqx.error_if(gradient, wrong, _REVERSE_MODE_FAILS)
+    return _one_by_one(variational, cotangents, needs) if wrong else gradient
 
 
 def _jvp_of(function: Any, primals: Sequence, tangents: Sequence, zero: type) -> tuple:
@@ -158,7 +172,7 @@ def _pull_jvp(primals: tuple, tangents: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(primals)
 
     def flat(*leaves: Array) -> Array:
-        return jit(_one_by_one)(*jax.tree.unflatten(structure, leaves))
+        return _one_by_one(*jax.tree.unflatten(structure, leaves))
 
     return _jvp_of(flat, leaves, jax.tree.leaves(tangents), SymbolicZero)
 
@@ -166,15 +180,17 @@ def _pull_jvp(primals: tuple, tangents: tuple) -> tuple:
 _pull.defjvp(_pull_jvp, symbolic_zeros=True)
 
 
-def _tangent(*flat: Array, structure: Any, shapes: tuple) -> list[Array]:
+def _tangent(*flat: Array, structure: Any, **_: Any) -> list[Array]:
     count = structure.num_leaves
     return _push(jax.tree.unflatten(structure, flat[:count]), list(flat[count:]))
 
 
-def _tangent_transpose(cotangents: Sequence, *flat: Any, structure: Any, shapes: tuple) -> tuple:
+def _tangent_transpose(
+    cotangents: Sequence, *flat: Any, structure: Any, needs: Any, **_: Any
+) -> tuple:
     count = structure.num_leaves
     variational = jax.tree.unflatten(structure, flat[:count])
-    gradient = _pull(variational, [None if type(c) is ad.Zero else c for c in cotangents])
+    gradient = _pull(variational, [None if type(c) is ad.Zero else c for c in cotangents], needs)
     parts, at = [], 0
     for change, value in zip(flat[count:], variational.inputs()):
         part, at = gradient[at : at + value.size].reshape(value.shape), at + value.size
@@ -185,7 +201,7 @@ def _tangent_transpose(cotangents: Sequence, *flat: Any, structure: Any, shapes:
 _tangent_p = eqxi.create_vprim(
     "trajectory_tangent",
     _tangent,
-    lambda *avals, structure, shapes: list(shapes),
+    lambda *avals, shapes, **_: list(shapes),
     lambda primals, tangents, **p: _jvp_of(partial(_tangent, **p), primals, tangents, ad.Zero),
     _tangent_transpose,
 )

@@ -127,7 +127,9 @@ def _coarseness(piece: Piece, z: Array, slack: Array, ways: Array) -> Array:
     widths = jnp.append(piece.problem.switches.widths, jnp.ones(piece.mode.leaders.size))
     wiggle = jnp.abs(_TO_CHEBYSHEV[3:] @ moves).sum(axis=0)
     wiggle /= _WIGGLE * jnp.minimum(sizes, widths) + 4 * slack + 1e-300
-    return jnp.maximum(jnp.minimum(wiggle.max(), _HALVING), _HALVING * jnp.where(ways, turns, strays).any())
+    return jnp.maximum(
+        jnp.minimum(wiggle.max(), _HALVING), _HALVING * jnp.where(ways, turns, strays).any()
+    )
 
 
 def cross(

@@ -91,7 +91,7 @@ class RungeKutta(Solver):
             return mean + share * terms.vf(t0 + time * h, y0 + h * total * mean, args), None
 
         if total := substeps.sum():
-            rows = np.cumsum(substeps)[:-1], substeps[1:] / total
+            rows: tuple = np.cumsum(substeps)[:-1], substeps[1:] / total
             k = k.at[1].set(lax.scan(substep, substeps[0] / total * slope, rows)[0])
 
         # Each stage hands on the next one's state. Computed in place instead, it would be fused

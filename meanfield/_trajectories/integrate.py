@@ -53,7 +53,7 @@ def integrate(
     problem, (report, outcome) = solve_with_enough_levels(problem)
     ts, code = problem.ts if is_traced(problem.ts) else outcome.ts, public_code(outcome.code)
     arrays = ts, report.x, report.metrics
-    run = Trajectory(problem.model, *arrays, outcome.steps, outcome.edge_mass, code)
+    run = Trajectory(problem.model, *arrays, outcome.steps, outcome.edge_mass, code, outcome.jumped)
     if is_traced(code):
         return fail_when_run(run, code) if throw else run
     if run.status is Status.INTERRUPTED or (throw and run.status is not Status.OK):

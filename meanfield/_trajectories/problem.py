@@ -33,7 +33,11 @@ _UNMOVED = 1e-12  # a switch's argument that changes by less than this share has
 
 class Impulses(NamedTuple):
     times: Array
-    changes: Array
+    changes: Array  # flat
+
+    def pairs(self, shape: tuple[int, ...]) -> list[tuple]:
+        """As a user gives them."""
+        return list(zip(np.asarray(self.times), np.reshape(self.changes, (-1, *shape))))
 
 
 class Report(NamedTuple):
@@ -99,7 +103,9 @@ class Problem:
                 return drift, given
             return drift, given, jnp.sign(model._evaluate(own.target, state) + 0 * t)
 
-        switches = Switches(jax.make_jaxpr(equations)(leaves, np.float64(0), np.zeros(self.x0.size)))
+        switches = Switches(
+            jax.make_jaxpr(equations)(leaves, np.float64(0), np.zeros(self.x0.size))
+        )
         if self.target is not None:
             switches.may_slide[-1] = False
         return dataclasses.replace(
@@ -149,7 +155,7 @@ class Problem:
     def refreshed(
         self, t: Array, x: Array, cells: Array, gaps: Array, kept: Array
     ) -> tuple[Array, Array]:
-        """`cells`, put right where a switch's argument has jumped from `gaps`; and where that is."""
+        """`cells`, put right where an argument has jumped from `gaps`; and where that is."""
 
         def has_jumped(numbers: slice, z: Array) -> Array:
             return ~kept[numbers] & (jnp.abs(z - gaps[numbers]) > _UNMOVED * jnp.abs(z))
@@ -164,7 +170,7 @@ class Problem:
             seeds = itertools.count()
 
             def jitter(value: Any) -> Any:
-                if jnp.result_type(value) != float:
+                if jnp.result_type(value) != jnp.float64:
                     return value
                 noise = uniform((3, *jnp.shape(value)), next(seeds))[sample] - 0.5
                 return value * (1 + _JITTER * jnp.sign(sample) * noise)

@@ -26,6 +26,7 @@ from .resuming import Resuming
 from .schedule import inspected, values_at
 from .sliding import Mode
 from .steps import Solver
+from .switches import is_jump
 from .switching import Choice, Switching, first_choice, implicit_cost
 
 TOO_MANY_SURFACES = -2  # beside the codes of `Status`
@@ -45,6 +46,7 @@ class Run(NamedTuple):
     mode: Mode
     last_event: Array
     last_switch: Array
+    jumped: Array  # whether it has met a jump of the drift in the state
     atol: Array
     control: Control
     choice: Choice
@@ -86,7 +88,8 @@ def begin(system: Any) -> Run:
         partial(_repeated, problem.ts.size), (y0, mode if system.moves_times else None)
     )
     atol = _absolute_tolerance(problem, x0, drifts)
-    return Run(t0, zero, y0, mode, t0, switch, atol, control, first_choice(), count, records)
+    events = t0, switch, jnp.array(False)
+    return Run(t0, zero, y0, mode, *events, atol, control, first_choice(), count, records)
 
 
 def _repeated(count: int, array: Array) -> Array:
@@ -102,8 +105,8 @@ def _absolute_tolerance(problem: Problem, x0: Array, drifts: Array) -> Array:
     built = finite_or_zero(jnp.max(jnp.abs(drifts)) / jnp.maximum(rate, 1 / span))
     if problem.impulses is not None:
         built = jnp.maximum(built, jnp.max(jnp.abs(problem.impulses.changes)))
-    size = magnitude(jnp.where(jnp.any(x0 != 0), x0, built))
-    size = 1.0 if isinstance(problem.model.space, Simplex) else jnp.minimum(size, 1)
+    size = jnp.minimum(magnitude(jnp.where(jnp.any(x0 != 0), x0, built)), 1)
+    size = jnp.ones(()) if isinstance(problem.model.space, Simplex) else size
     return jnp.full(x0.size, jnp.clip(problem.rtol / 100, 1e-14, 1e-10) * size)
 
 
@@ -188,7 +191,7 @@ def segment(system: Any, run: Run, laws: Laws | None, reverse_mode: bool = False
     return _after(system, run, piece, solution, end)
 
 
-def _drift(t: Array, y: Array, piece: Piece) -> Array:
+def _drift(t: Any, y: Array, piece: Piece) -> Array:
     return piece.drift(t, y)
 
 
@@ -234,6 +237,12 @@ def _past_event(system: Any, ways: Array, run: Run) -> Run:
         left = outside > jnp.max(run.atol + problem.rtol * jnp.abs(x))
         code = jnp.where(left, Status.LEFT_SPACE.value, control.code)
         control = control._replace(peak=peak, code=code)
+    if problem.switches.may_slide.any():
+        changes = problem.switches.may_slide * ways[: mode.cells.size]
+        sides = run.mode.cells + jnp.stack([0 * changes, changes, 0 * changes])
+        states = jnp.stack([x, x, x + magnitude(x) * uniform(x.shape)])
+        drifts = jax.vmap(problem.smooth_drift, (None, 0, 0))(run.t, states, sides)
+        run = run._replace(jumped=run.jumped | is_jump(*drifts))
     crossed = run._replace(y=y, mode=mode, last_event=run.t, last_switch=switch, control=control)
     stopped = run._replace(control=control._replace(code=jnp.array(TOO_MANY_SURFACES, int)))
     return select(crowded & (control.code == RUNNING), stopped, crossed)

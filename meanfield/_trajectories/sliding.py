@@ -38,7 +38,7 @@ def filippov(problem: Any, t: Array, x: Array, mode: Mode) -> tuple[Array, Array
     corners = np.array(list(itertools.product([False, True], repeat=count)))
     gaps = problem.gaps(t, x, mode.cells)
 
-    def in_corner(sides: Array) -> tuple[Array, Array]:
+    def in_corner(sides: Any) -> tuple[Array, Array]:
         cells = jnp.where(sliding & sides[mode.surfaces], mode.others, mode.cells)
         cells = problem.refreshed(t, x, cells, gaps, sliding)[0]
         drift = problem.smooth_drift(t, x, cells)

@@ -38,7 +38,9 @@ class Outcome(NamedTuple):
     saved: Array  # how many of the times; 0 if the input is not valid
     last_state: Array
     hit: Array
+    jumped: Array
     ts: Array
+    needs: Static | None = None  # if known: whether it turned stiff, and whether it slid
 
 
 class Solution(NamedTuple):
@@ -75,13 +77,14 @@ def _finish(system: Any, run: Run) -> Solution:
         reports = jax.vmap(report)(index, ts, *run.records)
     reports = jax.tree.map(lambda a: jnp.where(known, a.T, jnp.nan).T, reports)
     counts = control.code, control.steps, control.edge_mass, run.t, known.sum()
-    return Solution(reports, Outcome(*counts, run.y[: run.atol.size], hit, ts))
+    return Solution(reports, Outcome(*counts, run.y[: run.atol.size], hit, run.jumped, ts))
 
 
-def run_whole(system: Any, reverse_mode: bool = False) -> Solution:
-    """The whole run with every method at hand. Conservation laws are sought once it turns stiff."""
-    system = system.traced(True)
-    find = partial(laws_of, system.problem) if system.problem.solver is None else lambda: None
+def run_whole(system: Any, needs: Static | None = None, reverse_mode: bool = False) -> Solution:
+    """The whole run as one loop. Conservation laws are sought once it turns stiff."""
+    implicit, sliding = needs or (True, True)
+    system, implicit = system.traced(sliding), implicit and system.problem.solver is None
+    find = partial(laws_of, system.problem) if implicit else lambda: None
 
     def advance(state: tuple) -> tuple:
         run, laws, found = state
@@ -138,7 +141,7 @@ def _laws_of(problem: Problem) -> Laws:
 
 @jit
 def _stretch(
-    system: Any, paused: _Paused, laws: Any, slides: bool, segments: Array
+    system: Any, paused: _Paused, laws: Any, slides: bool, segments: Any
 ) -> tuple[_Paused, Solution]:
     system, run = system.traced(slides), _resume(paused)
     code = jnp.maximum(run.control.code, RUNNING)  # it may have stopped for want of sliding
@@ -162,7 +165,8 @@ def _in_stretches(system: Any) -> Solution:
             paused, newest = _stretch(system, paused, laws, slides, np.int64(segments))
             code, solution = int(newest.outcome.code), newest
             if code > RUNNING or (code == TOO_MANY_SURFACES and slides):
-                return solution
+                needs = Static((laws is not None, slides))
+                return solution._replace(outcome=solution.outcome._replace(needs=needs))
             (t, method), (start, end) = (
                 np.asarray(paused.numbers)[:2],
                 np.asarray(solution.outcome.ts)[[0, -1]],
@@ -179,7 +183,7 @@ def _in_stretches(system: Any) -> Solution:
     except KeyboardInterrupt:
         if solution is None:
             raise
-        interrupted = np.asarray(Status.INTERRUPTED.value)
+        interrupted = jnp.asarray(Status.INTERRUPTED.value)
         return solution._replace(outcome=solution.outcome._replace(code=interrupted))
     finally:
         if bar is not None:

@@ -26,8 +26,8 @@ class Estimate(NamedTuple):
 class Polynomial(diffrax.AbstractLocalInterpolation):
     """y0 + Σ b_j(s)·k_j at the fraction s of a step, where `weights` has b's powers 1 to 4."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Array
     k: Array
     weights: Array

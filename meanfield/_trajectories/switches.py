@@ -18,6 +18,7 @@ from .._numerics.program import Code, Operation, Rule
 
 # A longer maximum of the state mostly guards against rounding errors, and is left to error control.
 _MOST_KINKS = 64
+_LEAST_JUMP = 1e-6  # of the size of a function: a square root rises by 1e-8 within one rounding
 _MOST_RANKED = 16  # entries of an argmax, which has a switch for each pair
 
 
@@ -131,7 +132,9 @@ class Switches:
                 self.found[place] = switch, slice(len(rows), len(rows) + size)
                 rows += [(switch.cell, place in on_state, switch.jumps)] * size
         self.size, self._cells = len(rows), np.array([row[0] for row in rows])
-        self.widths = np.array([1.0 if row[0] in _ROUNDINGS else np.inf for row in rows])  # of cells
+        self.widths = np.array(
+            [1.0 if row[0] in _ROUNDINGS else np.inf for row in rows]
+        )  # of cells
         self.on_state = np.array([row[1] for row in rows], bool)
         self.may_slide = self.on_state & np.array([row[2] for row in rows], bool)
 
@@ -161,6 +164,12 @@ class Switches:
 
         outputs = self.code.run(inputs, switched)
         return outputs, jnp.concatenate(arguments), jnp.concatenate(used)
+
+
+def is_jump(before: Array, after: Array, typical: Array) -> Array:
+    """Whether a function differs on two sides of a point by more than rounding explains."""
+    size = jnp.max(finite_or_zero(jnp.abs(jnp.stack([before, after, typical]))))
+    return jnp.any(jnp.abs(after - before) > _LEAST_JUMP * size)
 
 
 def bisect(beyond: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ class Switching(Solver):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, state: tuple, made_jump: Any
     ) -> tuple:
         (slope, choice), stabilise = state, self.size >= _FEWEST_STABILISED
-        solvers = [RungeKutta("Tsit5"), *[RungeKutta("stabilised")] * stabilise]
+        solvers: list = [RungeKutta("Tsit5"), *[RungeKutta("stabilised")] * stabilise]
 
         def take(solver: Any) -> tuple:
             y1, estimate, dense, last, _ = solver.step(terms, t0, t1, y0, args, slope, made_jump)
@@ -138,7 +138,7 @@ class Chosen(Solver):
             return not isinstance(rtol, (float, int, Array))
 
         # diffrax's default root finder makes its implicit solvers reject half their steps.
-        chord = optx.Chord(args.problem.rtol, jnp.min(args.atol))
+        chord: Any = optx.Chord(args.problem.rtol, args.atol.min())
         solver = eqx.combine(self.arrays, self.structure)
         return jax.tree.map(
             lambda node: chord if is_unset(node) else node, solver, is_leaf=is_unset

@@ -36,6 +36,7 @@ class Trajectory(Shown):
     steps: Array
     edge_mass: Array
     _code: Array
+    _jumped: Any = False  # whether it met a jump of the drift in the state
 
     @property
     def status(self) -> Status | Array:

@@ -50,7 +50,7 @@ class Variational:
         return [jnp.asarray(leaves[path], float) for path in self.paths]
 
     def scales(self) -> Array:
-        """A typical change of each entry of the inputs, which gives its derivative the state's units."""
+        """A typical change of each entry of the inputs: it gives derivatives the state's units."""
         scales = []
         for path, value in zip(self.paths, self.inputs()):
             like_state = getattr(path[-1], "name", None) in ("x0", "changes")
@@ -72,7 +72,7 @@ class Variational:
             changed = dict(zip(self.paths, new))
             return jax.tree.map_with_path(lambda path, old: changed.get(path, old), self.base)
 
-        def in_direction(parts: list, column: Array) -> tuple:
+        def in_direction(parts: list, column: Any) -> tuple:
             direction = [part.reshape(value.shape) for part, value in zip(parts, inputs)]
 
             def push(function: Callable, values: tuple = (), tangents: tuple = ()) -> tuple:

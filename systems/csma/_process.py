@@ -30,6 +30,9 @@ class Buffers(mf.Process):
         counts = np.array([self.apportion(size, row) for size, row in zip(self.sizes, x)])
         return _State(counts, np.zeros(len(x)), np.zeros(len(x)))
 
+    def impulse(self, state: _State, x: np.ndarray, random: np.random.Generator) -> _State:
+        return state._replace(counts=self.start(x, random).counts)
+
     def rates(self, state: _State) -> Array:
         net = self.model
         contention = jnp.sum(state.counts * net._factors(net.cutoff), axis=1) / self.sizes

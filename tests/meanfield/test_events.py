@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from zoo import finite_queue, lorenz, relaxation, replicator, sis
 
 import meanfield as mf
+from systems import CSMA, LocalChoice, RandomChoice
 
 
 def doses_left(ts, times, sizes, rate=1.0):
@@ -90,6 +91,19 @@ def test_simulate_and_fit_take_impulses():
     assert fitted.params["rate"] == pytest.approx(1, rel=1e-6)
     with pytest.raises(mf.SolverError, match="impulse at t = 1 takes more"):
         mf.simulate(decay, 10, ts, impulses=[(1, {"A": -1})])
+
+
+def test_impulses_in_the_built_in_systems():
+    ts, ring = np.linspace(0, 4, 9), LocalChoice(0.5, levels=8)
+    batch = np.array([-0.2, 0, 0.2])
+    for model, change in [(RandomChoice(0.5), batch), (CSMA([], [0.2], 3, 3), batch[None])]:
+        runs = mf.simulate(model, 4000, ts, replicas=4, impulses=[(1, change)])
+        limit = mf.integrate(model, ts, impulses=[(1, change)])
+        assert_allclose(runs.xs.mean(axis=0)[..., :4], limit.xs[..., :4], atol=0.02)
+        dashed = [line for line in runs.plot(show="x").lines if line.get_linestyle() == "--"]
+        assert_allclose(dashed[0].get_ydata(), limit.xs.reshape(9, -1)[:, 0], atol=1e-6)
+    with pytest.raises(mf.ModelError, match="cannot be simulated with impulses"):
+        mf.simulate(ring, 100, ts, impulses=[(2, 0 * ring.initial_state())])
 
 
 def time_to(share, beta):

@@ -1,0 +1,41 @@
+"""How large a system must be for its fluctuations to stay clear of a jump in the drift.
+
+The expansion in 1/N sees only derivatives, so it knows nothing of a jump, however near.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.base import Model
+from .._numerics.arrays import finite_or_zero
+from .._trajectories.switches import Switches, bisect, is_jump, unheld
+
+_DEVIATIONS = 4  # a Gaussian goes this far once in 30,000 times
+
+
+def least_size(model: Model, x: Array, covariance: Array) -> Array:
+    """The least such n for a mean `x` and a covariance `covariance`/n; 0 with no jump near."""
+    switches = Switches(jax.make_jaxpr(lambda _, x: model._flat_drift(x))(0.0, x))
+    if not switches.may_slide.any():
+        return jnp.zeros(())
+
+    def run(x: Array) -> tuple:
+        return switches.run([0.0, x], unheld)
+
+    def towards(switch: Array, sign: Array) -> Array:
+        normal = finite_or_zero(jax.grad(lambda x: run(x)[1][switch])(x))
+        # The likeliest fluctuation, at n = 1, among those that move this switch by one deviation.
+        way = finite_or_zero(sign * covariance @ normal / jnp.sqrt(normal @ covariance @ normal))
+
+        def beyond(distance: Array) -> Array:
+            return run(x + distance * way)[2][switch] != run(x)[2][switch]
+
+        near, far = bisect(beyond, jnp.zeros(()), jnp.full((), _DEVIATIONS, float))
+        drifts = jax.vmap(lambda s: run(x + s * way)[0][0])(jnp.array([near, far, far + 1]))
+        return jnp.where(beyond(far) & is_jump(*drifts), (_DEVIATIONS / far) ** 2, 0.0)
+
+    numbers = np.flatnonzero(switches.may_slide)
+    cases = numbers.repeat(2), np.tile([-1.0, 1.0], numbers.size)
+    return lax.map(lambda case: towards(*case), cases).max()
