@@ -1,9 +1,10 @@
-"""Power series, by which moments of any order come, and bisection."""
+"""Power series, by which moments of any order come; bisection; and quick indexing."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -27,3 +28,8 @@ def bisect(is_past: Callable[[Array], Array], low: Any, high: Any) -> tuple[Arra
         return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
 
     return lax.fori_loop(0, 60, halve, (jnp.asarray(low, float), jnp.asarray(high, float)))
+
+
+def take(x: Array, index: np.ndarray) -> Array:
+    """x[index], several times faster for indices that are known to be in range."""
+    return x.at[index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)

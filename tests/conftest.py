@@ -51,10 +51,6 @@ def close_figures():
     plt.close("all")
 
 
-def pytest_addoption(parser):
-    parser.addoption("--notebooks", action="store_true", help="run every notebook, not just one")
-
-
 def pytest_collection_modifyitems(items):
     """Long files go first, so that neither worker waits for the other at the end."""
     long = ("test_docs", "test_notebooks", "test_csma", "test_asip", "test_loss_network")

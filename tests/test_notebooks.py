@@ -24,9 +24,7 @@ def test_notebook_is_stored_with_its_pictures_and_no_error(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
-def test_notebook_runs(path, monkeypatch, tmp_path, request):
-    if path.stem != "tutorial" and not request.config.getoption("--notebooks"):
-        pytest.skip("minutes of work: pass --notebooks")
+def test_notebook_runs(path, monkeypatch, tmp_path):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)

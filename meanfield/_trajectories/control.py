@@ -1,6 +1,6 @@
 """The step size controller: what error each entry is allowed, and when to give up."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
 
-from .._errors import Status
-from .._model.cutoff import TOLERATED
-from .._numerics.arrays import EPS, magnitude, select
+from .._numerics.arrays import EPS, select
+from .review import CRAWLING, tolerated_at_cutoff
 from .steps import SUCCESS, Estimate
-
-RUNNING = -1  # beside the codes of `Status`
 
 # The next step is within these factors of the last, and this share of the longest that would pass.
 _MIN_FACTOR, _MAX_FACTOR = 0.1, 10.0
@@ -29,25 +26,13 @@ _DECAY_SLACK = 30
 _DEEPEST = 1e-90
 _ROUNDINGS = 10  # no entry is asked for less than this many rounding errors
 
-# Steps, as shares of the time so far.
-_CLOCK_GRAIN = 1e-13  # a shorter one needs the clock set back to zero
-_CRAWLING = 1e-11  # a shorter one, with the state at the edge of its space, is on its way out
-_VANISHING = 1e-22
-# A run is given up when, at the speed of its last _REVIEW steps, it needs _HOPELESS more.
-_REVIEW, _HOPELESS = 50_000, 1e9
-_BLOWN_UP = 1e14  # the state's speed times the time so far, over its size at the start
-
 
 class Control(NamedTuple):
     h: Array  # the step to try next
     error: Array  # of the last accepted step
     peak: Array  # of each entry; infinite for one that was given, NaN once it is negative
-    trespass: Array  # how far the state is past a bound, and past a rate of zero, in tolerances
-    speed: Array
     edge_mass: Array  # the most so far
     steps: Array
-    reviewed: Array  # the time of the last review
-    code: Array
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -60,7 +45,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     longest: Any
     end: Array
 
-    norm: Any = eqx.field(static=True, default=optx.rms_norm)
+    norm: ClassVar[Any] = staticmethod(optx.rms_norm)  # type: ignore[misc]
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -86,25 +71,18 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         x1, speeds = piece.state(landing), jnp.abs(piece.state(y1 - y0)) / h
         rounding = estimate.rounding + EPS * elapsed * speeds
         atol = self._following_decay(state, piece.state(y1), rounding)
-        trespass = piece.trespass(reached, x1)
-        error = jnp.maximum(self._error(y0, y1, estimate.error, atol), trespass.max())
-        error = jnp.maximum(error, estimate.least)
+        error = jnp.maximum(self._error(y0, y1, estimate.error, atol), estimate.least)
+        error = jnp.fmax(error, jnp.fmax(*piece.trespass(reached, x1)))
         keep = error <= 1
-        accepted = state._replace(
-            error=jnp.maximum(error, _LEAST_ERROR),
-            trespass=trespass,
-            speed=speeds.max(),
-            edge_mass=jnp.maximum(state.edge_mass, piece.edge_mass(x1)),
-        )
         next_h = h * _step_factor(error, state.error, estimate)
         next_h = jnp.where(keep & (h < state.h), jnp.maximum(next_h, state.h), next_h)  # a cut step
         next_h = jnp.minimum(next_h, jnp.minimum(estimate.longest, self.longest))
-        t = jnp.where(keep, t1, t0)
-        peak = self._peak(state.peak, jnp.where(keep, x1, piece.state(y0)), h < _CRAWLING * elapsed)
-        state = select(keep, accepted, state)._replace(h=next_h, peak=peak, steps=state.steps + 1)
-        state = self._review(state, piece, t)
-        ends = (state.code != RUNNING) | (next_h <= _CLOCK_GRAIN * t) | (keep & (estimate.ends > 0))
-        ends |= t >= self.end
+        accepted = t1, jnp.maximum(error, _LEAST_ERROR), piece.edge_mass(x1), x1
+        t, error, mass, x = select(keep, accepted, (t0, state.error, 0.0, piece.state(y0)))
+        peak = self._peak(state.peak, x, h < CRAWLING * elapsed)
+        state = Control(next_h, error, peak, jnp.maximum(state.edge_mass, mass), state.steps + 1)
+        ends = (t >= self.end) | ~(next_h > CRAWLING * t) | (keep & (estimate.ends > 0))
+        ends |= mass > tolerated_at_cutoff(self.rtol, self.atol)
         result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, SUCCESS)
         return keep, t, self._reaching(t, next_h), False, state, result
 
@@ -132,24 +110,6 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         ratios = error.reshape(sizes.shape) / (atol + self.rtol * sizes)
         ratios = jnp.where(jnp.isfinite(ratios + sizes), ratios, jnp.inf)
         return jnp.maximum(jnp.sqrt(jnp.mean(ratios**2, axis=1).max()), _WORST_SHARE * ratios.max())
-
-    def _review(self, state: Control, piece: Any, t: Array) -> Control:
-        """`state`, with the status that ends the run if there is reason to."""
-        now, start, end = piece.clock(t), piece.problem.ts[0], piece.problem.ts[-1]
-        due = state.steps % _REVIEW == 0
-        hopeless = due & ((end - now) * _REVIEW > _HOPELESS * (now - state.reviewed))
-        outside, negative = state.trespass > 0.5
-        stuck = hopeless | ~(state.h > _VANISHING * (now - start) + 1e-300)
-        stuck |= (outside | negative) & (state.h < _CRAWLING * t)
-        # The solver's own errors put up to about atol at the cut-off.
-        tolerated = jnp.maximum(TOLERATED * jnp.minimum(self.rtol / 1e-8, 1), 10 * self.atol.max())
-        blown_up = state.speed * (now - start) > _BLOWN_UP * magnitude(piece.problem.x0)
-        code = jnp.where(blown_up, Status.BLOW_UP.value, Status.STALLED.value)
-        code = jnp.where(negative, Status.INVALID_INPUT.value, code)
-        code = jnp.where(outside, Status.LEFT_SPACE.value, code)
-        code = jnp.where(stuck, code, RUNNING)
-        code = jnp.where(state.edge_mass > tolerated, Status.CUT_OFF.value, code)
-        return state._replace(reviewed=jnp.where(due, now, state.reviewed), code=code)
 
 
 def _step_factor(error: Array, last_error: Array, estimate: Estimate) -> Array:

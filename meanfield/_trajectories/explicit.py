@@ -108,11 +108,12 @@ class RungeKutta(Solver):
         estimate = Estimate(jnp.abs(h * combine(error, k)), rounding, order, _SMOOTHING)
         return y1, estimate, {"y0": y0, "k": k, "weights": h * dense}, k[6], SUCCESS
 
-    def strain(self, k: Array) -> Array:
+    def strain(self, h: Array, k: Array, error: Array) -> Array:
         """A step as a share of the longest that would be stable (Hairer and Wanner II, IV.2).
 
-        The last two stages are at nearly the same time, so their difference measures the Jacobian.
+        A combination of the stages' states is mapped by the Jacobian to that of their slopes. With
+        the error's weights, the smooth part of both cancels, and any fast mode stands out.
         """
         tableau = TABLEAUX[self.name]
-        move = combine((tableau.a[-1] - tableau.a[-2])[:6], k)
-        return jnp.max(jnp.abs(k[6] - k[5])) / magnitude(move) / tableau.reach
+        move = combine((tableau.error[-len(tableau.a) :] @ tableau.a)[:6], k)
+        return jnp.max(error) / (h * magnitude(move)) / tableau.reach

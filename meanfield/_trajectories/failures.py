@@ -15,8 +15,8 @@ from .._numerics.compiling import is_transformed
 from .arguments import check_times
 from .derivatives import differentiable_solve
 from .problem import MOST_SAVED, Problem
+from .review import TOO_MANY_SURFACES
 from .schedule import inspected, values_at
-from .segments import TOO_MANY_SURFACES
 from .solve import Outcome, Solution, solve
 
 _MOST_GROWN = 200_000  # entries

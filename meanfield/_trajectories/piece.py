@@ -68,15 +68,13 @@ class Piece:
             self.problem.rounding(self.clock(t), self.state(y), self.mode.cells)
         )
 
-    def trespass(self, t: Array, x: Array) -> Array:
+    def trespass(self, t: Array, x: Array) -> tuple[Array, Array]:
         """How far `x` is outside its bounds, and where a rate is negative, in tolerances."""
-        (lower, upper), tolerance = self.problem.bounds(), self.tolerance(x)
-        outside = jnp.max(jnp.maximum(lower - x, x - upper) / tolerance)
+        inside, tolerance = jnp.clip(x, *self.problem.bounds()), self.tolerance(x)
+        outside = jnp.max(jnp.abs(x - inside) / tolerance)
         slack = _RATE_SLACK * tolerance * uniform(x.shape)
         model = self.problem.model_at(self.clock(t))
-        return jnp.fmax(
-            jnp.stack([outside, model._negativity(jnp.clip(x, lower, upper), slack)]), 0
-        )
+        return outside, model._negativity(inside, slack)
 
     def edge_mass(self, x: Array) -> Array:
         return self.problem.model._edge_mass(x.reshape(self.problem.x0.shape))

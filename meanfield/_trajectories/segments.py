@@ -18,18 +18,17 @@ from .._errors import Status
 from .._model.conservation import Laws, find_laws
 from .._model.spaces import Simplex
 from .._numerics.arrays import finite_or_zero, magnitude, select, uniform
-from .control import RUNNING, Control, Controller
+from .control import Control, Controller
 from .events import cross, first_event, no_event
 from .piece import Piece, has_resolvent
 from .problem import Problem
 from .resuming import Resuming
+from .review import RUNNING, TOO_MANY_SURFACES, review
 from .schedule import inspected, values_at
 from .sliding import Mode
 from .steps import Solver
 from .switches import is_jump
 from .switching import Choice, Switching, first_choice, implicit_cost
-
-TOO_MANY_SURFACES = -2  # beside the codes of `Status`
 
 _MOST_STEPS = 256  # in a segment, and fewer where they are dear
 _MOST_WORK = 2**20  # entries times the cost of the steps
@@ -40,6 +39,7 @@ _FIRST_MOVE = 1e-3  # of the state's size, in the first step
 
 
 class Run(NamedTuple):
+    code: Array
     t: Array
     lag: Array  # what rounding left out of t
     y: Array
@@ -50,6 +50,7 @@ class Run(NamedTuple):
     atol: Array
     control: Control
     choice: Choice
+    reviewed: tuple[Array, Array]
     saved: Array  # how many of the times
     records: tuple[Array, Mode | None]
 
@@ -83,13 +84,14 @@ def begin(system: Any) -> Run:
     count, switch = jnp.zeros((), int), jnp.array(-1, int)
     if problem.target is not None:  # it may be hit already
         code = jnp.where(valid & (mode.cells[-1] == 0), Status.OK.value, code)
-    control = Control(h, zero + 1, peak, jnp.zeros(2), zero, zero, count, t0, code)
+    control = Control(h, zero + 1, peak, zero, count)
     records = jax.tree.map(
         partial(_repeated, problem.ts.size), (y0, mode if system.moves_times else None)
     )
     atol = _absolute_tolerance(problem, x0, drifts)
     events = t0, switch, jnp.array(False)
-    return Run(t0, zero, y0, mode, *events, atol, control, first_choice(), count, records)
+    stepping = control, first_choice(), (t0, count)
+    return Run(code, t0, zero, y0, mode, *events, atol, *stepping, count, records)
 
 
 def _repeated(count: int, array: Array) -> Array:
@@ -169,7 +171,7 @@ def segment(system: Any, run: Run, laws: Laws | None, reverse_mode: bool = False
     most_steps = segment_steps(system, laws is not None)
     solver = problem.solver or Switching(run.choice, end, size, cost, laws is not None)
     longest = jnp.where(span > 0, span / _SCHEDULE_STEPS, jnp.inf) if problem.schedule else jnp.inf
-    controller: Any = Controller(problem.rtol, run.atol, run.control, longest, end)
+    controller: Any = Controller(problem.rtol, run.atol, run.control, longest, end)  # type: ignore[call-arg]
     if problem.schedule:
         coming = jnp.minimum(run.saved + jnp.arange(min(ts.size, most_steps + 1)), ts.size - 1)
         controller = diffrax.ClipStepSizeController(controller, step_ts=saves[coming])
@@ -210,12 +212,12 @@ def _after(system: Any, run: Run, piece: Piece, solution: Any, end: Array) -> Ru
     saved = jnp.maximum(run.saved, jnp.sum(arrived | passed))
     fresh = (jnp.arange(problem.ts.size) >= run.saved)[:, None]
     records = solution.ys[0], run.records[1] and select(fresh, run.mode, run.records[1])
-    done = (saved >= problem.ts.size) & (control.code != Status.CUT_OFF)
-    control = control._replace(code=jnp.where(done, Status.OK.value, control.code))
+    fixed, x = lax.stop_gradient((piece, piece.state(y)))
+    code, reviewed = review(fixed, t, x, control, run.reviewed)
+    code = jnp.where((saved >= problem.ts.size) & (code != Status.CUT_OFF), Status.OK.value, code)
     lag = jnp.where(met | arrived, 0.0, t + run.lag - (now - run.t))
-    run = run._replace(
-        t=now, lag=lag, y=y, control=control, choice=choice, saved=saved, records=records
-    )
+    run = run._replace(code=code, t=now, lag=lag, y=y, saved=saved, records=records)
+    run = run._replace(control=control, choice=choice, reviewed=reviewed)
     if event is None:
         return run
     light = run._replace(records=None)  # type: ignore[arg-type]
@@ -226,17 +228,16 @@ def _after(system: Any, run: Run, piece: Piece, solution: Any, end: Array) -> Ru
 def _past_event(system: Any, ways: Array, run: Run) -> Run:
     problem, x = lax.stop_gradient((system.problem, run.y[: run.atol.size]))
     mode, switch, crowded = cross(problem, run.t, x, run.mode, ways)
-    y, control = system.jump(run.t, run.y, run.mode, mode, switch), run.control
+    y, control, code = system.jump(run.t, run.y, run.mode, mode, switch), run.control, run.code
     if problem.target is not None:
         hit = mode.cells[-1] != run.mode.cells[-1]
-        control = control._replace(code=jnp.where(hit, Status.OK.value, control.code))
+        code = jnp.where(hit, Status.OK.value, code)
     if problem.impulses is not None:
         x1 = lax.stop_gradient(y[: x.size])
         outside = jnp.max(jnp.maximum(*(jnp.stack(problem.bounds()) - x1) * np.array([[1], [-1]])))
         peak = jnp.where(x1 > x, jnp.inf, control.peak) if control.peak.ndim else control.peak
         left = outside > jnp.max(run.atol + problem.rtol * jnp.abs(x))
-        code = jnp.where(left, Status.LEFT_SPACE.value, control.code)
-        control = control._replace(peak=peak, code=code)
+        control, code = control._replace(peak=peak), jnp.where(left, Status.LEFT_SPACE.value, code)
     if problem.switches.may_slide.any():
         changes = problem.switches.may_slide * ways[: mode.cells.size]
         sides = run.mode.cells + jnp.stack([0 * changes, changes, 0 * changes])
@@ -244,5 +245,5 @@ def _past_event(system: Any, ways: Array, run: Run) -> Run:
         drifts = jax.vmap(problem.smooth_drift, (None, 0, 0))(run.t, states, sides)
         run = run._replace(jumped=run.jumped | is_jump(*drifts))
     crossed = run._replace(y=y, mode=mode, last_event=run.t, last_switch=switch, control=control)
-    stopped = run._replace(control=control._replace(code=jnp.array(TOO_MANY_SURFACES, int)))
-    return select(crowded & (control.code == RUNNING), stopped, crossed)
+    stopped = run._replace(code=jnp.array(TOO_MANY_SURFACES, int))
+    return select(crowded & (code == RUNNING), stopped, crossed._replace(code=code))

@@ -21,17 +21,17 @@ from .._errors import Status, is_traced
 from .._model.conservation import Laws
 from .._numerics.compiling import Static, jit, jit_briefly, untransformed
 from .._numerics.tasks import STRETCH, progress_bar
-from .control import RUNNING
 from .problem import Problem, Report
 from .resuming import CHECKPOINTS
-from .segments import TOO_MANY_SURFACES, Run, begin, laws_of, segment, segment_steps
+from .review import RUNNING, TOO_MANY_SURFACES
+from .segments import Run, begin, laws_of, segment, segment_steps
 from .switching import IMPLICIT
 
 _FIRST_SEGMENTS = 8  # in a stretch, which then grows until it takes long enough
 
 
 class Outcome(NamedTuple):
-    code: Array
+    code: Any
     steps: Array
     edge_mass: Array
     reached: Array
@@ -58,7 +58,7 @@ def solve(system: Any) -> Solution:
 def _finish(system: Any, run: Run) -> Solution:
     problem, control = lax.stop_gradient((system.problem, run.control))
     ts, index = problem.ts, jnp.arange(problem.ts.size)
-    hit = (control.code == Status.OK) & (run.saved < ts.size)
+    hit = (run.code == Status.OK) & (run.saved < ts.size)
 
     def report(i: Array, t: Array, y: Array, mode: Any) -> Report:
         def gap(problem: Any, t: Array, x: Array) -> Array:
@@ -71,12 +71,12 @@ def _finish(system: Any, run: Run) -> Solution:
 
     if problem.target is not None:  # only the end is reported
         reports = jax.tree.map(lambda a: a[None], report(index[-1], run.t, run.y, run.mode))
-        known = (control.code == Status.OK)[None]
+        known = (run.code == Status.OK)[None]
     else:
         known = index < jnp.where(control.steps > 0, jnp.maximum(run.saved, 1), 0)
         reports = jax.vmap(report)(index, ts, *run.records)
     reports = jax.tree.map(lambda a: jnp.where(known, a.T, jnp.nan).T, reports)
-    counts = control.code, control.steps, control.edge_mass, run.t, known.sum()
+    counts = run.code, control.steps, control.edge_mass, run.t, known.sum()
     return Solution(reports, Outcome(*counts, run.y[: run.atol.size], hit, run.jumped, ts))
 
 
@@ -96,7 +96,7 @@ def run_whole(system: Any, needs: Static | None = None, reverse_mode: bool = Fal
     checkpointed = partial(eqxi.while_loop, kind="checkpointed", checkpoints=CHECKPOINTS)
     loop: Callable = checkpointed if reverse_mode else lax.while_loop
     start = begin(system), blank, jnp.array(False)
-    return _finish(system, loop(lambda state: state[0].control.code == RUNNING, advance, start)[0])
+    return _finish(system, loop(lambda state: state[0].code == RUNNING, advance, start)[0])
 
 
 @jit
@@ -144,13 +144,12 @@ def _stretch(
     system: Any, paused: _Paused, laws: Any, slides: bool, segments: Any
 ) -> tuple[_Paused, Solution]:
     system, run = system.traced(slides), _resume(paused)
-    code = jnp.maximum(run.control.code, RUNNING)  # it may have stopped for want of sliding
-    run = run._replace(control=run.control._replace(code=code))
+    run = run._replace(code=jnp.maximum(run.code, RUNNING))  # it may have waited for sliding
     limit = run.control.steps + segments * segment_steps(system, laws is not None)
 
     def going(run: Run) -> Array:
         ready = (run.choice.method != IMPLICIT) | (laws is not None)
-        return (run.control.code == RUNNING) & (run.control.steps < limit) & ready
+        return (run.code == RUNNING) & (run.control.steps < limit) & ready
 
     run = lax.while_loop(going, lambda run: segment(system, run, laws), run)
     return _pause(run), _finish(system, run)
@@ -163,10 +162,11 @@ def _in_stretches(system: Any) -> Solution:
         while True:
             started = time.perf_counter()
             paused, newest = _stretch(system, paused, laws, slides, np.int64(segments))
-            code, solution = int(newest.outcome.code), newest
+            code = np.asarray(newest.outcome.code)  # fetched once, for each look takes time
+            needs = Static((laws is not None, slides))
+            solution = Solution(newest.report, newest.outcome._replace(code=code, needs=needs))
             if code > RUNNING or (code == TOO_MANY_SURFACES and slides):
-                needs = Static((laws is not None, slides))
-                return solution._replace(outcome=solution.outcome._replace(needs=needs))
+                return solution
             (t, method), (start, end) = (
                 np.asarray(paused.numbers)[:2],
                 np.asarray(solution.outcome.ts)[[0, -1]],

@@ -21,12 +21,11 @@ TSIT5, STABILISED, IMPLICIT = range(3)
 # Costs are counted in steps of Tsit5.
 _STABILISED_COST = 2.0
 _TRIAL = 8  # a method is tried, or given up, when the loss has come to this many of its steps
-_PATIENCE = 100  # the further loss to bear after a trial that did not pay
+_PATIENCE = 16  # and this many more, after a trial that did not pay
 _SHORTEST_RUN = 30  # no change is worth it with fewer steps of the new method left
 _FEWEST_STABILISED = 13  # entries: for fewer, an implicit step is as cheap
-# Stability limits a step past this share of the stable ones; or if steps differ by under _EVEN.
+# Past these shares of the longest stable step, the stabilised and the implicit method may pay.
 _STRAINED = (0.7, 0.25)
-_EVEN = 0.003
 _GAIN = 12  # the stabilised method's longest step, in those of Tsit5
 
 
@@ -40,11 +39,10 @@ class Choice(NamedTuple):
     too_simple: Array  # the loss from not yet having changed to a dearer method
     too_dear: Array  # and from not having gone back to Tsit5
     stride: Array  # the time that the method before covered for a cost of 1
-    last_step: Array
 
 
 def first_choice() -> Choice:
-    return Choice(jnp.array(TSIT5, int), *jnp.zeros(4))
+    return Choice(jnp.array(TSIT5, int), *jnp.zeros(3))
 
 
 class Switching(Solver):
@@ -67,7 +65,8 @@ class Switching(Solver):
 
         def take(solver: Any) -> tuple:
             y1, estimate, dense, last, _ = solver.step(terms, t0, t1, y0, args, slope, made_jump)
-            strain = solver.strain(dense["k"]) if isinstance(solver, RungeKutta) else 0.0
+            explicit = isinstance(solver, RungeKutta)
+            strain = solver.strain(t1 - t0, dense["k"], estimate.error) if explicit else 0.0
             return jax.tree.map(
                 partial(jnp.asarray, dtype=float), (y1, estimate, dense, last, strain)
             )
@@ -81,23 +80,24 @@ class Switching(Solver):
         reach = jnp.clip(_GAIN * choice.stride, 1.02 * (t1 - t0), 2 * (t1 - t0))
         longest = jnp.where(choice.method == STABILISED, reach, jnp.inf)
         longest = jnp.where(new.method < choice.method, choice.stride, longest)
+        smoothing = estimate.smoothing * (strain > _STRAINED[0])  # it would hold back growth
         changes = (new.method == IMPLICIT) != (choice.method == IMPLICIT)
         return (
             y1,
-            estimate._replace(longest=longest, ends=1.0 * changes),
+            estimate._replace(smoothing=smoothing, longest=longest, ends=1.0 * changes),
             dense,
             (slope, new),
             SUCCESS,
         )
 
     def _reconsider(self, choice: Choice, h: Array, left: Array, strain: Array) -> Choice:
-        method, too_simple, too_dear, stride, last_step = choice
+        method, too_simple, too_dear, stride = choice
         stabilise = (method == TSIT5) & (self.size >= _FEWEST_STABILISED)
         cost = jnp.array([1, _STABILISED_COST, self.cost])[method]
         next_cost = jnp.where(stabilise, _STABILISED_COST, self.cost)
         limited = jnp.where(
             stabilise,
-            (strain > _STRAINED[0]) | (jnp.abs(h - last_step) < _EVEN * h),
+            strain > _STRAINED[0],
             (strain > _STRAINED[1]) | ((method == STABILISED) & (h >= _GAIN * stride)),
         )
         relieved = jnp.maximum(too_simple - cost, jnp.minimum(too_simple, 0))
@@ -107,10 +107,9 @@ class Switching(Solver):
         down = ~up & (too_dear > _TRIAL * cost)
         return Choice(
             jnp.where(up, jnp.where(stabilise, STABILISED, IMPLICIT), method * ~down),
-            jnp.where(down, -_PATIENCE, too_simple * ~up),
+            jnp.where(down, -_PATIENCE * cost, too_simple * ~up),
             too_dear * ~(up | down),
             jnp.where(up, h / cost, stride),
-            h,
         )
 
 

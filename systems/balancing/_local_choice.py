@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 import meanfield as mf
 
 from .._arguments import is_known, whole
+from .._arithmetic import take
 from ._pair_equilibrium import PairEquilibrium, packing
 from ._processes import GraphQueues, graph_queues
 from ._queues import Queues, queue_metrics
@@ -50,7 +51,7 @@ class LocalChoice(Queues):
         """The matrix y of a state: y[i, j] is the share of edges whose ends hold i and j jobs."""
         x = jnp.asarray(x)
         index, share = _unpacking(math.isqrt(2 * x.size))
-        return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False) * share
+        return take(x, index) * share
 
     def state(self, pairs: Any) -> Array:
         """The state for a symmetric matrix y, such as the outer product of a law with itself."""
@@ -71,8 +72,10 @@ class LocalChoice(Queues):
         wins = jnp.sum(shorter.T * held, axis=0) / (jnp.sum(held, axis=0) + 1e-60)
         upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
-        low, high = packing(len(y))
-        return (first_end[low, high] + first_end[high, low]) * np.where(low == high, 1, 2)
+        # Without the barrier, the compiler works each entry out again wherever it is read.
+        first_end, (low, high) = lax.optimization_barrier(first_end).ravel(), packing(len(y))
+        both = take(first_end, low * len(y) + high) + take(first_end, high * len(y) + low)
+        return both * np.where(low == high, 1, 2)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return queue_metrics(self.pairs(x).sum(axis=1))

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln, xlogy
 import meanfield as mf
 
 from .._arguments import is_known, per_class, whole
+from .._arithmetic import take
 from ._fixed_point import FixedPoint
 from ._occupancy import occupancy
 from ._process import Nodes, hamiltonian
@@ -92,19 +93,19 @@ class LossNetwork(mf.Model):
         """The vector field (3)."""
         x, states = jnp.asarray(x), list_states(self.demand, self.capacity)
         entering, leaving = self._offered(x), self.transfer + self.service
-        # Narrow tables are read sooner. The barrier keeps the compiler from widening them again.
-        counts, roomy = lax.optimization_barrier(
-            (states.counts.astype(np.float32), states.fits > 0)
-        )
-        change, padded = jnp.zeros_like(x), jnp.pad(x, 1)
-        for k, (n, fits) in enumerate(zip(counts.astype(float), roomy)):
-            if k + 1 < len(counts):
-                above, below = _take(x, states.above[k]), _take(x, states.below[k])
+        # A neighbour that does not exist is read as a zero before the first state.
+        change, padded = jnp.zeros_like(x), lax.optimization_barrier(jnp.pad(x, 1))
+        for k, (n, fits, up, down) in enumerate(zip(*states)):
+            if k + 1 < len(states.counts):
+                above, below = (
+                    take(padded, (up + 1) * (fits > 0)),
+                    take(padded, (down + 1) * (n > 0)),
+                )
             else:  # in lexicographic order, the last class's neighbours are the next states
-                above, below = padded[2:], padded[:-2]
-            change += entering[k] * (jnp.where(n > 0, below, 0) - jnp.where(fits, x, 0))
-            change += leaving[k] * (jnp.where(fits, (n + 1) * above, 0) - n * x)
-        return change
+                above, below = padded[2:] * fits, padded[:-2] * (n > 0)
+            change += entering[k] * below + leaving[k] * (n + 1) * above
+        rows = zip(entering, leaving, states.fits, states.counts)
+        return change - x * sum(enter * fits + leave * n for enter, leave, fits, n in rows)
 
     def _offered(self, x: Array) -> Array:
         """The rate at which each class arrives at a node, from outside and from other nodes."""
@@ -169,10 +170,6 @@ class LossNetwork(mf.Model):
         from ._landscape import plot_landscape
 
         return plot_landscape(self, ax)
-
-
-def _take(x: Array, index: np.ndarray) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @eqx.filter_jit
