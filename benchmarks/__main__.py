@@ -7,6 +7,8 @@ from importlib import import_module
 GROUPS = [
     "trajectories",
     "stiff",
+    "waits",
+    "memory",
     "startup",
     "scaling",
     "equilibria",

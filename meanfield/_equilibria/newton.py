@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._model.tangent import factor_on_tangent
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
+from .._numerics.compiling import bounded
 from .._numerics.linear import Map
 from .equation import Equation
 
@@ -26,6 +27,8 @@ FLOW, NEWTON, INTERIOR = range(3)
 _FLOW_STEPS = 300  # a flow that has not settled by then probably never will
 _SETBACKS = 40
 _POLISH_STEPS = 8
+
+bounded(optx.root_find)
 
 
 class _State(NamedTuple):

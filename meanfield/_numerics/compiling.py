@@ -23,6 +23,7 @@ _MOST_KEPT = 128
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _UNTRANSFORMED = get_opaque_trace_state()
 _compiled: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
+_inner: list[Any] = []
 _lock = threading.Lock()
 
 
@@ -89,7 +90,15 @@ def _cached(function: Callable, static: Static, options: dict | None) -> Callabl
         _compiled[key] = compiled
         if len(_compiled) > _MOST_KEPT:
             _compiled.popitem(last=False)
+            for inner in _inner:
+                inner.clear_cache()
     return compiled
+
+
+def bounded(function: Function) -> Function:
+    """Let an `equinox.filter_jit` that compiled code calls forget its traces with that code."""
+    _inner.extend(filter(None, [getattr(function, "_cached", None)]))
+    return function
 
 
 def is_transformed() -> bool:

@@ -9,6 +9,7 @@ import optimistix as optx
 from jax import Array, lax
 
 from .._numerics.arrays import EPS, select
+from .._numerics.compiling import bounded
 from .review import CRAWLING, tolerated_at_cutoff
 from .steps import SUCCESS, Estimate
 
@@ -53,6 +54,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Array, Control]:  # type: ignore[override]
         return self._reaching(t0, jnp.minimum(self.first.h, self.longest)), self.first
 
+    @bounded
     @eqx.filter_jit  # diffrax traces a step three times
     def adapt_step_size(  # type: ignore[override]
         self,

@@ -18,6 +18,7 @@ from .._errors import Status
 from .._model.conservation import Laws, find_laws
 from .._model.spaces import Simplex
 from .._numerics.arrays import finite_or_zero, magnitude, select, uniform
+from .._numerics.compiling import bounded
 from .control import Control, Controller
 from .events import cross, first_event, no_event
 from .piece import Piece, has_resolvent
@@ -36,6 +37,8 @@ _STIFF_ALLOWANCE = 8  # times that, where the implicit method is in use
 _SCHEDULE_STEPS = 256  # a smooth schedule is looked at in at least this many
 _SHORTEST = 1e-30  # of the run's length: a segment's, so that an event at its very end is met
 _FIRST_MOVE = 1e-3  # of the state's size, in the first step
+
+bounded(diffrax.diffeqsolve)
 
 
 class Run(NamedTuple):
@@ -133,6 +136,7 @@ class Guarded(Solver):
         event = no_event(piece, y0) if piece.mode.cells.size else None
         return self.solver.init(terms, t0, t1, y0, piece), event
 
+    @bounded
     @eqx.filter_jit  # diffrax traces a step three times
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, piece: Piece, state: tuple, made_jump: Any
@@ -207,6 +211,9 @@ def _after(system: Any, run: Run, piece: Piece, solution: Any, end: Array) -> Ru
         t, y = select(met, (event.t, event.y), (t, y))
     t, control, choice = lax.stop_gradient((t, control, run.choice if problem.solver else inner[1]))
     now, arrived = piece.clock(t), (t >= end) & ~met
+    if problem.impulses is not None:  # the segment's clock may pass over the very time of one
+        times = lax.stop_gradient(problem.impulses.times)
+        now = jnp.minimum(now, jnp.where(event.ways[: times.size], times, jnp.inf).min())
     # What was saved past an event is saved again by the next segment.
     passed = jnp.where(met, problem.ts < now, problem.ts - run.t - run.lag < t)
     saved = jnp.maximum(run.saved, jnp.sum(arrived | passed))

@@ -1,0 +1,94 @@
+"""The wait for first calls on a three-state SIRS model, in units of a first bare `diffeqsolve`.
+
+Each figure is the least of three fresh processes, which take turns, with no cache on disk.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import meanfield as mf
+
+TIMES = np.linspace(0, 50, 101)
+
+
+def sirs() -> mf.Model:
+    rates = {
+        "S -> I": lambda x, p: p.beta * x.S * x.I,
+        "I -> R": lambda x, p: p.gamma * x.I,
+        "R -> S": lambda x, p: p.xi * x.R,
+    }
+    return mf.reactions(rates, {"S": 0.99, "I": 0.01, "R": 0}, {"beta": 2, "gamma": 1, "xi": 0.3})
+
+
+def infected(model: mf.Model) -> Callable:
+    return lambda beta: mf.integrate(model.replace(beta=beta), TIMES).xs[-1, 1]
+
+
+def bare(_: mf.Model) -> Any:
+    def drift(t: Any, x: Any, _: None) -> Any:
+        return jnp.array([0.3 * x[2] - 2 * x[0] * x[1], (2 * x[0] - 1) * x[1], x[1] - 0.3 * x[2]])
+
+    problem = diffrax.ODETerm(drift), diffrax.Tsit5(), 0.0, 50.0, None, jnp.array([0.99, 0.01, 0])
+    controller = diffrax.PIDController(1e-8, 1e-10)
+    return diffrax.diffeqsolve(
+        *problem, saveat=diffrax.SaveAt(ts=TIMES), stepsize_controller=controller
+    ).ys
+
+
+def cell(_: mf.Model | None) -> Any:
+    model = sirs()
+    run, eq = mf.integrate(model, TIMES), mf.equilibrium(model)
+    mf.equilibria(model), mf.sensitivity(eq), jax.grad(infected(model))(2.0)
+    mf.continuation(model, "beta", (0.5, 4)), mf.simulate(model, 1000, TIMES)
+    return run, mf.refine(eq)
+
+
+CASES: dict[str, Callable] = {
+    "diffeqsolve": bare,
+    "integrate": lambda model: mf.integrate(model, TIMES),
+    "gradient": lambda model: jax.grad(infected(model))(2.0),
+    "Hessian": lambda model: jax.hessian(infected(model))(2.0),
+    "cell": cell,
+}
+
+
+def _twice(name: str) -> list[float]:
+    """The seconds of a first and of a second call, and the compilations in the second."""
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    model, seconds = None if name == "cell" else sirs(), []
+    for _ in range(2):
+        events.clear()
+        start = time.perf_counter()
+        jax.block_until_ready(CASES[name](model))
+        seconds.append(time.perf_counter() - start)
+    return [*seconds, sum("backend_compile" in event for event in events)]
+
+
+def _fresh(name: str) -> list[float]:
+    env = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return json.loads(subprocess.check_output([sys.executable, "-m", __name__, name], env=env))
+
+
+def run() -> None:
+    results = np.array([[_fresh(name) for name in CASES] for _ in range(3)])
+    least = results.min(axis=0)
+    for name, (first, again, _), compiled in zip(CASES, least, results[..., 2].max(axis=0)):
+        print(
+            f"{name:12} {first:5.2f} s = {first / least[0, 0]:4.1f} units; again "
+            f"1/{first / again:.0f} of that, with {compiled:.0f} compilations"
+        )
+
+
+if __name__ == "__main__":
+    print(json.dumps(_twice(sys.argv[1])))

@@ -1,0 +1,52 @@
+"""Whether a run can go on after a segment and, if not, why."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import Status
+from .._model.cutoff import TOLERATED
+from .._numerics.arrays import magnitude
+from .piece import Piece
+
+# Beside the codes of `Status`.
+RUNNING, TOO_MANY_SURFACES = -1, -2
+
+# A step shorter than this share of its segment ends it. The clock is then set back to zero, unless
+# the state is at the edge of its space, and so on its way out.
+CRAWLING = 1e-11
+_VANISHING = 1e-22  # of the time so far: no step is shorter
+# A run is given up when, at the speed of its last _REVIEW steps, it needs _HOPELESS more.
+_REVIEW, _HOPELESS = 50_000, 1e9
+_BLOWN_UP = 1e14  # the state's speed times the time so far, over its size at the start
+
+
+def tolerated_at_cutoff(rtol: Array, atol: Array) -> Array:
+    """The solver's own errors put up to about atol there."""
+    return jnp.maximum(TOLERATED * jnp.minimum(rtol / 1e-8, 1), 10 * atol.ravel()[-1])
+
+
+def review(
+    piece: Piece, t: Array, x: Array, control: Any, last: tuple[Array, Array]
+) -> tuple[Array, tuple[Array, Array]]:
+    """The code of a run that is at `x`, and the time and steps of the `last` look at its speed."""
+    problem, now = piece.problem, piece.clock(t)
+    elapsed, steps = now - problem.ts[0], control.steps - last[1]
+    due = steps >= _REVIEW
+    stuck = due & ((problem.ts[-1] - now) * steps > _HOPELESS * (now - last[0]))
+    stuck |= ~(control.h > _VANISHING * elapsed + 1e-300)
+    outside, negative = (excess > 0.5 for excess in piece.trespass(t, x))
+    stuck |= (outside | negative) & (control.h <= CRAWLING * t)
+    speed = jnp.max(jnp.abs(problem.smooth_drift(now, x, piece.mode.cells)))
+    verdicts = [
+        (control.edge_mass > tolerated_at_cutoff(problem.rtol, piece.atol), Status.CUT_OFF),
+        (~stuck, RUNNING),
+        (outside, Status.LEFT_SPACE),
+        (negative, Status.INVALID_INPUT),
+        (speed * elapsed > _BLOWN_UP * magnitude(problem.x0), Status.BLOW_UP),
+    ]
+    code = jnp.array(Status.STALLED.value, int)
+    for holds, verdict in reversed(verdicts):
+        code = jnp.where(holds, int(verdict), code)
+    return code, (jnp.where(due, now, last[0]), jnp.where(due, control.steps, last[1]))
