@@ -24,7 +24,7 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _UNTRANSFORMED = get_opaque_trace_state()
 _compiled: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
 _inner: list[Any] = []
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 @jax.tree_util.register_dataclass
@@ -83,16 +83,14 @@ def _compile(function: Callable, static: Static, options: dict | None) -> Callab
     return jax.jit(flat, compiler_options=options)
 
 
-def _cached(function: Callable, static: Static, options: dict | None) -> Callable:
-    key = function, static, options is None
+def _kept(key: tuple, make: Callable[[], Any]) -> Any:
     with _lock:
-        compiled = _compiled.pop(key, None) or _compile(function, static, options)
-        _compiled[key] = compiled
+        value = _compiled[key] = _compiled.pop(key, None) or make()
         if len(_compiled) > _MOST_KEPT:
             _compiled.popitem(last=False)
             for inner in _inner:
                 inner.clear_cache()
-    return compiled
+    return value
 
 
 def bounded(function: Function) -> Function:
@@ -118,7 +116,8 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
     def call(*args: Any) -> Any:
         arrays, data, static = _split(args, (Data, _TracedData))
         # JAX takes compiler options on the outermost function only.
-        compiled = _cached(function, static, None if is_transformed() else options)
+        own = None if is_transformed() else options
+        compiled = _kept((function, static, own is None), lambda: _compile(function, static, own))
         arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
         return _join(arrays, (data[i] for i in returned), rest)
 
@@ -128,3 +127,11 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
 def jit_briefly(function: Function) -> Function:
     """`jit` for a function that does little work, which is not worth the wait for optimising it."""
     return jit(function, COMPILER_OPTIONS | {"xla_backend_optimization_level": 0})
+
+
+def zeros_like_result(function: Callable, *args: Any) -> Any:
+    """Zeros in the shapes of `function(*args)`, which is traced once."""
+    arrays, _, static = _split(args, (Data,))
+    key = function, static, *(array.shape for array in arrays)
+    shapes = _kept(key, lambda: jax.eval_shape(lambda: function(*args)))
+    return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)

@@ -12,8 +12,8 @@ CHECKPOINTS = 16  # for reverse mode: among the segments of a run, and within ea
 class Resuming(diffrax.AbstractAdjoint):
     """It saves at `times` into `records`, from the row `first` on.
 
-    These replace the call's own, whose check is a callback into Python: that would slow each call
-    and keep it out of JAX's disk cache.
+    These replace the call's first `SubSaveAt`. diffrax would check its times by a callback into
+    Python, which slows each call and keeps it out of JAX's disk cache.
     """
 
     times: Array
@@ -24,10 +24,11 @@ class Resuming(diffrax.AbstractAdjoint):
     def loop(self, *, saveat: Any, init_state: Any, **rest: Any) -> Any:  # type: ignore[override]
         def progress(state: Any) -> tuple:
             saves = state.save_state[0]
-            return saves.ys, saves.save_index, saves.saveat_ts_index
+            return saves.ts, saves.ys, saves.save_index, saves.saveat_ts_index
 
-        rest["saveat"] = eqx.tree_at(lambda s: s.subs[0].ts, saveat, self.times)
-        rest["init_state"] = eqx.tree_at(progress, init_state, (self.records, *[self.first] * 2))
+        rest["saveat"] = eqx.tree_at(lambda s: s.subs[0], saveat, diffrax.SubSaveAt(ts=self.times))
+        so_far = self.times, self.records, self.first, self.first
+        rest["init_state"] = eqx.tree_at(progress, init_state, so_far)
         if self.reverse_mode:
             return diffrax.RecursiveCheckpointAdjoint(CHECKPOINTS).loop(**rest)
         del rest["throw"], rest["passed_solver_state"], rest["passed_controller_state"]

@@ -179,7 +179,7 @@ def segment(system: Any, run: Run, laws: Laws | None, reverse_mode: bool = False
     if problem.schedule:
         coming = jnp.minimum(run.saved + jnp.arange(min(ts.size, most_steps + 1)), ts.size - 1)
         controller = diffrax.ClipStepSizeController(controller, step_ts=saves[coming])
-    subs = [diffrax.SubSaveAt(ts=saves), diffrax.SubSaveAt(t1=True)]
+    subs = [diffrax.SubSaveAt(t1=True)] * 2
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_drift),
         Guarded(solver),

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from .._errors import Status, is_traced
 from .._model.conservation import Laws
-from .._numerics.compiling import Static, jit, jit_briefly, untransformed
+from .._numerics.compiling import Static, jit, jit_briefly, untransformed, zeros_like_result
 from .._numerics.tasks import STRETCH, progress_bar
 from .problem import Problem, Report
 from .resuming import CHECKPOINTS
@@ -129,7 +129,7 @@ def _resume(paused: _Paused) -> Run:
     return jax.tree.unflatten(structure, leaves)._replace(records=paused.records)
 
 
-@jit_briefly
+@jit
 def _begin(system: Any) -> _Paused:
     return _pause(begin(system.traced(False)))
 
@@ -141,8 +141,12 @@ def _laws_of(problem: Problem) -> Laws:
 
 @jit
 def _stretch(
-    system: Any, paused: _Paused, laws: Any, slides: bool, segments: Any
+    system: Any, paused: _Paused, laws: Any, slides: bool, plan: Any
 ) -> tuple[_Paused, Solution]:
+    """`plan` says whether to begin anew, which saves a call of its own, and how many segments."""
+    anew, segments = plan
+    if laws is None and not slides:
+        paused = lax.cond(anew, lambda: _begin(system), lambda: paused)
     system, run = system.traced(slides), _resume(paused)
     run = run._replace(code=jnp.maximum(run.code, RUNNING))  # it may have waited for sliding
     limit = run.control.steps + segments * segment_steps(system, laws is not None)
@@ -156,12 +160,13 @@ def _stretch(
 
 
 def _in_stretches(system: Any) -> Solution:
-    paused, laws, slides, segments = _begin(system), None, False, _FIRST_SEGMENTS
+    paused, laws, slides, segments = zeros_like_result(_begin, system), None, False, _FIRST_SEGMENTS
     solution = bar = None
     try:
         while True:
             started = time.perf_counter()
-            paused, newest = _stretch(system, paused, laws, slides, np.int64(segments))
+            plan = np.array([solution is None, segments])
+            paused, newest = _stretch(system, paused, laws, slides, plan)
             code = np.asarray(newest.outcome.code)  # fetched once, for each look takes time
             needs = Static((laws is not None, slides))
             solution = Solution(newest.report, newest.outcome._replace(code=code, needs=needs))
