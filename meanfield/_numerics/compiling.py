@@ -22,7 +22,7 @@ _MOST_KEPT = 128
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _UNTRANSFORMED = get_opaque_trace_state()
-_compiled: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
+_compiled: collections.OrderedDict[tuple, Any] = collections.OrderedDict()
 _inner: list[Any] = []
 _lock = threading.RLock()
 

@@ -21,7 +21,8 @@ from .._errors import is_traced
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit, jit_briefly
 from .._numerics.powers import times
-from .solve import Solution, run_whole, solve
+from .solution import Solution
+from .solve import run_whole, solve
 from .variational import Variational
 
 # Up to this many inputs, or derivatives of entries, one solve is quicker than the adjoint.

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import EPS, finite_or_zero, select, uniform
+from .._numerics.arrays import EPS, finite_or_zero, magnitude, select, uniform
 from .piece import Piece
 from .problem import Problem
 from .sliding import Mode, attach, detach, filippov, settle
 from .steps import Estimate
-from .switches import bisect
+from .switches import bisect, is_jump
 
 # The switches are sampled at these fractions of a step. The quartic through the samples lies
 # within the range of its Bernstein coefficients.
@@ -162,6 +162,16 @@ def cross(
     new = settle(problem, t, x, new, _SHARE_SLACK)
     cells = problem.refreshed(t, x, new.cells, problem.gaps(t, x, cells), new.surfaces >= 0)[0]
     return new._replace(cells=cells), first, returns & full
+
+
+def drift_jumps(problem: Problem, t: Array, x: Array, mode: Mode, ways: Array) -> Array:
+    """Whether an event is a jump of the drift in the state, not just a guard or a kink."""
+    if not problem.switches.may_slide.any():
+        return jnp.array(False)
+    beyond = mode.cells + problem.switches.may_slide * ways[: mode.cells.size]
+    states = jnp.stack([x, x, x + magnitude(x) * uniform(x.shape)])
+    cells = jnp.stack([mode.cells, beyond, mode.cells])
+    return is_jump(*jax.vmap(problem.smooth_drift, (None, 0, 0))(t, states, cells))
 
 
 def _coincide(problem: Problem, t: Array, x: Array, mode: Mode, one: Array) -> Array:

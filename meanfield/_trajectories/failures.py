@@ -17,7 +17,8 @@ from .derivatives import differentiable_solve
 from .problem import MOST_SAVED, Problem
 from .review import TOO_MANY_SURFACES
 from .schedule import inspected, values_at
-from .solve import Outcome, Solution, solve
+from .solution import Outcome, Solution
+from .solve import solve
 
 _MOST_GROWN = 200_000  # entries
 

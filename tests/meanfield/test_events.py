@@ -199,5 +199,5 @@ def test_a_long_run_shows_progress_and_ctrl_c_stops_the_work(capsys):
 def test_how_a_run_is_cut_into_stretches_does_not_change_it(monkeypatch):
     ts = np.linspace(0, 300, 7)
     first = mf.integrate(lorenz, ts).xs
-    monkeypatch.setattr("meanfield._trajectories.solve._FIRST_SEGMENTS", 1)
+    monkeypatch.setattr("meanfield._trajectories.stretches._FIRST_SEGMENTS", 1)
     np.testing.assert_array_equal(mf.integrate(lorenz, ts).xs, first)
