@@ -13,6 +13,7 @@ from .._numerics.arrays import finite_or_zero
 from .._trajectories.switches import Switches, bisect, is_jump, unheld
 
 _DEVIATIONS = 4  # a Gaussian goes this far once in 30,000 times
+_APART = 1e-12  # deviations: enough for rounding not to put both sides of a jump on one
 
 
 def least_size(model: Model, x: Array, covariance: Array) -> Array:
@@ -32,9 +33,11 @@ def least_size(model: Model, x: Array, covariance: Array) -> Array:
         def beyond(distance: Array) -> Array:
             return run(x + distance * way)[2][switch] != run(x)[2][switch]
 
-        near, far = bisect(beyond, jnp.zeros(()), jnp.full((), _DEVIATIONS, float))
-        drifts = jax.vmap(lambda s: run(x + s * way)[0][0])(jnp.array([near, far, far + 1]))
-        return jnp.where(beyond(far) & is_jump(*drifts), (_DEVIATIONS / far) ** 2, 0.0)
+        reach = jnp.full((), _DEVIATIONS, float)
+        distance = bisect(beyond, 0 * reach, reach)[1]
+        sides = distance + np.array([-_APART, _APART, 1])
+        drifts = jax.vmap(lambda s: run(x + s * way)[0][0])(sides)
+        return jnp.where(beyond(reach) & is_jump(*drifts), (reach / distance) ** 2, 0.0)
 
     numbers = np.flatnonzero(switches.may_slide)
     cases = numbers.repeat(2), np.tile([-1.0, 1.0], numbers.size)

@@ -61,6 +61,7 @@ class Runner:
         key = random.integers(2**64, dtype=np.uint64)
         run = Run(process.start(self.x0, random), ts[0], key, np.int64(0), np.int64(0), ts[0])
         records, saved, step, block = [], 0, 0, int(np.clip(2**17 // self.x0.size, 2, 256))
+        owed = np.zeros_like(self.x0)
         while True:
             change = self.changes[step + 1] if step + 1 < self.changes.size else np.inf
             stops = np.full(block, change)
@@ -86,7 +87,9 @@ class Runner:
                 run = run._replace(t=change, key=np.uint64(random.integers(2**64, dtype=np.uint64)))
                 process, reached = self._at(process, step := step + 1), change
                 if step in self.impulses:
-                    state = _after_impulse(process, run.state, self.impulses[step], random)
+                    state, owed = _after_impulse(
+                        process, run.state, self.impulses[step], owed, random
+                    )
                     halt = OVERDRAWN if state is None else halt
                     run = run if state is None else run._replace(state=state, last_event=change)
             elif halt == AT_CUTOFF and (grown := self._grown(process, run.state, random)):
@@ -112,14 +115,18 @@ class Runner:
         return larger, jax.tree.map(lambda a, like: padded(a, np.shape(like)), state, shapes)
 
 
-def _after_impulse(process: Process, state: Any, change: np.ndarray, random: Any) -> Any:
-    """The new state, or None if that would be outside the space by more than half a count."""
+def _after_impulse(
+    process: Process, state: Any, change: np.ndarray, owed: np.ndarray, random: Any
+) -> tuple[Any, np.ndarray]:
+    """The new state, or None if that is outside the space by more than half a count; and what
+    rounding has left `owed`, so that many small impulses add up."""
     x = np.asarray(process.observe(state))
-    x = x + padded(change, x.shape)
-    inside = np.clip(x, *map(np.asarray, process.model.space.bounds(x.shape)))
-    if np.abs(x - inside).max() * process.n > 0.5:
-        return None
-    return process.impulse(state, inside, random)
+    x, bounds = x + padded(change, x.shape), [*map(np.asarray, process.model.space.bounds(x.shape))]
+    if np.abs(x - np.clip(x, *bounds)).max() * process.n > 0.5:
+        return None, owed
+    x = np.clip(x + padded(owed, x.shape), *bounds)
+    state = process.impulse(state, x, random)
+    return state, x - np.asarray(process.observe(state))
 
 
 def records_of(

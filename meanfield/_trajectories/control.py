@@ -82,8 +82,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         accepted = t1, jnp.maximum(error, _LEAST_ERROR), piece.edge_mass(x1), x1
         t, error, mass, x = select(keep, accepted, (t0, state.error, 0.0, piece.state(y0)))
         peak = self._peak(state.peak, x, h < CRAWLING * elapsed)
+        slows = (next_h < CRAWLING * elapsed) & (CRAWLING * elapsed <= state.h)
         state = Control(next_h, error, peak, jnp.maximum(state.edge_mass, mass), state.steps + 1)
-        ends = (t >= self.end) | ~(next_h > CRAWLING * t) | (keep & (estimate.ends > 0))
+        ends = (t >= self.end) | slows | ~(next_h > CRAWLING * t) | (keep & (estimate.ends > 0))
         ends |= mass > tolerated_at_cutoff(self.rtol, self.atol)
         result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, SUCCESS)
         return keep, t, self._reaching(t, next_h), False, state, result

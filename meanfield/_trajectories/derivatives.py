@@ -26,7 +26,7 @@ from .solve import run_whole, solve
 from .variational import Variational
 
 # Up to this many inputs, or derivatives of entries, one solve is quicker than the adjoint.
-_FEW_INPUTS, _FEW_DERIVATIVES, _MOST_INPUTS = 16, 4096, 256
+_FEW_INPUTS, _FEW_DERIVATIVES, _MOST_INPUTS = 16, 4096, 1024
 _AGREEMENT = 1e3  # in tolerances, of the adjoint with a derivative in forward mode
 _REVERSE_MODE_FAILS = (
     "meanfield: reverse mode gives no gradient of this trajectory, probably for a NaN in a branch "

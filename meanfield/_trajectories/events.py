@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, select, uniform
 from .piece import Piece
 from .problem import Problem
-from .sliding import Mode, attach, detach, filippov, settle
+from .sliding import Mode, attach, detach, settle
 from .steps import Estimate
 from .switches import bisect, is_jump
 
@@ -30,6 +30,7 @@ _HALVING = 2.0**5  # the error, in tolerances, for which the controller about ha
 _GRAZING = 1e-8  # of the run's length: a parabola that dips for less has a depth of one rounding
 _SHARE_SLACK = 1e-9  # how far outside [0, 1] rounding may put the share of a sliding surface
 _PARALLEL = 1e-9  # the sine of the angle between two surfaces that are one
+_LASTING = 1e-4  # of the time so far: a change counts for that long, however short the step
 _SHARP = 1e-3  # a target is hit if its time is known to this share, however small the overshoot
 
 
@@ -44,13 +45,7 @@ def no_event(piece: Piece, y: Array) -> Event:
 
 
 def _gaps(piece: Piece, t: Array, x: Array) -> Array:
-    """The arguments of the switches, and the shares of the sliding surfaces."""
-    problem, mode, now = piece.problem, piece.mode, piece.clock(t)
-    shares = jnp.full(mode.leaders.size, 0.5)
-    if problem.slides:
-        sliding = (mode.leaders >= 0).any()
-        shares = lax.cond(sliding, lambda: filippov(problem, now, x, mode)[1], lambda: shares)
-    return jnp.concatenate([problem.gaps(now, x, mode.cells), shares])
+    return piece.problem.margins(piece.clock(t), x, piece.mode)
 
 
 def _ways(piece: Piece, z: Array, slack: Any = 0.0) -> Array:
@@ -89,17 +84,24 @@ def first_event(piece: Piece, curve: Any, estimate: Estimate) -> tuple[Event, Ar
     first = jnp.argmax(changed.any(axis=1))
     ways = changed[jnp.argmax(changed != 0, axis=0), jnp.arange(slack.size)]
 
-    def crossed(t: Array) -> Array:
-        return ways * (ways * _ways(piece, _gaps(piece, t, piece.state(curve.evaluate(t)))) > 0)
+    def gaps_at(t: Array) -> Array:
+        return _gaps(piece, t, piece.state(curve.evaluate(t)))
 
-    def locate() -> tuple[Array, Array]:
+    def crossed(t: Array) -> Array:
+        return ways * (ways * _ways(piece, gaps_at(t)) > 0)
+
+    def locate() -> tuple[Array, Array, Array]:
         before, after = bisect(lambda t: crossed(t).any(), t0, times[first + 1])
         found = crossed(after)
-        return jnp.where(before == t0, t0, after), jnp.where(found.any(), found, changed[first])
+        # A switch that no sample showed to change may have changed by then.
+        missed = _ways(piece, gaps_at(after), slack) * (ways == 0)
+        when = jnp.where(before == t0, t0, after)
+        return when, jnp.where(found.any(), found, changed[first]), missed.any()
 
-    t, found = lax.cond(ways.any(), locate, lambda: (t1, ways))
+    t, found, missed = lax.cond(ways.any(), locate, lambda: (t1, ways, False))
+    coarseness = jnp.maximum(_coarseness(piece, z, slack, ways), _HALVING * missed)
     long = t1 - t0 > _GRAZING * jnp.minimum(ts[-1] - ts[0], piece.clock(t1) - ts[0] + t1 - t0)
-    return Event(t, evaluate(t), found), _coarseness(piece, z, slack, ways) * long
+    return Event(t, evaluate(t), found), coarseness * long
 
 
 def _matter(piece: Piece, h: Array, t: Array, x: Array, ways: Array) -> Array:
@@ -107,7 +109,7 @@ def _matter(piece: Piece, h: Array, t: Array, x: Array, ways: Array) -> Array:
 
     Guards such as where(x > 0, x, 0) flicker with the rounding errors of every empty entry.
     """
-    cells = piece.mode.cells
+    cells, h = piece.mode.cells, jnp.maximum(h, _LASTING * (t - piece.problem.ts[0]))
 
     def alters() -> Array:
         both = jnp.stack([cells, cells + ways[: cells.size]])
@@ -138,14 +140,14 @@ def cross(
     """The mode after an event, the switch that set its time, and whether it needs a sliding surface
     for which there is no room. Of several surfaces met at once, this takes one."""
     count, switches = mode.cells.size, problem.switches
+    first = jnp.argmax(ways != 0)  # past the switches, if it is a surface that is left
     ways, leaving = ways[:count], ways[count:] * ~ways[:count].any()
-    first = jnp.argmax(ways != 0)
     if problem.target is not None:
         first = jnp.where(ways[-1] != 0, count - 1, first)
     members = (ways != 0) & ((jnp.arange(count) == first) | _coincide(problem, t, x, mode, first))
     gaps, new = problem.gaps(t, x, mode.cells), detach(mode, leaving) if leaving.size else mode
     new = new._replace(cells=new.cells + members * ways)
-    x = problem.jump(t, x, mode, new, first)
+    x = problem.jump(t, x, mode, new)
     cells, jumped = problem.refreshed(t, x, new.cells, gaps, members)
     new = new._replace(cells=cells)
     if not mode.leaders.size:

@@ -95,8 +95,8 @@ def raise_for(problem: Problem, outcome: Outcome, partial: Any) -> None:
     if differentiated and not is_traced(problem) and solve(problem).outcome.code == Status.OK:
         raise SolverError(
             f"The solution exists, but a derivative of it is not finite from t = {t:.10g} on, as "
-            f"that of √x is in x where x rests at 0. Differentiate in fewer inputs, or move the "
-            f"start off that point.",
+            f"that of √x is in x where x rests at 0, or cannot be told, as a second one of the "
+            f"time at which a tank empties. Differentiate in fewer inputs, or move off that point.",
             partial,
         )
     raise SolverError(_EXPLANATIONS[code].format(t=t), partial)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -131,7 +131,13 @@ class Problem:
         def nearest() -> Array:
             lower, upper = self.bounds()
             inside = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
-            return self._run(t, inside, unheld)[0][0]
+
+            def holding(held: Array) -> Array:
+                return self._run(t, inside, lambda i, z, c: jnp.where(held[i], cells[i], c))[0][0]
+
+            # Kinks are let go first, and jumps only if that does not help: they may be the guard.
+            first, second = jax.vmap(holding)(jnp.asarray(np.outer([1, 0], self.switches.jumps)))
+            return jnp.where(jnp.isnan(first), second, first)
 
         return lax.cond(jnp.isnan(drift).any(), nearest, lambda: drift)
 
@@ -147,6 +153,14 @@ class Problem:
     def gaps(self, t: Array, x: Array, cells: Array) -> Array:
         """The arguments of the switches."""
         return self._run(t, x, _holding(cells))[1]
+
+    def margins(self, t: Array, x: Array, mode: Mode) -> Array:
+        """Those, and then the shares of the sliding surfaces: all that can end a mode."""
+        shares = jnp.full(mode.leaders.size, 0.5)
+        if self.slides:
+            sliding = (mode.leaders >= 0).any()
+            shares = lax.cond(sliding, lambda: filippov(self, t, x, mode)[1], lambda: shares)
+        return jnp.concatenate([self.gaps(t, x, mode.cells), shares])
 
     def approach(self, t: Array, x: Array, cells: Array, velocity: Array) -> Array:
         """How fast they change, for a state that moves with this velocity."""
@@ -198,14 +212,13 @@ class Problem:
         x0 = self.x0.ravel()
         return x0 + lax.stop_gradient(jnp.clip(x0, *self.bounds()) - x0)
 
-    def jump(self, t: Array, x: Array, before: Mode, after: Mode, switch: Array) -> Array:
+    def jump(self, t: Array, x: Array, before: Mode, after: Mode, *_: Any) -> Array:
         """The state just after an event."""
         if self.impulses is None:
             return x
         return x + (after.cells - before.cells)[: self.impulses.times.size] @ self.impulses.changes
 
-    def report(self, t: Array, x: Array, mode: Any, gap: Callable) -> Report:
-        """What to report at the time `t`, which is where `gap(problem, t, x)` is zero."""
+    def report(self, t: Array, x: Array, mode: Any, *_: Any) -> Report:
         state, (leaves, structure) = x.reshape(self.x0.shape), jax.tree.flatten(self.model_at(t))
         traced, names = jax.make_jaxpr(
             lambda leaves, x: jax.tree.unflatten(structure, leaves)._metrics(x), return_shape=True

@@ -13,10 +13,11 @@ from .piece import Piece
 # Beside the codes of `Status`.
 RUNNING, TOO_MANY_SURFACES = -1, -2
 
-# A step shorter than this share of its segment ends it. The clock is then set back to zero, unless
-# the state is at the edge of its space, and so on its way out.
-CRAWLING = 1e-11
-_VANISHING = 1e-22  # of the time so far: no step is shorter
+# A segment ends, which resets the clock, when steps fall below this share of it or of the run.
+CRAWLING = 1e-9
+# Steps, as shares of the time so far.
+_AT_BARRIER = 1e-13  # a shorter one, with the state at the edge of its space, is on its way out
+_VANISHING = 1e-60  # none is shorter
 # A run is given up when, at the speed of its last _REVIEW steps, it needs _HOPELESS more.
 _REVIEW, _HOPELESS = 50_000, 1e9
 _BLOWN_UP = 1e14  # the state's speed times the time so far, over its size at the start
@@ -37,7 +38,7 @@ def review(
     stuck = due & ((problem.ts[-1] - now) * steps > _HOPELESS * (now - last[0]))
     stuck |= ~(control.h > _VANISHING * elapsed + 1e-300)
     outside, negative = (excess > 0.5 for excess in piece.trespass(t, x))
-    stuck |= (outside | negative) & (control.h <= CRAWLING * t)
+    stuck |= (outside | negative) & (control.h <= _AT_BARRIER * elapsed)
     speed = jnp.max(jnp.abs(problem.smooth_drift(now, x, piece.mode.cells)))
     verdicts = [
         (control.edge_mass > tolerated_at_cutoff(problem.rtol, piece.atol), Status.CUT_OFF),

@@ -29,6 +29,7 @@ class Run(NamedTuple):
     mode: Mode
     last_event: Array
     last_switch: Array
+    timing: tuple[Array, Array, Array]  # `Timing.before` and `at_once`, for the next event or a hit
     jumped: Array  # whether it has met a jump of the drift in the state
     atol: Array
     control: Control
@@ -56,6 +57,7 @@ def begin(system: Any) -> Run:
         mode=mode,
         last_event=t0,
         last_switch=none - 1,
+        timing=(t0, y0, jnp.array(True)),
         jumped=jnp.array(False),
         atol=_absolute_tolerance(problem, x0, drifts),
         control=Control(_first_step(problem.ts, x0, drifts[0]), zero + 1, peak, zero, none),

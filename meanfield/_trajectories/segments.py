@@ -26,11 +26,13 @@ from .review import RUNNING, TOO_MANY_SURFACES, review
 from .run import Run
 from .schedule import values_at
 from .switching import Switching, implicit_cost
+from .variational import Timing
 
 _MOST_STEPS = 256  # in a segment, and fewer where they are dear
 _MOST_WORK = 2**20  # entries times the cost of the steps
 _STIFF_ALLOWANCE = 8  # times that, where the implicit method is in use
 _SCHEDULE_STEPS = 256  # a smooth schedule is looked at in at least this many
+_JUST_BEFORE = 1e-6  # of the time so far
 _SHORTEST = 1e-30  # of the run's length: a segment's, so that an event at its very end is met
 
 
@@ -116,6 +118,7 @@ def _after(system: Any, run: Run, piece: Piece, solution: Any, end: Array) -> Ru
     code, reviewed = review(fixed, t, x, control, run.reviewed)
     code = jnp.where((saved >= problem.ts.size) & (code != Status.CUT_OFF), Status.OK.value, code)
     lag = jnp.where(met | arrived, 0.0, t + run.lag - (now - run.t))
+    run = _with_timing(run, now, y, lax.stop_gradient(problem.ts[0]))
     run = run._replace(code=code, t=now, lag=lag, y=y, saved=saved, records=records)
     run = run._replace(control=control, choice=choice, reviewed=reviewed)
     if event is None:
@@ -125,10 +128,21 @@ def _after(system: Any, run: Run, piece: Piece, solution: Any, end: Array) -> Ru
     return light._replace(records=records)
 
 
+def _with_timing(run: Run, now: Array, y: Array, start: Array) -> Run:
+    """Steps that shrink towards an event end a segment just before it. That point is kept."""
+    then, state, _ = run.timing
+    near = (now - then < _JUST_BEFORE * (now - start)) & (then > run.last_event)
+    return run._replace(timing=(*select(near, (then, state), (now, y)), now == run.last_event))
+
+
 def _past_event(system: Any, ways: Array, run: Run) -> Run:
     problem, x = lax.stop_gradient((system.problem, run.y[: run.atol.size]))
     mode, switch, crowded = cross(problem, run.t, x, run.mode, ways)
-    y = system.jump(run.t, run.y, run.mode, mode, switch)
+
+    def gap(problem: Problem, t: Array, x: Array) -> Array:
+        return problem.margins(t, x, run.mode)[switch]
+
+    y = system.jump(run.t, run.y, run.mode, mode, Timing(gap, run.timing[:2], run.timing[2]))
     jumped = run.jumped | drift_jumps(problem, run.t, x, run.mode, ways)
     crossed = run._replace(y=y, mode=mode, last_event=run.t, last_switch=switch, jumped=jumped)
     if problem.target is not None:

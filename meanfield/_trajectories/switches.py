@@ -64,6 +64,24 @@ _SWITCHES = {
 _ROUNDINGS = (jnp.floor, jnp.ceil, jnp.round, jnp.trunc)
 
 
+def _with_ties(switch: Switch, at_a_tie: bool) -> Switch:
+    """In x <= x.min() the least entry is for ever on the surface, and never on its other side."""
+    return switch._replace(result=lambda c, a, b: jnp.where(a == b, at_a_tie, switch.result(c) > 0))
+
+
+_AT_A_TIE = {"eq": True, "ge": True, "le": True, "ne": False, "gt": False, "lt": False}
+_SELECTIONS = ("reduce_min", "reduce_max", "sort")
+
+# Functions that are flat far from a point, so that samples there show nothing of a bump. Where one
+# leads to a switch, the run also stops as its operand passes that point.
+_LANDMARKS = {"exp": -16.0, "logistic": 0.0, "tanh": 0.0, "cosh": 0.0, "erf": 0.0, "erfc": 0.0}
+
+
+def _landmark(operation: Operation) -> Switch:
+    point = _LANDMARKS[operation.name]
+    return Switch(lambda a: a - point, _positive, lambda _, a: operation(a)[0], False)
+
+
 def _table_lookup(operation: Operation, types: list) -> Switch:
     with jax.ensure_compile_time_eval():  # on which side of an equal entry it puts a value
         right = np.any(operation(*(np.zeros(t.shape, t.dtype) for t in types))[0])
@@ -84,7 +102,9 @@ def _ranking(sign: int, size: int) -> Switch:
     )
 
 
-def _switch_of(operation: Operation, code: Code, varying: set, on_state: set) -> Switch | None:
+def _switch_of(
+    operation: Operation, code: Code, varying: set, on_state: set, selected: set
+) -> Switch | None:
     name, operands = operation.name, operation.inputs
     types, result = [code.types[place] for place in operands], code.types[operation.outputs[0]]
     real = [p for p, t in zip(operands, types) if p in varying and t.dtype.kind == "f"]
@@ -97,6 +117,8 @@ def _switch_of(operation: Operation, code: Code, varying: set, on_state: set) ->
         return truth if result.dtype == bool else Switch(jnp.asarray, jnp.trunc)
     if name in ("argmax", "argmin") and types[0].ndim == 1 < types[0].size <= _MOST_RANKED:
         return _ranking(1 if name == "argmax" else -1, types[0].size)
+    if name in _AT_A_TIE and on_state.issuperset(operands) and selected.intersection(operands):
+        return _with_ties(_SWITCHES[name], _AT_A_TIE[name])
     switch = _SWITCHES.get(name)
     if switch is None or switch.jumps:
         return switch
@@ -114,19 +136,39 @@ def unheld(numbers: slice, z: Array, cells: Array) -> Array:
     return cells
 
 
+def _find_switches(code: Code, on_state: set) -> dict[int, Switch]:
+    """By the place of their result."""
+    varying = code.depending_on(code.inputs[-2:])
+    operations = [o for o in code.operations if varying.intersection(o.outputs)]
+    selected = code.depending_on(
+        [p for o in operations if o.name in _SELECTIONS for p in o.outputs]
+    )
+    found, watched = {}, set()  # and the values that their arguments are computed from
+    for operation in reversed(operations):
+        switch, place = (
+            _switch_of(operation, code, varying, on_state, selected),
+            operation.outputs[0],
+        )
+        if place in watched and operation.name in _LANDMARKS:
+            switch = _landmark(operation) if code.types[place].size <= _MOST_KINKS else None
+        if switch:
+            found[place] = switch
+        if switch or watched.intersection(operation.outputs):
+            watched.update(operation.inputs)
+    return found
+
+
 class Switches:
     """The switches of a program whose last two inputs are the time and the state, in one row."""
 
     def __init__(self, traced: Any) -> None:
         self.code = code = Code(traced, flatten_branches=True)
         self.found = {}
-        self.varying, on_state = (code.depending_on(code.inputs[i:]) for i in (-2, -1))
+        on_state = code.depending_on(code.inputs[-1:])
+        switches = _find_switches(code, on_state)
         rows: list[tuple] = []
         for operation in code.operations:
-            place = operation.outputs[0] if operation.outputs else None
-            if place in self.varying and (
-                switch := _switch_of(operation, code, self.varying, on_state)
-            ):
+            if operation.outputs and (switch := switches.get(place := operation.outputs[0])):
                 types = [code.types[operand] for operand in operation.inputs]
                 size = jax.eval_shape(lambda *a, s=switch: s.argument(*a), *types).size
                 self.found[place] = switch, slice(len(rows), len(rows) + size)
@@ -136,7 +178,8 @@ class Switches:
             [1.0 if row[0] in _ROUNDINGS else np.inf for row in rows]
         )  # of cells
         self.on_state = np.array([row[1] for row in rows], bool)
-        self.may_slide = self.on_state & np.array([row[2] for row in rows], bool)
+        self.jumps = np.array([row[2] for row in rows], bool)
+        self.may_slide = self.on_state & self.jumps
 
     def cells(self, z: Array) -> Array:
         """The cells that these arguments lie in."""

@@ -6,7 +6,8 @@ derivatives are under error control, and this class applied to itself gives high
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,19 @@ from jax import Array, lax
 from .._numerics.arrays import finite_or_zero, magnitude
 from .problem import Problem, Report
 from .sliding import Mode
+from .switches import is_jump
+
+
+class Timing(NamedTuple):
+    """What sets the time of an event: it is when `gap(problem, t, x)` is zero.
+
+    A tank that empties gets there with no speed, which leaves the derivative of that time as 0/0.
+    It is then taken just `before`, at a time and a state.
+    """
+
+    gap: Callable
+    before: tuple[Array, Array] | None = None
+    at_once: Any = True  # the event follows another, or the start, with no time between
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +72,7 @@ class Variational:
             scales.append(jnp.broadcast_to(scale, value.shape).ravel())
         return lax.stop_gradient(jnp.concatenate(scales))
 
-    def _along(self, each: Callable, columns: Array | None) -> Any:
+    def _along(self, each: Callable, columns: Any) -> Any:
         """The value and the derivatives that `each(push, column)` gives, stacked on a first axis.
 
         In each direction, `push(function, values, tangents)` is the Jacobian-vector product of
@@ -91,24 +105,34 @@ class Variational:
         rows = y.reshape(1 + (count if self.directions is None else len(self.directions)), -1)
         return rows[0], rows[1:]
 
-    def _at_event(
-        self, function: Callable, gap: Callable, t: Array, y: Array, mode: Mode
-    ) -> Callable:
-        """For `_along`: `function(base, t, y)` at the time when `gap(problem, t, x)` is zero, with
-        its derivative and that time's."""
-        size, slope = self.problem.x0.size, finite_or_zero(self.base.drift(t, y, mode))
+    def _delays(self, t: Array, y: Array, mode: Mode, timing: Timing) -> tuple[Array, Array]:
+        """The derivative of an event's time in each direction, and whether that is unknown."""
+        size = self.problem.x0.size
 
-        def distance(base: Any, t: Array, y: Array) -> Array:
-            return gap(base.problem, t, y[:size])
+        def gap(base: Any, t: Array, y: Array) -> Array:
+            return timing.gap(base.problem, t, y[:size])
 
-        rate = jax.jvp(lambda *a: distance(self.base, *a), (t, y), (jnp.ones(()), slope))[1]
+        def changes(t: Array, y: Array) -> Array:
+            """Of the gap: along the flow, and then in each direction."""
+            y, columns = self._split(y)
+            flow = jnp.ones(()), self._slope(t, y, mode)
+            rate = jax.jvp(partial(gap, self.base), (t, y), flow)[1]
+            leads = self._along(lambda push, c: push(gap, (t, y), (jnp.zeros(()), c)), columns)
+            return leads.at[0].set(rate)
 
-        def each(push: Callable, column: Array) -> tuple:
-            lead = push(distance, (t, y), (jnp.zeros(()), column))[1]
-            delay = jnp.where(rate == 0, 0.0, -lead / jnp.where(rate == 0, 1.0, rate))
-            return *push(function, (t, y), (delay, column + slope * delay)), delay
+        there = changes(t, y)
+        if timing.before is not None and self.depth == 1:
+            before = changes(*timing.before)
+            there = jnp.where(2 * jnp.abs(there[0]) < jnp.abs(before[0]), before, there)
+        resting = there[0] == 0
+        delays = jnp.where(resting, 0.0, -there[1:] / jnp.where(resting, 1.0, there[0]))
+        return delays, resting & jnp.logical_not(timing.at_once)
 
-        return each
+    def _at_event(self, function: Callable, t: Array, y: Array, slope: Array, delays: Array) -> Any:
+        """`function(base, t, y)` and its derivatives, where `t` moves by `delays`."""
+        y, columns = self._split(y)
+        moves = delays, columns + delays[:, None] * slope
+        return self._along(lambda push, move: push(function, (t, y), move), moves)
 
     def drift(self, t: Array, y: Array, mode: Mode) -> Array:
         y, columns = self._split(y)
@@ -122,33 +146,36 @@ class Variational:
         def each(push: Callable, _: None) -> tuple:
             (t, y), (delay, column) = push(lambda base: (base.problem.ts[0], base.start(mode)))
             if self._varies_ts:
-                column -= delay * finite_or_zero(self.base.drift(t, y, mode))
+                column -= delay * self._slope(t, y, mode)
             return y, column
 
         return self._along(each, None).ravel()
 
-    def jump(self, t: Array, y: Array, before: Mode, after: Mode, switch: Array) -> Array:
+    def jump(self, t: Array, y: Array, before: Mode, after: Mode, timing: Timing) -> Array:
         """An event that comes later by dt means the drift before it for that much longer."""
-        y, columns = self._split(y)
-        moved = self._at_event(
-            lambda base, t, y: base.jump(t, y, before, after, switch),
-            lambda problem, t, x: jnp.append(problem.gaps(t, x, before.cells), 0)[switch],
-            *(t, y, before),
-        )
+        delays, unknown = self._delays(t, y, before, timing)
+        inner, old = timing._replace(before=None), self._slope(t, self._split(y)[0], before)
+        rows = self._at_event(lambda b, t, y: b.jump(t, y, before, after, inner), t, y, old, delays)
+        new = self._slope(t, rows[0], after)
+        lost = jnp.where(unknown & is_jump(old, new, old), jnp.nan, 0.0)
+        columns = rows[1:] + lost - delays[:, None] * new
+        if timing.before is not None and self.depth == 1:  # an entry that ran dry no longer varies
+            dry = (self._split(timing.before[1])[0] != 0) & (rows[0] == 0) & (old == 0) & (new == 0)
+            columns = jnp.where(dry, 0.0, columns)
+        return jnp.append(rows[0], columns)
 
-        def each(push: Callable, column: Array) -> tuple:
-            y, column, delay = moved(push, column)
-            return y, column - delay * finite_or_zero(self.base.drift(t, y, after))
-
-        return self._along(each, columns).ravel()
-
-    def report(self, t: Array, y: Array, mode: Any, gap: Callable) -> Report:
-        y, columns = self._split(y)
-
+    def report(self, t: Array, y: Array, mode: Any, timing: Timing) -> Report:
         def report(base: Any, t: Array, y: Array) -> Report:
-            return base.report(t, y, mode, gap)
+            return base.report(t, y, mode, timing._replace(before=None))
 
-        if self._varies_ts or self.problem.target is not None:
-            moved = self._at_event(report, gap, t, y, mode)
-            return self._along(lambda push, column: moved(push, column)[:2], columns)
-        return self._along(lambda push, c: push(lambda b, y: report(b, t, y), (y,), (c,)), columns)
+        state, columns = self._split(y)
+        if not self._varies_ts and self.problem.target is None:
+            return self._along(
+                lambda push, c: push(lambda b, y: report(b, t, y), (state,), (c,)), columns
+            )
+        delays, unknown = self._delays(t, y, mode, timing)
+        delays += jnp.where(unknown, jnp.nan, 0.0)
+        return self._at_event(report, t, y, self._slope(t, state, mode), delays)
+
+    def _slope(self, t: Array, y: Array, mode: Mode) -> Array:
+        return finite_or_zero(self.base.drift(t, y, mode))

@@ -89,6 +89,8 @@ def test_simulate_and_fit_take_impulses():
     assert_allclose(runs.xs.mean(axis=0)[:, 0], exact, atol=4 * np.sqrt(1 / 40_000))
     fitted = mf.fit(decay.replace(rate=2), ts, {"A": exact}, ["rate"], impulses=doses)
     assert fitted.params["rate"] == pytest.approx(1, rel=1e-6)
+    drops = [(t, {"A": 0.04}) for t in np.linspace(0, 4, 100)]
+    assert mf.simulate(decay.replace(rate=0), 10, ts, impulses=drops).xs[0, -1] == 4
     with pytest.raises(mf.SolverError, match="impulse at t = 1 takes more"):
         mf.simulate(decay, 10, ts, impulses=[(1, {"A": -1})])
 

@@ -1,5 +1,7 @@
 """Drifts with jumps, kinks and infinite slopes, against closed forms."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -205,7 +207,63 @@ def test_joining_the_shortest_of_three_fluid_queues():
     assert_allclose(run.xs, [[0, 1, 3], [2, 2, 3], [4, 4, 4]], atol=1e-7)
 
 
-def test_derivatives_into_and_out_of_sliding():
+@pytest.mark.parametrize("least", [lambda x: x == x.min(), lambda x: x <= jnp.sort(x)[0]])
+def test_the_shortest_queues_share_their_arrivals(least):
+    model = mf.ode(lambda x, p: least(x) / least(x).sum(), np.zeros(3))
+    for start in [*itertools.permutations([1, 2, 3]), (0.7, 0.31, 0.1), (0, 0, 0), (1, 0, 0)]:
+        assert_allclose(mf.integrate(model, [0, 6], start).xs[-1], sum(start) / 3 + 2, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("bump", "width"),
+    [
+        (lambda t: jnp.exp(-(t**2)), 2 * np.log(2) ** 0.5),
+        (lambda t: 1 / jnp.cosh(t), 2 * np.arccosh(2)),
+        (lambda t: jax.nn.sigmoid(20 * (t + 1)) * jax.nn.sigmoid(20 * (1 - t)), 2),
+    ],
+)
+def test_a_threshold_on_a_bump_that_is_flat_far_away(bump, width):
+    model = mf.ode(lambda x, p: [bump(x[1] - p.centre) > 0.5, 1], [0, 0], {"centre": 0})
+    for centre in (30, 7.7, 555):
+        run = mf.integrate(model.replace(centre=centre), [0, 600])
+        assert_allclose(run.xs[-1, 0], width, rtol=1e-7)
+
+
+def test_the_derivative_of_the_time_at_which_a_tank_empties():
+    model = mf.ode(
+        lambda x, p: [-p.k * x[0] ** p.power, x[0] > 0], [4, 0], {"k": 0.5, "power": 0.5}, mf.Box(0)
+    )
+
+    def busy(k, power, atol=None):
+        return mf.integrate(model.replace(k=k, power=power), [0, 90], atol=atol).xs[-1, 1]
+
+    def emptied(k, power):
+        return mf.hitting_time(model.replace(k=k, power=power), lambda x, p: x[0], 90).time
+
+    for k, power in itertools.product((0.3, 0.5, 7.0), (0.25, 0.4, 0.5, 0.75)):
+        exact = -(4 ** (1 - power)) / (1 - power) / k**2
+        assert_allclose([jax.grad(f)(k, power) for f in (busy, emptied)], exact, rtol=1e-5)
+    with pytest.raises(mf.SolverError, match="cannot be told"):
+        jax.hessian(busy)(0.5, 0.5)
+
+
+def test_second_derivatives_across_the_end_of_sliding():
+    # Arrivals at the rate a·t outgrow the server at t = 1/a.
+    model = mf.ode(lambda x, p: [p.a * x[1] - (x[0] > 0), 1], [0.1, 0], {"a": 0.5})
+    curvature = jax.hessian(lambda a: mf.integrate(model.replace(a=a), [0, 4]).xs[-1, 0])(0.5)
+    assert_allclose(curvature, 1 / 0.5**3, rtol=1e-6)  # of 8a − 4 + 1/(2a)
+
+
+def test_a_trespass_within_one_long_step_is_noticed_at_a_save():
+    ts = np.linspace(0, 10, 11)
+    with pytest.raises(mf.SolverError, match="leaves the state space") as caught:
+        mf.integrate(mf.ode(lambda x, p: [2 * (x[1] - 5), 1], [24, 0], space=mf.Box(0)), ts)
+    assert caught.value.partial.xs.min() > -1e-6
+    with pytest.raises(mf.SolverError, match="jump 0 turns negative"):
+        mf.integrate(mf.population(np.eye(2), lambda x, p: [(x[1] - 5) ** 2 - 1, 1], [1, 0]), ts)
+
+
+def test_derivatives_into_sliding():
     # The queue empties at 1/(1 − a), and the output is what has arrived or what could be served.
     model = mf.ode(lambda x, p: [p.a - (x[0] > 0), (x[0] > 0) * x[2], 1], [1, 0, 0], {"a": 0.5})
 
