@@ -47,6 +47,8 @@ def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
                 problem.with_start(), model=with_own_tracers(problem.model)
             )
             solution = differentiable_solve(visible)
+            if is_traced(solution.outcome):  # `jacfwd` wraps known values, until they are used
+                solution = solution._replace(outcome=jax.tree.map(jnp.copy, solution.outcome))
         else:
             solution = solve(problem)
         if is_traced(code := solution.outcome.code) or int(code) != Status.CUT_OFF:

@@ -163,6 +163,16 @@ def test_a_brief_excursion_a_tiny_level_and_a_jump_over_it_are_hit():
     assert slope(3.0) == (3, 1)
 
 
+def test_a_cut_off_grows_under_forward_mode():
+    model = mf.unbounded(lambda levels: finite_queue(levels, 3.0))
+
+    def mean(rate):
+        x = mf.integrate(model.replace(load=rate), [0, 30]).xs[-1]
+        return x @ jnp.arange(x.size)
+
+    assert_allclose(jax.jacfwd(mean)(3.0), 30 - 1 / 4, rtol=1e-6)  # of (λ − 1)t + 1/(λ − 1)
+
+
 def test_a_cut_off_grows_on_the_way_to_a_hit():
     model = mf.unbounded(lambda levels: finite_queue(levels, 3.0))
     hit = mf.hitting_time(model, lambda x, p: x @ jnp.arange(x.size) - 80, 100)
