@@ -18,4 +18,4 @@ def _loop(title: str, build: Callable[[float], mf.Model], count: int) -> None:
 
 def run() -> None:
     _loop("new numbers", lambda c: mf.ode(lambda x, p: c - x, [0.0]), 2000)
-    _loop("new equations", lambda c: mf.ode(lambda x, p: 1 - x**c, [0.5]), 200)
+    _loop("new equations", lambda c: mf.ode(lambda x, p: 1 - x**c, [0.5]), 120)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 import meanfield as mf
 
@@ -72,10 +72,8 @@ class LocalChoice(Queues):
         wins = jnp.sum(shorter.T * held, axis=0) / (jnp.sum(held, axis=0) + 1e-60)
         upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
-        # Without the barrier, the compiler works each entry out again wherever it is read.
-        first_end, (low, high) = lax.optimization_barrier(first_end).ravel(), packing(len(y))
-        both = take(first_end, low * len(y) + high) + take(first_end, high * len(y) + low)
-        return both * np.where(low == high, 1, 2)
+        low, high = packing(len(y))
+        return (first_end[low, high] + first_end[high, low]) * np.where(low == high, 1, 2)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return queue_metrics(self.pairs(x).sum(axis=1))
