@@ -7,14 +7,10 @@ import tempfile
 import time
 
 _MODEL = """
-import diffrax, jax, numpy as np, meanfield as mf
+import meanfield as mf
 from systems import LossNetwork
-model, ts = LossNetwork([0.68, 9], 1, 0, [1, 20], 20), np.linspace(0, 100, 101)
+model = LossNetwork([0.68, 9], 1, 0, [1, 20], 20)
 """
-_DIFFRAX = """diffrax.diffeqsolve(
-    diffrax.ODETerm(lambda t, x, _: model.drift(x)), diffrax.Tsit5(), 0, 100, None,
-    model.initial_state(), saveat=diffrax.SaveAt(ts=ts),
-    stepsize_controller=diffrax.PIDController(1e-8, 1e-10)).ys.block_until_ready()"""
 
 
 def _inside(code: str, setup: str = "") -> float:
@@ -22,8 +18,8 @@ def _inside(code: str, setup: str = "") -> float:
     return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
-def _beside(name: str, ours: str, theirs: str, setup: str = "") -> None:
-    mine, bare = map(min, zip(*((_inside(ours, setup), _inside(theirs, setup)) for _ in range(3))))
+def _beside(name: str, ours: str, theirs: str) -> None:
+    mine, bare = map(min, zip(*((_inside(ours), _inside(theirs)) for _ in range(3))))
     print(f"{name:44} {mine:5.2f} s  diffrax {bare:.2f} s  ours takes {mine / bare:.2f} of that")
 
 
@@ -36,7 +32,6 @@ def _command(cache: str, *words: str) -> float:
 
 def run() -> None:
     _beside("import", "import meanfield", "import diffrax")
-    _beside("first integrate", "mf.integrate(model, ts, atol=1e-10)", _DIFFRAX, _MODEL)
     first = min(_inside("mf.equilibria(model)", _MODEL) for _ in range(3))
     print(f"{'first equilibria':44} {first:5.2f} s")
     with tempfile.TemporaryDirectory() as cache:

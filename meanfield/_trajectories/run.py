@@ -29,7 +29,7 @@ class Run(NamedTuple):
     mode: Mode
     last_event: Array
     last_switch: Array
-    timing: tuple[Array, Array, Array]  # `Timing.before` and `at_once`, for the next event or a hit
+    timing: tuple  # `Timing.before` and `at_once`, for the next event or a hit
     jumped: Array  # whether it has met a jump of the drift in the state
     atol: Array
     control: Control

@@ -143,7 +143,8 @@ def _find_switches(code: Code, on_state: set) -> dict[int, Switch]:
     selected = code.depending_on(
         [p for o in operations if o.name in _SELECTIONS for p in o.outputs]
     )
-    found, watched = {}, set()  # and the values that their arguments are computed from
+    found = {}
+    watched: set[int] = set()  # the values that the switches' arguments are computed from
     for operation in reversed(operations):
         switch, place = (
             _switch_of(operation, code, varying, on_state, selected),

@@ -93,19 +93,19 @@ class LossNetwork(mf.Model):
         """The vector field (3)."""
         x, states = jnp.asarray(x), list_states(self.demand, self.capacity)
         entering, leaving = self._offered(x), self.transfer + self.service
-        # A neighbour that does not exist is read as a zero before the first state.
-        change, padded = jnp.zeros_like(x), lax.optimization_barrier(jnp.pad(x, 1))
-        for k, (n, fits, up, down) in enumerate(zip(*states)):
-            if k + 1 < len(states.counts):
-                above, below = (
-                    take(padded, (up + 1) * (fits > 0)),
-                    take(padded, (down + 1) * (n > 0)),
-                )
+        # Narrow tables are read sooner. The barrier keeps the compiler from widening them again.
+        tables = states.counts.astype(np.float32), states.fits.astype(np.float32), jnp.pad(x, 1)
+        counts, roomy, padded = (a.astype(float) for a in lax.optimization_barrier(tables))
+        change, departures = jnp.zeros_like(x), jnp.zeros_like(x)
+        for k, (n, fits) in enumerate(zip(counts, roomy)):
+            if k + 1 < len(counts):  # a neighbour that does not exist is read from the padding
+                above = take(padded, (states.above[k] + 1) * (states.fits[k] > 0))
+                below = take(padded, (states.below[k] + 1) * (states.counts[k] > 0))
             else:  # in lexicographic order, the last class's neighbours are the next states
-                above, below = padded[2:] * fits, padded[:-2] * (n > 0)
+                above, below = padded[2:] * fits, jnp.where(n > 0, padded[:-2], 0)
             change += entering[k] * below + leaving[k] * (n + 1) * above
-        rows = zip(entering, leaving, states.fits, states.counts)
-        return change - x * sum(enter * fits + leave * n for enter, leave, fits, n in rows)
+            departures += entering[k] * fits + leaving[k] * n
+        return change - departures * x
 
     def _offered(self, x: Array) -> Array:
         """The rate at which each class arrives at a node, from outside and from other nodes."""
