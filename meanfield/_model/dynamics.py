@@ -1,0 +1,196 @@
+"""`Dynamics`: all that an analysis needs to know of a model.
+
+A `Model` faces its user, and its underscore methods are hooks for the builders in this folder. No
+other folder calls them: an entry point wraps the model in a `Dynamics`, and passes that down.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError
+from .._numerics.program import Program
+from .base import Model
+from .cutoff import Cutoff, pad_levels
+from .params import Named, Params, as_floats, unknown
+from .spaces import Space
+from .tracing import call, call_for_array, trace_function
+
+
+class Dynamics(eqx.Module):
+    """A model as an ODE on flat states, with its space, its validity and its cut-off."""
+
+    model: Model
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise ModelError(
+                f"Expected a model, such as mf.ode(drift, x0, params), but got "
+                f"{type(self.model).__name__}."
+            )
+
+    # States
+
+    @property
+    def start(self) -> Array:
+        """The initial state, in its own shape."""
+        return as_floats(call(self.model.initial_state, "initial_state"), "The initial state")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.start.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def space(self) -> Space:
+        return self.model.space
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each entry of the flat state."""
+        lower, upper = self.space.bounds(self.shape)
+        return jnp.ravel(lower), jnp.ravel(upper)
+
+    def read_state(self, x: Any, name: str, missing: float | None = None) -> Array:
+        """A user's state as an array of the right shape."""
+        shape = self.shape
+        if isinstance(x, Mapping):
+            names = self.model.state_names()
+            for key in x:
+                if key not in names:
+                    raise ModelError(unknown("state", key, names))
+            if missing is None and (left_out := [key for key in names if key not in x]):
+                raise ModelError(f"{name} gives no value for {', '.join(left_out)}.")
+            x = as_floats([x.get(key, missing) for key in names], name)
+            x = x.reshape(shape) if x.ndim == 1 else x
+        state = as_floats(x, name)
+        state = state if self.cutoff is None else pad_levels(state, shape)
+        if state.shape != shape and not state.size == math.prod(shape) == 1:
+            raise ModelError(f"{name} has shape {state.shape}, but a state has shape {shape}.")
+        return state.reshape(shape)
+
+    # Functions of the state
+
+    def drift(self, x: Array) -> Array:
+        """The drift on flat states, with its shape checked."""
+        shape = self.shape
+        self.model._require_unchanged()
+        value = call_for_array(self.model.drift, "The drift", x.reshape(shape))
+        if value.shape != shape and not value.size == x.size == 1:
+            raise ModelError(f"The drift has shape {value.shape}, but the state has shape {shape}.")
+        return value.ravel()
+
+    def metrics(self, x: Array) -> dict[str, Array]:
+        """The metrics at a state in its own shape."""
+        self.model._require_unchanged()
+        values = call(self.model.metrics, "metrics", x)
+        return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
+
+    def trace(self, function: Callable, name: str) -> Program:
+        """A user's `function(x, p)`, as it reads now."""
+        return trace_function(function, name, self.model._labels(), self.start, self.params)
+
+    def evaluate(self, function: Program, x: Array) -> Array:
+        return function(as_floats(x, "The state"), self.params)
+
+    @property
+    def has_lyapunov(self) -> bool:
+        return self.model._has_lyapunov()
+
+    def trace_lyapunov(self, function: Callable | None) -> Program | None:
+        return None if function is None else self.trace(function, "The Lyapunov function")
+
+    def lyapunov(self, x: Array, function: Program | None) -> Array:
+        """`function(x, p)`, or else the model's own Lyapunov function, on flat states."""
+        x, name = x.reshape(self.shape), "The Lyapunov function"
+        if function is None:
+            value = call_for_array(self.model.lyapunov, name, x)
+        else:
+            value = self.evaluate(function, x)
+        if value.size != 1:
+            raise ModelError(f"{name} must return one number; it returned shape {value.shape}.")
+        return value.reshape(())
+
+    # Validity
+
+    def is_valid(self, x: Array) -> Array:
+        """Whether the parameters, and any rates at `x`, are valid: the check that works in jit."""
+        return self.model._valid(x)
+
+    @property
+    def has_valid_params(self) -> Array:
+        return Model._valid(self.model, jnp.zeros(()))
+
+    def negativity(self, x: Array, slack: Array) -> Array:
+        """How negative the worst rate is at the flat state `x`, in what `slack` would change it."""
+        return self.model._negativity(x, slack)
+
+    def check_state(self, x: np.ndarray, name: str) -> None:
+        """Raise if `x` is not a state of this model."""
+        self.model._check_state(x, name)
+
+    # Parameters
+
+    @property
+    def params(self) -> Params:
+        return self.model.params
+
+    def with_params(self, params: Mapping[str, Any]) -> "Dynamics":
+        """The same equations at other values, which are not checked."""
+        return Dynamics(self.model._with(params))
+
+    @property
+    def rate_names(self) -> list[str]:
+        """The parameters that may not be negative."""
+        return list(self.model._rates())
+
+    @property
+    def size_names(self) -> list[str]:
+        """The fields that fix the model's structure, and so cannot vary smoothly."""
+        return [field.name for field in self.model._fields(static=True)]
+
+    # The cut-off
+
+    @property
+    def cutoff(self) -> Cutoff | None:
+        """Where the state is cut off, if it has unbounded levels."""
+        return self.model._cutoff()
+
+    def edge_mass(self, x: Array) -> Array:
+        return self.model._edge_mass(x)
+
+    def cut(self, levels: int) -> "Dynamics":
+        """The same model with another cut-off."""
+        return Dynamics(self.model._cut(levels))
+
+    def fitting(self, x: Any) -> "Dynamics":
+        """The same model, with a free cut-off grown until the user's state `x` fits."""
+        dynamics, cutoff = self, self.cutoff
+        if cutoff is None or not cutoff.free or x is None or isinstance(x, Mapping):
+            return dynamics
+        width = as_floats(x, "The state").shape[-1:]
+        while eqx.filter_eval_shape(lambda d: d.start, dynamics).shape[-1:] < width:
+            cutoff = cutoff._replace(levels=cutoff.at_least(cutoff.levels + 1))
+            dynamics = dynamics.cut(cutoff.levels)
+        return dynamics
+
+    # The reduction
+
+    @property
+    def reduction(self) -> Any:
+        """The model's `Reduction`, or None."""
+        return self.model.reduction()
+
+    @property
+    def reduced(self) -> "Dynamics":
+        """That whose roots are sought: the reduction, where there is one."""
+        reduction = self.reduction
+        return self if reduction is None else Dynamics(reduction)
