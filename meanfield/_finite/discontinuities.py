@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._numerics.arrays import finite_or_zero
 from .._trajectories.switches import Switches, bisect, is_jump, unheld
 
@@ -16,9 +16,9 @@ _DEVIATIONS = 4  # a Gaussian goes this far once in 30,000 times
 _APART = 1e-12  # deviations: enough for rounding not to put both sides of a jump on one
 
 
-def least_size(model: Model, x: Array, covariance: Array) -> Array:
+def least_size(dynamics: Dynamics, x: Array, covariance: Array) -> Array:
     """The least such n for a mean `x` and a covariance `covariance`/n; 0 with no jump near."""
-    switches = Switches(jax.make_jaxpr(lambda _, x: model._flat_drift(x))(0.0, x))
+    switches = Switches(jax.make_jaxpr(lambda _, x: dynamics.drift(x))(0.0, x))
     if not switches.may_slide.any():
         return jnp.zeros(())
 

@@ -38,13 +38,20 @@ def _draw(run: Run, i: int) -> Array:
 
 @jit
 def advance(
-    process: Process, run: Run, stops: Any, count: Any, budget: Any, arrived: Callable | None
+    process: Process,
+    run: Run,
+    stops: Any,
+    count: Any,
+    budget: Any,
+    cut: bool,
+    arrived: Callable | None,
 ) -> tuple[Run, Report]:
     """Record the state at the first `count` of `stops`, within a `budget` of attempts.
 
-    How a run is cut into calls does not change it. It halts early once `arrived(x)`.
+    How a run is cut into calls does not change it. It halts early once `arrived(x)` or, if
+    the model is `cut` off, at its last level.
     """
-    limit, cut = run.attempts + budget, process.model._cutoff() is not None
+    limit = run.attempts + budget
 
     def look(run: Run) -> tuple[Run, Array, Array, Array]:
         """The run, its rates, the time of its next attempt, and any reason to halt."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.population import LIMIT_SIZE
 from .._numerics.kronecker import steady_state
 
@@ -67,13 +67,15 @@ def second_term(g: Function, x: Array, first: Moments, second: Moments) -> Any:
     return _combined((1, first_term(g, x, second)), (1 / 6, third), (1 / 8, fourth))
 
 
-def jump_moment(model: Model, rank: int, power: int = 0, spacing: float = 1 / 512) -> Function:
+def jump_moment(
+    dynamics: Dynamics, rank: int, power: int = 0, spacing: float = 1 / 512
+) -> Function:
     """On flat states, the coefficient of N^(−power) in Σ rate·jump ⊗ … ⊗ jump."""
-    shape = model._start().shape
+    shape = dynamics.shape
 
     def moment(x: Array, n: Any) -> Array:
         def hamiltonian(momentum: Array) -> Array:
-            return model.hamiltonian(x.reshape(shape), momentum.reshape(shape), n)
+            return dynamics.model.hamiltonian(x.reshape(shape), momentum.reshape(shape), n)
 
         derivative = jax.grad(hamiltonian)
         for _ in range(rank - 1):
@@ -89,38 +91,38 @@ def jump_moment(model: Model, rank: int, power: int = 0, spacing: float = 1 / 51
     return coefficient if power else lambda x: moment(x, LIMIT_SIZE)
 
 
-def mean_push(model: Model, w: Array) -> Function:
+def mean_push(dynamics: Dynamics, w: Array) -> Function:
     """What drives V: the drift's curvature over the fluctuations, and its own term in 1/N."""
-    return lambda x: curvature(model._flat_drift, w)(x) / 2 + jump_moment(model, 1, 1)(x)
+    return lambda x: curvature(dynamics.drift, w)(x) / 2 + jump_moment(dynamics, 1, 1)(x)
 
 
-def first_moments(model: Model, x: Array, matrix: Array) -> tuple[Moments, Array]:
+def first_moments(dynamics: Dynamics, x: Array, matrix: Array) -> tuple[Moments, Array]:
     """V and W at the equilibrium `x`, and the time that W takes to settle.
 
     `matrix` is the Jacobian on the tangent space.
     """
-    w, settling = steady_state(matrix, jump_moment(model, 2)(x))
+    w, settling = steady_state(matrix, jump_moment(dynamics, 2)(x))
     w = (w + w.T) / 2
-    push = mean_push(model, w)(x)
+    push = mean_push(dynamics, w)(x)
     return Moments(jnp.linalg.solve(matrix, -push), w), settling
 
 
-def second_moments(model: Model, x: Array, matrix: Array, first: Moments) -> Moments:
+def second_moments(dynamics: Dynamics, x: Array, matrix: Array, first: Moments) -> Moments:
     """A, B and C: each from the terms in 1/N² of the balance of its moment."""
-    (v, w, _), drift, shift = first, model._flat_drift, jump_moment(model, 1, 1)
-    noise, outer, eye = jump_moment(model, 2), jnp.multiply.outer, jnp.eye(x.size)
+    (v, w, _), drift, shift = first, dynamics.drift, jump_moment(dynamics, 1, 1)
+    noise, outer, eye = jump_moment(dynamics, 2), jnp.multiply.outer, jnp.eye(x.size)
     # E[drift ⊗ z²] and E[noise ⊗ z], with the four z of a second derivative paired as Gaussians.
     pairs = lax.map(lambda a: jax.vmap(lambda b: slope(drift, a, b)(x))(w), w)
-    cubic = pairs + outer(mean_push(model, w)(x), w) + outer(noise(x), v)
+    cubic = pairs + outer(mean_push(dynamics, w)(x), w) + outer(noise(x), v)
     cubic += lax.map(lambda a: slope(noise, a)(x), w)
     cubic = cubic + cubic.transpose(1, 2, 0) + cubic.transpose(2, 0, 1)
-    c = steady_state(matrix, cubic + jump_moment(model, 3)(x))[0]
+    c = steady_state(matrix, cubic + jump_moment(dynamics, 3)(x))[0]
 
     def with_entry(cube: Array, square: Array) -> Array:
-        return curvature(drift, cube)(x) / 2 + slope(mean_push(model, w), square)(x)
+        return curvature(drift, cube)(x) / 2 + slope(mean_push(dynamics, w), square)(x)
 
     half = lax.map(lambda rows: with_entry(*rows), (c, w)) + outer(v, shift(x))
     spread = _summed(lambda e, a: slope(noise, e, a)(x), eye, w, batch=1) / 2 + slope(noise, v)(x)
-    b = steady_state(matrix, half + half.T + spread + jump_moment(model, 2, 1)(x))[0]
+    b = steady_state(matrix, half + half.T + spread + jump_moment(dynamics, 2, 1)(x))[0]
     push = second_term(drift, x, first, Moments(0 * v, b, c)) + first_term(shift, x, first)
-    return Moments(jnp.linalg.solve(matrix, -push - jump_moment(model, 1, 2)(x)), b, c)
+    return Moments(jnp.linalg.solve(matrix, -push - jump_moment(dynamics, 1, 2)(x)), b, c)

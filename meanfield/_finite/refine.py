@@ -1,9 +1,8 @@
 """`refine`: the corrections in 1/N to an equilibrium or a trajectory."""
 
 import warnings
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,14 +13,14 @@ from .._equilibria.equation import Equation
 from .._equilibria.newton import speed
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
-from .._model.base import Model
-from .._model.params import Params
+from .._model.derived import Derived
+from .._model.dynamics import Dynamics
 from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.kronecker import kronecker_sum
 from .._trajectories.integrate import integrate
-from .._trajectories.schedule import Schedule, model_at, read_schedule
+from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
 from .._trajectories.trajectory import Trajectory
 from .discontinuities import least_size
 from .expansion import (
@@ -78,14 +77,15 @@ def refine(
     following = isinstance(result, Trajectory)
     if order not in (1, 2) or (following and order == 2):
         raise ModelError(f"order is {order!r}, but must be 1 or, at an equilibrium, 2.")
-    size, most = _size(result.model), _MOST_FOLLOWED if following else _MOST_STATES[order]
+    dynamics = Dynamics(result.model)
+    size, most = _size(dynamics), _MOST_FOLLOWED if following else _MOST_STATES[order]
     if size > most:
-        remedy = "fewer levels" if result.model._cutoff() else "a smaller model"
+        remedy = "fewer levels" if dynamics.cutoff else "a smaller model"
         raise ModelError(
             f"{size} states are over this refinement's limit of {most}. Use {remedy}, or simulate."
         )
     if isinstance(result, Trajectory):
-        return _along(result, read_schedule(result.model, schedule))
+        return _along(dynamics, result, read_schedule(dynamics, schedule))
     if schedule:
         raise ModelError("An equilibrium has no schedule.")
     fixed = lax.stop_gradient(result) if is_traced(result) else result
@@ -108,48 +108,49 @@ def refine(
 
 
 @jit
-def _size(model: Model) -> int:
+def _size(dynamics: Dynamics) -> int:
     """The number of states, if the model has jumps."""
-    x = model._start()
-    jax.eval_shape(lambda x: model.hamiltonian(x, x, 2.0), x)
+    x = dynamics.start
+    jax.eval_shape(lambda x: dynamics.model.hamiltonian(x, x, 2.0), x)
     return x.size
 
 
-def _flat_metrics(model: Model, x: Array) -> dict[str, Array]:
-    return model._metrics(x.reshape(model._start().shape))
+def _flat_metrics(dynamics: Dynamics, x: Array) -> dict[str, Array]:
+    return dynamics.metrics(x.reshape(dynamics.shape))
 
 
-def _variances(model: Model, x: Array, w: Array) -> dict[str, Array]:
-    slopes = jax.jacfwd(partial(_flat_metrics, model))(x)
+def _variances(dynamics: Dynamics, x: Array, w: Array) -> dict[str, Array]:
+    slopes = jax.jacfwd(partial(_flat_metrics, dynamics))(x)
     return jax.tree.map(lambda g: jnp.sum(g @ w * g, axis=-1), slopes)
 
 
 @jit
 def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Array, Array]:
     model, x, shape = eq.model, state.ravel(), state.shape
+    dynamics = Dynamics(model)
     equation = Equation(model, x)
-    matrix, metrics = equation.tangent_matrix(x), partial(_flat_metrics, model)
-    first, settling = first_moments(model, x, matrix)
+    matrix, metrics = equation.tangent_matrix(x), partial(_flat_metrics, dynamics)
+    first, settling = first_moments(dynamics, x, matrix)
     means, terms = [state, first.mean.reshape(shape)], [eq.metrics, first_term(metrics, x, first)]
     if order == 2:
-        second = second_moments(model, x, matrix, first)
+        second = second_moments(dynamics, x, matrix, first)
         means.append(second.mean.reshape(shape))
         terms.append(second_term(metrics, x, first, second))
-    variances = _variances(model, x, first.square)
-    least = least_size(*lax.stop_gradient((model, x, first.square)))
+    variances = _variances(dynamics, x, first.square)
+    least = least_size(*lax.stop_gradient((dynamics, x, first.square)))
     covariance = first.square.reshape(shape + shape)
     refined = Refinement(model, None, covariance, tuple(means), tuple(terms), variances, least)
     # At a bifurcation the Jacobian itself may vanish, so the model's pace is taken nearby too.
     pace = jnp.fmax(magnitude(matrix), speed(equation, equation.nearby(x, equation.scale(x))))
-    fault = _fault(*lax.stop_gradient((model, x, matrix, first, terms)), least)
+    fault = _fault(*lax.stop_gradient((dynamics, x, matrix, first, terms)), least)
     return refined, fault, pace * settling > 1e6
 
 
 def _fault(
-    model: Model, x: Array, matrix: Array, first: Moments, terms: list, least: Array
+    dynamics: Dynamics, x: Array, matrix: Array, first: Moments, terms: list, least: Array
 ) -> Array:
     """The number of the first assumption that fails, or 0."""
-    w, noise = first.square, jump_moment(model, 2)(x)
+    w, noise = first.square, jump_moment(dynamics, 2)(x)
     # A typical fluctuation, scaled down. A smooth function has nearly one slope on both sides.
     way = finite_or_zero(w @ (uniform(x.shape) - 0.3))
     way *= magnitude(x) / magnitude(way)
@@ -164,49 +165,38 @@ def _fault(
     def flat(values: Any) -> Array:
         return jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, jax.tree.leaves(values))])
 
-    shift, other = (jump_moment(model, 1, 1, spacing)(x) for spacing in (1 / 512, 1 / 1500))
+    shift, other = (jump_moment(dynamics, 1, 1, spacing)(x) for spacing in (1 / 512, 1 / 1500))
     residual = jnp.max(jnp.abs(kronecker_sum(matrix, w) + noise))
     faults = [
         ~(residual <= 1e-9 * (magnitude(noise) + magnitude(matrix) * jnp.max(jnp.abs(w)))),
         ~(jnp.max(jnp.abs(shift - other)) <= 1e-5 * magnitude(shift) + 1e-9 * magnitude(noise)),
-        kinked(model._flat_drift) | ~jnp.all(jnp.isfinite(first.mean)),
-        kinked(lambda x: flat(_flat_metrics(model, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
+        kinked(dynamics.drift) | ~jnp.all(jnp.isfinite(first.mean)),
+        kinked(lambda x: flat(_flat_metrics(dynamics, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
         least > _MOST_REFUSED,
     ]
     return jnp.select(faults, [1, 3, 2, 4, 5], 0)
 
 
-class _Fluctuations(Model):
+class _Fluctuations(Derived):
     """The ODE of the rows x, V and W."""
 
-    model: Model
-
-    _may_conserve: ClassVar[bool] = False
-
-    @property
-    def params(self) -> Params:
-        return self.model.params
-
-    def _with(self, params: Mapping[str, Any]) -> Self:
-        return super()._with({"model": self.model._with(params)})
-
     def initial_state(self) -> Array:
-        size = self.model._start().size
+        size = self.base.size
         return jnp.zeros((size + 2, size))
 
     def drift(self, z: Array) -> Array:
-        (x, v), w, model = z[:2], z[2:], self.model
-        jacobian = linearised(model._flat_drift, x)
-        push = mean_push(model, w)(x)
+        (x, v), w, dynamics = z[:2], z[2:], self.base
+        jacobian = linearised(dynamics.drift, x)
+        push = mean_push(dynamics, w)(x)
         half = jax.vmap(jacobian)((w + w.T) / 2)
         return jnp.vstack(
-            [model._flat_drift(x), jacobian(v) + push, half + half.T + jump_moment(model, 2)(x)]
+            [dynamics.drift(x), jacobian(v) + push, half + half.T + jump_moment(dynamics, 2)(x)]
         )
 
 
-def _along(run: Trajectory, schedule: Schedule) -> Refinement:
+def _along(dynamics: Dynamics, run: Trajectory, schedule: Schedule) -> Refinement:
     run = _unless(run._jumped, _FAULTS[5], run)
-    system, xs = _Fluctuations(run.model), run.xs.reshape(run.ts.size, -1)
+    system, xs = _Fluctuations(dynamics), run.xs.reshape(run.ts.size, -1)
     start = system.initial_state().at[0].set(xs[0])
     try:
         rows = integrate(system, run.ts, start, schedule=schedule).xs
@@ -233,11 +223,13 @@ def _unless(faulty: Any, message: str, result: Any) -> Any:
 
 @jit
 def _over_time(run: Trajectory, schedule: Schedule, rows: Array) -> Refinement:
+    base = Dynamics(run.model)
+
     def terms(t: Array, z: Array) -> tuple:
-        model = model_at(run.model, schedule, t)
-        bias = first_term(partial(_flat_metrics, model), z[0], Moments(z[1], z[2:]))
-        least = least_size(*lax.stop_gradient((model, z[0], z[2:])))
-        return bias, _variances(model, z[0], z[2:]), least
+        dynamics = dynamics_at(base, schedule, t)
+        bias = first_term(partial(_flat_metrics, dynamics), z[0], Moments(z[1], z[2:]))
+        least = least_size(*lax.stop_gradient((dynamics, z[0], z[2:])))
+        return bias, _variances(dynamics, z[0], z[2:]), least
 
     biases, variances, least = lax.map(lambda row: terms(*row), (run.ts, rows))
     covariance = rows[:, 2:].reshape(run.xs.shape + run.xs.shape[1:])

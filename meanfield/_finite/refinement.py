@@ -16,6 +16,7 @@ from .._equilibria.equilibria import equilibria
 from .._equilibria.point import kind_of, solved_form
 from .._errors import ModelError, SolverError, is_traced
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
 from .._trajectories.trajectory import chosen_series
 
@@ -83,7 +84,7 @@ class Refinement(Shown):
         if self.model.reduction() and form.uniqueness():  # type: ignore[attr-defined]
             return False
         try:
-            found = equilibria(self.model) if form._start().size <= _MOST_SEARCHED else None
+            found = equilibria(self.model) if Dynamics(form).size <= _MOST_SEARCHED else None
         except (ModelError, SolverError):
             found = None
         return None if found is None else sum(kind_of(eq) == "stable" for eq in found) > 1
@@ -143,9 +144,8 @@ class Refinement(Shown):
         return figures.legend(ax)
 
     def _table(self) -> Table:
-        if is_traced(self) or self.bias.ndim > jnp.ndim(self.model._start()) + (
-            self.ts is not None
-        ):
+        timed = self.ts is not None
+        if is_traced(self) or self.bias.ndim > len(Dynamics(self.model).shape) + timed:
             return Table("Refinements under a transformation or in a batch", [])
         terms, last = self._summary(), ... if self.ts is None else -1
         rows = [(name, *(term[name][last] for term in terms)) for name in terms[0]]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._numerics.arrays import padded
 from .._numerics.tasks import STRETCH, Watch
@@ -43,6 +44,9 @@ class Runner:
     arrived: Callable | None = None
     budget: int = 2**14  # attempts in a stretch; it adapts, and has no effect on the run
 
+    def __post_init__(self) -> None:
+        self.dynamics = Dynamics(self.process.model)
+
     def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
         done: list[Replica] = []
         while len(done) < len(numbers) and watch(len(done) / len(numbers)):
@@ -51,13 +55,14 @@ class Runner:
             )
         return done
 
-    def _at(self, process: Process, step: int) -> Process:
+    def _at(self, dynamics: Dynamics, step: int) -> Dynamics:
         values = {name: values[step] for name, values in self.values.items()}
-        return process._with(process.model._with(values)) if values else process
+        return dynamics.with_params(values) if values else dynamics
 
     def _run(self, number: int, watch: Watch) -> Replica:
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        ts, process = self.ts, self._at(self.process, 0)
+        ts, dynamics = self.ts, self._at(self.dynamics, 0)
+        process, cut = dynamics.rebind(self.process), dynamics.cutoff is not None
         key = random.integers(2**64, dtype=np.uint64)
         run = Run(process.start(self.x0, random), ts[0], key, np.int64(0), np.int64(0), ts[0])
         records, saved, step, block = [], 0, 0, int(np.clip(2**17 // self.x0.size, 2, 256))
@@ -70,7 +75,7 @@ class Runner:
             count = min(block, due.size + (change < np.inf))
             started = time.perf_counter()
             run, report = advance(
-                process, run, stops, np.int64(count), np.int64(self.budget), self.arrived
+                process, run, stops, np.int64(count), np.int64(self.budget), cut, self.arrived
             )
             new, halt, reached = int(report.saved), int(report.halt), float(run.t)
             if (spent := time.perf_counter() - started) > 2 * STRETCH or new < count:
@@ -85,19 +90,21 @@ class Runner:
             if new > due.size:
                 # The wait that was drawn is void, so the next one takes other random numbers.
                 run = run._replace(t=change, key=np.uint64(random.integers(2**64, dtype=np.uint64)))
-                process, reached = self._at(process, step := step + 1), change
+                dynamics = self._at(dynamics, step := step + 1)
+                process, reached = dynamics.rebind(process), change
                 if step in self.impulses:
                     state, owed = _after_impulse(
                         process, run.state, self.impulses[step], owed, random
                     )
                     halt = OVERDRAWN if state is None else halt
                     run = run if state is None else run._replace(state=state, last_event=change)
-            elif halt == AT_CUTOFF and (grown := self._grown(process, run.state, random)):
-                process, run, halt = grown[0], run._replace(state=grown[1]), RUNNING
+            elif halt == AT_CUTOFF and (grown := self._grown(dynamics)):
+                dynamics, process, halt = grown, grown.rebind(process), RUNNING
+                run = run._replace(state=_padded_state(process, grown.start, run.state, random))
             share = (reached - ts[0]) / (ts[-1] - ts[0] or 1)
             if saved == ts.size or halt != RUNNING or not watch(share):
                 break
-        cutoff = process.model._cutoff()
+        cutoff = dynamics.cutoff
         absorbed = float(run.last_event) if saved == ts.size and report.absorbed else np.inf
         rates = np.asarray(process.rates(run.state)) if halt == BAD_RATE else None
         counts = cutoff.levels if cutoff else 0, int(run.events), int(run.attempts)
@@ -105,14 +112,18 @@ class Runner:
             records, *counts, ts[-1] if saved == ts.size else reached, absorbed, halt, rates
         )
 
-    def _grown(self, process: Process, state: Any, random: np.random.Generator) -> tuple | None:
-        """The process with twice the levels, and its state. Starting again would bias the run."""
-        cutoff, size = process.model._cutoff(), process.model._start().size
-        if not cutoff.free or 4 * size > min(_MOST_GROWN, 2 * self.room / self.ts.size):
+    def _grown(self, dynamics: Dynamics) -> Dynamics | None:
+        """The model with twice the levels, if it may have them."""
+        cutoff, room = dynamics.cutoff, min(_MOST_GROWN, 2 * self.room / self.ts.size)
+        if cutoff is None or not cutoff.free or 4 * dynamics.size > room:
             return None
-        larger = process._with(process.model._cut(cutoff.at_least(2 * cutoff.levels)))
-        shapes = larger.start(np.asarray(larger.model._start()), random.spawn(1)[0])
-        return larger, jax.tree.map(lambda a, like: padded(a, np.shape(like)), state, shapes)
+        return dynamics.cut(cutoff.at_least(2 * cutoff.levels))
+
+
+def _padded_state(process: Process, x0: Any, state: Any, random: np.random.Generator) -> Any:
+    """`state` in the shapes of `process`, which has more levels. A new start would bias the run."""
+    shapes = process.start(np.asarray(x0), random.spawn(1)[0])
+    return jax.tree.map(lambda a, like: padded(a, np.shape(like)), state, shapes)
 
 
 def _after_impulse(

@@ -9,14 +9,15 @@ import numpy as np
 from jax import lax
 
 from .._errors import ModelError, SolverError, is_traced
-from .._model.base import Model, check_model
+from .._model.base import Model
 from .._model.counts import Counts
+from .._model.dynamics import Dynamics
 from .._model.params import Named
 from .._model.process import whole
 from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.arguments import check_times, read_impulses
-from .._trajectories.schedule import Schedule, model_at, read_schedule
+from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
 from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN
 from .replica import MOST_SAVED, Replica, Runner, records_of
 from .simulation import Simulation
@@ -65,47 +66,46 @@ def simulate(
     """
     if not isinstance(model, Model) and hasattr(model, "simulate"):
         raise ModelError(f"A {type(model).__name__} has no size or ODE. Call its own simulate().")
-    check_model(model)
-    if is_traced((model, ts, x0, impulses)):
+    dynamics = Dynamics(model)
+    if is_traced((dynamics, ts, x0, impulses)):
         raise ModelError(
             "A simulation cannot run under jit, vmap or grad. Use replicas for many runs, and "
             "mf.refine for derivatives at a finite size."
         )
-    times, schedule = np.asarray(check_times(ts)), read_schedule(model, schedule)
+    times, schedule = np.asarray(check_times(ts)), read_schedule(dynamics, schedule)
     seed, replicas = whole(seed, "seed", 0), whole(replicas, "replicas")
     executor = read_executor(executor)
-    model = model if x0 is None else model._fitting(x0)
-    model, impulses = read_impulses(model, impulses, times[0])
-    start = np.asarray(model._start() if x0 is None else model._as_state(x0, "x0"))
-    model.space.check(start, "x0")
+    dynamics = dynamics.fitting(x0)
+    dynamics, impulses = read_impulses(dynamics, impulses, times[0])
+    start = np.asarray(dynamics.start if x0 is None else dynamics.read_state(x0, "x0"))
+    dynamics.space.check(start, "x0")
     if replicas * times.size * (start.size + 1) + 100 * replicas > MOST_SAVED:
         raise ModelError(
             f"{replicas:,} replicas of {times.size:,} times and {start.size:,} entries are over "
             f"the limit of {MOST_SAVED:.0e} saved numbers. Ask for fewer times or replicas."
         )
-    process = model.process(n)
+    process = dynamics.model.process(n)
     impulses = [] if impulses is None else impulses.pairs(start.shape)
-    steps = with_impulses(*steps_of(model, schedule, times), impulses, times[-1])
-    runs, cause = run_replicas(
-        Runner(process, start, times, (seed,), *steps, MOST_SAVED / replicas), replicas, executor
-    )
+    steps = with_impulses(*steps_of(dynamics, schedule, times), impulses, times[-1])
+    runner = Runner(process, start, times, (seed,), *steps, MOST_SAVED / replicas)
+    runs, cause = run_replicas(runner, replicas, executor)
 
-    cutoff, levels = model._cutoff(), max(run.levels if run else 0 for run in runs)
+    cutoff, levels = dynamics.cutoff, max(run.levels if run else 0 for run in runs)
     if cutoff and levels > cutoff.levels:
-        model = model._cut(levels)
-    xs, measures = records_of(runs, times.size, np.asarray(model._start()))
-    metrics = Named({**_metrics(model, schedule, times, xs), **measures})
+        dynamics = dynamics.cut(levels)
+    xs, measures = records_of(runs, times.size, np.asarray(dynamics.start))
+    metrics = Named({**_metrics(dynamics, schedule, times, xs), **measures})
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
     blocked = sum(run.attempts - run.events for run in runs if run) * isinstance(process, Counts)
     inputs = schedule, blocked, impulses
-    sim = Simulation(model, int(process.n), times, xs, metrics, events, absorbed, *inputs)
+    sim = Simulation(dynamics.model, int(process.n), times, xs, metrics, events, absorbed, *inputs)
     for run in runs:
-        if run and (problem := explain_halt(process, run)):
+        if run and (problem := explain_halt(runner, run)):
             raise SolverError(problem, sim)
     report_stop(cause, sim)
     stuck = not schedule and not impulses and np.all(absorbed == times[0])
-    if stuck and np.any(model._flat_drift(jnp.ravel(start))):
+    if stuck and np.any(dynamics.drift(jnp.ravel(start))):
         warnings.warn(
             f"Nothing can happen from the start, which whole counts at n = {sim.n} turn into "
             f"{xs[0, 0]}. Raise n, or pass x0.",
@@ -127,9 +127,10 @@ def run_replicas(
     return runs, run_tasks(runner, groups, keep, executor, f"n = {int(runner.process.n)}")
 
 
-def explain_halt(process: Any, run: Replica) -> str | None:
+def explain_halt(runner: Runner, run: Replica) -> str | None:
     if run.halt == AT_CUTOFF:
-        free = process.model._cutoff().free
+        cutoff = runner.dynamics.cutoff
+        free = cutoff is not None and cutoff.free
         remedy = (
             "The cut-off cannot grow further: the load may be too high"
             if free
@@ -143,9 +144,9 @@ def explain_halt(process: Any, run: Replica) -> str | None:
         )
     if run.halt == BAD_RATE and run.rates is not None:
         i = int(np.argmin(np.where(np.isfinite(run.rates), run.rates, -np.inf)))
-        name = process._event_name(i)
+        name, rate = runner.dynamics.jump_name(i), run.rates[i] / runner.process.n
         return (
-            f"The rate of {name} became {run.rates[i] / process.n:g} at t = {run.reached:.6g}, but "
+            f"The rate of {name} became {rate:g} at t = {run.reached:.6g}, but "
             f"must be finite and not negative in every state that the counts can reach. Guard it, "
             f"as with jnp.maximum(rate, 0)."
         )
@@ -153,18 +154,18 @@ def explain_halt(process: Any, run: Replica) -> str | None:
 
 
 @jit
-def _block_metrics(model: Model, schedule: Schedule, ts: Any, xs: Any) -> dict:
-    return lax.map(lambda row: model_at(model, schedule, row[0])._metrics(row[1]), (ts, xs))
+def _block_metrics(dynamics: Dynamics, schedule: Schedule, ts: Any, xs: Any) -> dict:
+    return lax.map(lambda row: dynamics_at(dynamics, schedule, row[0]).metrics(row[1]), (ts, xs))
 
 
-def _metrics(model: Model, schedule: Schedule, ts: np.ndarray, xs: np.ndarray) -> dict:
+def _metrics(dynamics: Dynamics, schedule: Schedule, ts: np.ndarray, xs: np.ndarray) -> dict:
     """In blocks of one size, so that other numbers of times or replicas compile nothing."""
     flat, times = xs.reshape(-1, *xs.shape[2:]), np.tile(ts, len(xs))
     size, blocks = int(np.clip(2**17 // flat[0].size, 1, 1024)), []
     for first in range(0, len(flat), size):
         rows = np.arange(first, first + size).clip(max=len(flat) - 1)
         blocks.append(
-            jax.device_get(_block_metrics(model, dict(schedule), times[rows], flat[rows]))
+            jax.device_get(_block_metrics(dynamics, dict(schedule), times[rows], flat[rows]))
         )
     missing = np.isnan(flat.reshape(len(flat), -1)[:, 0])
     metrics = {}

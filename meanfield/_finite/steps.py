@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ModelError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._numerics.arrays import uniform
 from .._numerics.compiling import jit
 from .._trajectories.schedule import Schedule, values_at
@@ -21,16 +21,18 @@ _ROOM = 256
 
 
 @jit
-def _scan(model: Model, schedule: Schedule, span: Any, t: Any, cell: Any) -> tuple:
+def _scan(dynamics: Dynamics, schedule: Schedule, span: Any, t: Any, cell: Any) -> tuple:
     """The next few changes after `t`, and whether the values moved anywhere else."""
-    traced = jax.make_jaxpr(lambda t, _: values_at(model, schedule, t))(t, t)
+    traced = jax.make_jaxpr(lambda t, _: values_at(dynamics, schedule, t))(t, t)
     switches = Switches(traced)
 
     def cells(t: Array) -> Array:
         return switches.run([t, t], unheld)[2]
 
     def values(t: Array) -> Array:
-        return jnp.concatenate([v.ravel() for v in jax.tree.leaves(values_at(model, schedule, t))])
+        return jnp.concatenate(
+            [v.ravel() for v in jax.tree.leaves(values_at(dynamics, schedule, t))]
+        )
 
     def look(state: tuple) -> tuple:
         t, cell, count, times, _ = state
@@ -54,12 +56,14 @@ def _scan(model: Model, schedule: Schedule, span: Any, t: Any, cell: Any) -> tup
     return lax.while_loop(lambda s: (s[0] < span[1]) & (s[2] < _ROOM) & ~s[4], look, start)
 
 
-def steps_of(model: Model, schedule: Schedule, ts: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+def steps_of(
+    dynamics: Dynamics, schedule: Schedule, ts: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any]]:
     """The time at which each step begins, and by name the parameters' values in each."""
     times, span = [float(ts[0])], ts[[0, -1]]
     t, cell = np.asarray(ts[0]), np.asarray(0)
     while schedule and t < ts[-1]:
-        t, cell, count, found, moved = jax.device_get(_scan(model, schedule, span, t, cell))
+        t, cell, count, found, moved = jax.device_get(_scan(dynamics, schedule, span, t, cell))
         times += found[:count].tolist()
         if moved:
             raise ModelError(
@@ -70,10 +74,10 @@ def steps_of(model: Model, schedule: Schedule, ts: np.ndarray) -> tuple[np.ndarr
             raise ModelError(f"The schedule has over {_MOST_STEPS:,} steps. Make them longer.")
     if not schedule:
         return np.array(times), {}
-    held = jax.vmap(partial(values_at, model, schedule))(jnp.array(times))
+    held = jax.vmap(partial(values_at, dynamics, schedule))(jnp.array(times))
     values = {name: np.asarray(held[name]) for name in schedule}
     for extreme in (np.min, np.max):  # refuses a negative rate
-        model.replace(**{name: extreme(values[name], axis=0) for name in values})
+        dynamics.model.replace(**{name: extreme(values[name], axis=0) for name in values})
     return np.array(times), values
 
 

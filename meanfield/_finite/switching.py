@@ -12,7 +12,7 @@ from .._display import figures
 from .._display.tables import Shown, Table
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._model.process import whole
 from .._numerics.arrays import padded
@@ -102,14 +102,14 @@ class SwitchingTimes(Shown):
 class _Past:
     """Whether a state is as far as the target, along the line from the start."""
 
-    model: Model
+    dynamics: Dynamics
     direction: Any
     goal: Any
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     def coordinates(self, x: Array) -> Array:
-        x = x[tuple(map(slice, self.model._start().shape))]  # the cut-off may have grown
-        values = {"x": x, **self.model._metrics(x)}
+        x = x[tuple(map(slice, self.dynamics.shape))]  # the cut-off may have grown
+        values = {"x": x, **self.dynamics.metrics(x)}
         return jnp.concatenate([values[name].ravel() for name in self.names])
 
     def __call__(self, x: Array) -> Array:
@@ -142,7 +142,7 @@ def switching_times(
         raise ModelError("start and target must each be an equilibrium, as from mf.equilibria.")
     for eq in (start, target):
         eq._require_one("A switching time")
-    model = max(start.model, target.model, key=lambda model: model._start().size)
+    dynamics = max(Dynamics(start.model), Dynamics(target.model), key=lambda one: one.size)
     if repr(start.model) != repr(target.model):
         raise ModelError(f"The equilibria belong to two models: {start.model} and {target.model}.")
     if metric not in (None, "x", *start.metrics):
@@ -155,8 +155,8 @@ def switching_times(
         whole(replicas, "replicas"),
         read_executor(executor),
     )
-    past = _Past(model, None, None, (metric,) if metric else tuple(start.metrics) or ("x",))
-    x0, x1 = (padded(eq.x, model._start().shape) for eq in (start, target))
+    past = _Past(dynamics, None, None, (metric,) if metric else tuple(start.metrics) or ("x",))
+    x0, x1 = (padded(eq.x, dynamics.shape) for eq in (start, target))
     here, there = (np.asarray(past.coordinates(jnp.asarray(x))) for x in (x0, x1))
     if not np.abs(there - here).max() > 1e-9 * np.abs([here, there]).max():
         raise ModelError("The two equilibria do not differ in this metric. Name another.")
@@ -164,7 +164,8 @@ def switching_times(
         past, direction=there - here, goal=(there - 1e-9 * (there - here)) @ (there - here)
     )
 
-    ts, processes = np.asarray(check_times([0, horizon])), [model.process(size) for size in sizes]
+    ts = np.asarray(check_times([0, horizon]))
+    processes = [dynamics.model.process(size) for size in sizes]
     result = SwitchingTimes(
         np.array(sizes), np.zeros((len(sizes), replicas)), np.zeros((len(sizes), replicas), bool)
     )
@@ -174,7 +175,7 @@ def switching_times(
         result.times[i] = [run.reached if run else 0 for run in runs]
         result.switched[i] = [bool(run and run.halt == ARRIVED) for run in runs]
         for run in runs:
-            if run and (problem := explain_halt(process, run)):
+            if run and (problem := explain_halt(runner, run)):
                 raise SolverError(problem, result)
         report_stop(cause, result)
         if cause:

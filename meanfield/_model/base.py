@@ -260,12 +260,19 @@ class Model(eqx.Module):
 
     def _motion(self, x: Array, weights: Array) -> Array:
         """A direction in which the flat state `x` can move, varied by random `weights`."""
-        return self._flat_drift(x)
+        self._require_unchanged()
+        return call_for_array(self.drift, "The drift", x.reshape(self._shape())).ravel()
 
     def _groups(self) -> np.ndarray:
         """A label for each entry of the state, such that sums by label may be conserved."""
-        shape = self._start().shape or (1,)
+        shape = self._shape() or (1,)
         return np.arange(np.prod(shape)) // shape[-1]
+
+    def _shape(self) -> tuple[int, ...]:
+        return as_floats(self.initial_state(), "The initial state").shape
+
+    def _jump_name(self, index: int) -> str:
+        return f"event {index}"
 
     def _require_unchanged(self) -> None:
         if self._globals is not None:

@@ -1,5 +1,6 @@
 """The exact process of a `population`: counts that move by its jumps."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,9 +26,10 @@ class Counts(Process):
         )
 
     def _bounds(self) -> tuple[np.ndarray, ...]:
-        space = self.model.space
-        bounds = (0.0, np.inf) if isinstance(space, Simplex) else (space.lower, space.upper)
-        return tuple(np.broadcast_to(bound, self.model._x0.shape).ravel() for bound in bounds)
+        with jax.ensure_compile_time_eval():
+            return tuple(
+                np.asarray(b).ravel() for b in self.model.space.bounds(self.model._x0.shape)
+            )
 
     def rates(self, state: Array) -> Array:
         return self.n * self.model.rates(self.observe(state), self.n)
@@ -45,6 +47,3 @@ class Counts(Process):
 
     def observe(self, state: Array) -> Array:
         return state / self.n
-
-    def _event_name(self, kind: int) -> str:
-        return self.model._jump_name(kind)

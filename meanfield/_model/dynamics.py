@@ -4,6 +4,7 @@ A `Model` faces its user, and its underscore methods are hooks for the builders 
 other folder calls them: an entry point wraps the model in a `Dynamics`, and passes that down.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,6 +19,7 @@ from .._numerics.program import Program
 from .base import Model
 from .cutoff import Cutoff, pad_levels
 from .params import Named, Params, as_floats, unknown
+from .process import Process
 from .spaces import Space
 from .tracing import call, call_for_array, trace_function
 
@@ -118,6 +120,22 @@ class Dynamics(eqx.Module):
         if value.size != 1:
             raise ModelError(f"{name} must return one number; it returned shape {value.shape}.")
         return value.reshape(())
+
+    @property
+    def has_resolvent(self) -> bool:
+        return type(self.model).resolvent is not Model.resolvent
+
+    # Jumps
+
+    def jump_name(self, index: int) -> str:
+        """What a message calls a jump, or a kind of event of the model's process."""
+        return self.model._jump_name(index)
+
+    def rebind(self, process: Process) -> Process:
+        """`process`, with this model in place of its own: at other values, or another cut-off."""
+        new = copy.copy(process)
+        object.__setattr__(new, "model", self.model)
+        return new
 
     # Validity
 

@@ -17,6 +17,7 @@ from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .base import Model
 from .cutoff import Cutoff
+from .dynamics import Dynamics
 from .params import Named, Params, as_floats, known_value
 from .spaces import Box, Simplex, Space
 from .tracing import trace_function
@@ -112,20 +113,21 @@ def shared_fields(
 
 
 @jit
-def _leak(model: Built) -> Array:
+def _leak(dynamics: Dynamics) -> Array:
     """How fast the sums of a Simplex change, as a share of the drift, at a few states."""
-    x0 = model.initial_state()
-    states = jax.vmap(model.space.sample, (0, None, None))(
+    x0 = dynamics.start
+    states = jax.vmap(dynamics.space.sample, (0, None, None))(
         uniform((8, *x0.shape)), x0, jnp.ones(())
     )
-    drifts = finite_or_zero(jax.vmap(model._flat_drift)(states)).reshape(states.shape)
+    drifts = finite_or_zero(jax.vmap(dynamics.drift)(states)).reshape(states.shape)
     return jnp.max(jnp.abs(drifts.sum(axis=-1))) / jnp.maximum(jnp.max(jnp.abs(drifts)), 1e-300)
 
 
 def checked(model: Built) -> Model:
     """`model`, if its drift suits its state: a mistake should show where the model is written."""
-    jax.eval_shape(lambda: model._flat_drift(model._x0))
-    if isinstance(model.space, Simplex) and not is_traced(leak := _leak(model)) and leak > 1e-8:
+    dynamics = Dynamics(model)
+    jax.eval_shape(lambda: dynamics.drift(model._x0))
+    if isinstance(model.space, Simplex) and not is_traced(leak := _leak(dynamics)) and leak > 1e-8:
         raise ModelError(
             "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
             "enter or leave, or use a Box."
@@ -171,14 +173,16 @@ def ode(
     return checked(Ode(*fields, trace_function(drift, "The drift", None, fields[1], fields[0])))
 
 
-def with_own_tracers(model: Model) -> Model:
-    """`model` or, if its class closes over a transformation's values, one with those as leaves."""
-    functions = [getattr(model, field.name) for field in model._fields(static=True)]
+def with_own_tracers(dynamics: Dynamics) -> Dynamics:
+    """The same, but with any traced values that the model's class closes over as leaves."""
+    model = dynamics.model
+    functions = [getattr(model, name) for name in dynamics.size_names]
     if not (model._globals and model._globals.traced) and not any(map(holds_tracers, functions)):
-        return model
+        return dynamics
     metrics = {
-        name: lambda x, p, name=name: model._with(p)._metrics(x)[name]
-        for name in model._metrics(model._start())
+        name: lambda x, p, name=name: dynamics.with_params(p).metrics(x)[name]
+        for name in dynamics.metrics(dynamics.start)
     }
-    fields = shared_fields(model._start(), model.params, model.space, metrics, None)
-    return Ode(*fields, model._trace(lambda x, p: model._with(p).drift(x), "The drift"))
+    fields = shared_fields(dynamics.start, model.params, model.space, metrics, None)
+    drift = dynamics.trace(lambda x, p: model._with(p).drift(x), "The drift")
+    return Dynamics(Ode(*fields, drift))

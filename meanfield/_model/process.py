@@ -1,9 +1,8 @@
 """The Markov chain of which a model is the limit."""
 
 import abc
-import copy
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,9 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ModelError
-
-if TYPE_CHECKING:
-    from .base import Model
 
 _BLOCKED = 96  # past this many weights, sums of blocks are searched first
 
@@ -84,14 +80,6 @@ class Process(eqx.Module):
         counts = np.floor(exact)
         counts[np.argsort(counts - exact, kind="stable")[: round(total - counts.sum())]] += 1
         return counts
-
-    def _with(self, model: "Model") -> Self:
-        new = copy.copy(self)
-        object.__setattr__(new, "model", model)
-        return new
-
-    def _event_name(self, kind: int) -> str:
-        return f"event {kind}"
 
 
 def _scan(weights: Array, target: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from .._numerics.closures import closed
 from .._numerics.compiling import jit
 from .base import Model
 from .cutoff import FIRST_LEVELS, Cutoff, pad_levels
+from .dynamics import Dynamics
 from .ode import Built, StateFunction
 from .params import known_value
 
@@ -90,7 +91,7 @@ class _Family:
         # Once the jumps are known to be well shorter than the state, there is no more to learn.
         known = self.edge is not None or 2 * self.width <= self.measured <= levels
         family = dataclasses.replace(self, cutoff=self.cutoff._replace(levels=levels))
-        if not known and (width := _edge_width(new, lambda: self.build(4 * levels))):
+        if not known and (width := _edge_width(Dynamics(new), lambda: self.build(4 * levels))):
             family = dataclasses.replace(family, width=width, measured=levels)
         object.__setattr__(new, "_family", family)
         return new
@@ -111,32 +112,33 @@ class _Family:
     def edge_mass(self, model: Built, x: Array) -> Array:
         if self.edge is None:
             return jnp.max(jnp.abs(x[..., -self.width :]))
-        return jnp.max(jnp.abs(model._evaluate(model._trace(self.edge, "edge"), x)))
+        dynamics = Dynamics(model)
+        return jnp.max(jnp.abs(dynamics.evaluate(dynamics.trace(self.edge, "edge"), x)))
 
 
 @jit
-def _feels_cut_off(short: Model, long: Model) -> Array:
+def _feels_cut_off(short: Dynamics, long: Dynamics) -> Array:
     """For each level, whether mass up to there has another drift in the longer model."""
-    shape, wide = short._start().shape, long._start().shape
+    shape, wide = short.shape, long.shape
 
     def differs(level: Array) -> Array:
         x = (jnp.arange(shape[-1]) <= level) * (0.5 + uniform(shape)) / shape[-1]
-        cut = pad_levels(short._flat_drift(x.ravel()).reshape(shape), wide).ravel()
-        full = long._flat_drift(pad_levels(x, wide).ravel())
+        cut = pad_levels(short.drift(x.ravel()).reshape(shape), wide).ravel()
+        full = long.drift(pad_levels(x, wide).ravel())
         return jnp.abs(cut - full).max() > 1e-12 * jnp.abs(full).max()
 
     return jax.vmap(differs)(jnp.arange(shape[-1]))
 
 
-def _edge_width(model: Model, longer: Callable[[], Model]) -> int | None:
+def _edge_width(short: Dynamics, longer: Callable[[], Model]) -> int | None:
     """How many of the last levels have jumps that the cut-off removes; None if that is unknown."""
-    shape = model._start().shape
+    shape = short.shape
     if math.prod(shape) > 512 or math.prod(shape[:-1]) >= shape[-1] - 1:
         return None  # a model of four times the levels might not fit in memory
-    long = longer()
-    if long._start().shape[:-1] != shape[:-1] or long._start().shape[-1] <= shape[-1]:
+    long = Dynamics(longer())
+    if long.shape[:-1] != shape[:-1] or long.shape[-1] <= shape[-1]:
         return None
-    feels = known_value(_feels_cut_off(*jax.lax.stop_gradient((model, long))))
+    feels = known_value(_feels_cut_off(*jax.lax.stop_gradient((short, long))))
     return None if feels is None else shape[-1] - int(np.argmax([*feels[:-1], True]))
 
 

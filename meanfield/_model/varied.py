@@ -13,7 +13,8 @@ from jax import Array
 
 from .._display.tables import entry_name
 from .._errors import ModelError, is_traced
-from .base import Model, check_model
+from .base import Model
+from .dynamics import Dynamics
 from .params import as_floats, unknown
 
 
@@ -46,34 +47,33 @@ def at_point(model: Model, axes: tuple[Varied, ...], values: Any) -> Model:
     return model
 
 
-def read_parameters(model: Model, texts: Iterable[Any]) -> tuple[Varied, ...]:
+def read_parameters(dynamics: Dynamics, texts: Iterable[Any]) -> tuple[Varied, ...]:
     """The parameters, or entries of them, that the texts name."""
-    check_model(model)
-    if is_traced(model):
+    if is_traced(dynamics):
         raise ModelError("Varying a parameter over a range cannot run under jit, vmap or grad.")
-    found = tuple(_read_parameter(model, text) for text in texts)
+    found = tuple(_read_parameter(dynamics, text) for text in texts)
     for a, b in itertools.combinations(found, 2):
         if a.name == b.name and all(i == j for i, j in zip(a.index, b.index)):
             raise ModelError(f"{a} and {b} overlap. Name each entry once.")
     return found
 
 
-def _read_parameter(model: Model, text: Any) -> Varied:
+def _read_parameter(dynamics: Dynamics, text: Any) -> Varied:
     if not isinstance(text, str):
         raise ModelError(f"A parameter is named by a string, as in 'arrival[0]', not by {text!r}.")
     match = (
         None
-        if text in model.params
+        if text in dynamics.params
         else re.fullmatch(r"(.*?)\s*\[(-?\d+(?:\s*,\s*-?\d+)*)\]", text)
     )
     name, index = (match[1], tuple(map(int, match[2].split(",")))) if match else (text, ())
-    if name in [field.name for field in model._fields(static=True)]:
+    if name in dynamics.size_names:
         raise ModelError(
             f"{name} is an integer or a part of the structure, so it cannot vary smoothly."
         )
-    if name not in model.params:
-        raise ModelError(unknown("parameter", name, model.params))
-    shape = model.params[name].shape
+    if name not in dynamics.params:
+        raise ModelError(unknown("parameter", name, dynamics.params))
+    shape = dynamics.params[name].shape
     if len(index) > len(shape) or any(not -n <= i < n for i, n in zip(index, shape)):
         raise ModelError(f"There is no {text}: {name} has shape {shape}.")
     return Varied(name, tuple(i % n for i, n in zip(index, shape)))
@@ -81,7 +81,7 @@ def _read_parameter(model: Model, text: Any) -> Varied:
 
 def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, float]:
     """The parameter that `text` names, and the ends of its range in increasing order."""
-    (varied,) = read_parameters(model, [text])
+    (varied,) = read_parameters(Dynamics(model), [text])
     ends = np.asarray(as_floats(span, "The range"))
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ModelError(f"The range of {text} must be two different finite numbers, not {span}.")

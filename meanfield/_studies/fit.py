@@ -8,7 +8,8 @@ import numpy as np
 
 from .._errors import ModelError
 from .._finite.simulate import simulate
-from .._model.base import Model, check_model
+from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import as_floats, unknown
 from .._trajectories.arguments import read_impulses
 from .._trajectories.schedule import Schedule, read_schedule
@@ -59,18 +60,17 @@ def fit(
     >>> print(f"{found.params['rate']:.5f}")
     0.69315
     """
-    check_model(model)
-    model = model if x0 is None else model._fitting(x0)
-    times, series = read_observations(model, ts, data)
-    model, impulses = read_impulses(model, impulses, times[0])
-    x0 = None if x0 is None else model._as_state(x0, "x0")
-    selection, logged = _select(model, params)
+    dynamics = Dynamics(model).fitting(x0)
+    times, series = read_observations(dynamics, ts, data)
+    dynamics, impulses = read_impulses(dynamics, impulses, times[0])
+    x0 = None if x0 is None else dynamics.read_state(x0, "x0")
+    selection, logged = _select(dynamics, params)
     if both := [v.name for v in selection.chosen if v.name in (schedule or {})]:
         raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
     if n is not None:
-        model.process(n)  # refuses now, not after the work
-    impulses = impulses and impulses.pairs(model._start().shape)
-    inputs = {"x0": x0, "schedule": read_schedule(model, schedule), "impulses": impulses}
+        dynamics.model.process(n)  # refuses now, not after the work
+    impulses = impulses and impulses.pairs(dynamics.shape)
+    inputs = {"x0": x0, "schedule": read_schedule(dynamics, schedule), "impulses": impulses}
     problem = Misfit(selection, logged, times, series, inputs)
     if problem.seen.sum() <= selection.start.size - (sigma is not None):
         raise ModelError(
@@ -120,13 +120,13 @@ def fit(
     )
 
 
-def _select(model: Model, params: Any) -> tuple[Selection, np.ndarray]:
+def _select(dynamics: Dynamics, params: Any) -> tuple[Selection, np.ndarray]:
     """The parameters, and which of their entries are sought by their logarithms."""
     if isinstance(params, Mapping):
-        selection = Selection(model, params)
+        selection = Selection(dynamics, params)
     else:
         names = [params] if isinstance(params, str) else params if np.iterable(params) else []
-        selection = Selection(model, dict.fromkeys(names, (None, None)))
+        selection = Selection(dynamics, dict.fromkeys(names, (None, None)))
         selection.lower = np.where(selection.start > 0, 0, selection.lower)
     for label, start, low, high in zip(
         selection.labels, selection.start, selection.lower, selection.upper

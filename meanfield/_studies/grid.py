@@ -17,6 +17,7 @@ from .._equilibria.point import Equilibrium, has_solution, kind_of, solved_form
 from .._equilibria.sensitivity import jacobians
 from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import as_floats
 from .._model.varied import Varied, at_point, read_parameters
 from .._numerics.compiling import jit
@@ -33,13 +34,13 @@ Block = tuple[np.ndarray, dict[str, np.ndarray]]
 class Grid:
     """Sizes, such as a capacity, vary slowest: each choice of them is another model."""
 
-    def __init__(self, model: Model, grid: Any) -> None:
+    def __init__(self, dynamics: Dynamics, grid: Any) -> None:
         if not isinstance(grid, Mapping) or not grid:
             raise ModelError("The grid must be a dictionary such as {'load': [0.5, 0.7, 0.9]}.")
-        structure = [field.name for field in model._fields(static=True)]
-        structure += ["levels"] * (model._cutoff() is not None)
+        model = dynamics.model
+        structure = dynamics.size_names + ["levels"] * (dynamics.cutoff is not None)
         self.names = [name for name in grid if name not in structure]
-        self.axes: tuple[Varied, ...] = read_parameters(model, self.names)
+        self.axes: tuple[Varied, ...] = read_parameters(dynamics, self.names)
         self.values = [_axis(grid[name], name) for name in self.names]
         for varied, values in zip(self.axes, self.values):
             if values.shape[1:] not in ((), varied.shape(model)):
@@ -97,7 +98,7 @@ class Sweeper:
         model, start, anchor = read_guess(
             self.grid.models[points.start // self.grid.points], self.guess
         )
-        left, size, blocks = np.array(points), 1, []
+        dynamics, left, size, blocks = Dynamics(model), np.array(points), 1, []
 
         def solved(kernel: Any, places: np.ndarray, *rest: Any) -> Rows:
             values = self.grid.at(np.resize(places, self.width))
@@ -105,7 +106,7 @@ class Sweeper:
             return jax.tree.map(lambda a: np.asarray(a)[: places.size], rows)
 
         def keep(places: np.ndarray, rows: Rows) -> None:
-            again = _needs_more(model, rows)
+            again = _needs_more(dynamics, rows)
             blocks.append((places[~again], _columns(jax.tree.map(lambda a: a[~again], rows))))
             for i in np.flatnonzero(
                 again | (self.stability or self.count or bool(self.sensitivities))
@@ -172,12 +173,12 @@ def _can_follow(model: Model) -> bool:
     return unique and not has_solution(model) and solved_form(model)._start().size <= _MOST_FOLLOWED
 
 
-def _needs_more(model: Model, rows: Rows) -> np.ndarray:
+def _needs_more(dynamics: Dynamics, rows: Rows) -> np.ndarray:
     """The points that only an uncompiled `equilibrium` settles, as by growing the cut-off."""
-    again, cutoff = rows.code == Status.CONTINUUM, model._cutoff()
+    again, cutoff = rows.code == Status.CONTINUUM, dynamics.cutoff
     if cutoff is not None and cutoff.free:
         again |= rows.code == Status.CUT_OFF
-        if model.reduction() is None:
+        if dynamics.reduction is None:
             again |= (rows.code == Status.OK) & (rows.edge_mass > cutoff.negligible)
     return again
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._display.tables import entries, entry_name
 from .._errors import ModelError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._trajectories.arguments import check_times
 
@@ -20,7 +20,7 @@ class Series(NamedTuple):
     values: np.ndarray  # by replica, time and entry; NaN in a gap
 
 
-def read_observations(model: Model, ts: Any, data: Any) -> tuple[np.ndarray, list[Series]]:
+def read_observations(dynamics: Dynamics, ts: Any, data: Any) -> tuple[np.ndarray, list[Series]]:
     if hasattr(data, "to_frame"):
         data = data.to_frame()
     if hasattr(data, "columns"):
@@ -28,13 +28,14 @@ def read_observations(model: Model, ts: Any, data: Any) -> tuple[np.ndarray, lis
     if not isinstance(data, Mapping) or not data:
         raise ModelError("data must be a DataFrame, or a dictionary such as {'I': observed}.")
     times = np.asarray(check_times(ts))
-    state = model._start()
+    state = dynamics.start
     shapes = {None: state.shape} | {
-        k: v.shape for k, v in jax.eval_shape(lambda x: model._metrics(x), state).items()
+        k: v.shape for k, v in jax.eval_shape(lambda x: dynamics.metrics(x), state).items()
     }
     known: dict[str, tuple] = {"x": (None, ())}
     known |= {
-        name: (None, index) for name, index in zip(model.state_names(), np.ndindex(state.shape))
+        name: (None, index)
+        for name, index in zip(dynamics.model.state_names(), np.ndindex(state.shape))
     }
     for metric, shape in list(shapes.items())[1:]:
         known |= {entry_name(str(metric), i): (metric, i) for i in [(), *np.ndindex(shape)]}
@@ -44,7 +45,7 @@ def read_observations(model: Model, ts: Any, data: Any) -> tuple[np.ndarray, lis
             raise ModelError(unknown("metric", name, [str(metric or "x") for metric in shapes]))
         metric, index = known[name]
         shape = shapes[metric][len(index) :]
-        values = _values(data[name], name, times.size, shape, model._cutoff() is not None)
+        values = _values(data[name], name, times.size, shape, dynamics.cutoff is not None)
         series.append(Series(name, metric, index, values))
     if len({len(one.values) for one in series}) > 1:
         raise ModelError("Every series must have the same number of replicas.")

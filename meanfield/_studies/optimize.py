@@ -16,6 +16,7 @@ from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium, assemble, differentiable_root, kind_of, solved_form
 from .._errors import ModelError, NoEquilibriumError, Status
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import Params, as_floats
 from .._model.tracing import call, call_for_array
 from .._model.varied import Varied
@@ -93,7 +94,7 @@ def optimize(
     >>> print(best.model.gates.round(5))
     [3. 3.]
     """
-    selection, limits = Selection(model, bounds), _read_constraints(constraints)
+    selection, limits = Selection(Dynamics(model), bounds), _read_constraints(constraints)
     if not callable(objective):
         raise ModelError(
             "objective must be a function such as lambda eq: eq.metrics['mean_queue']."

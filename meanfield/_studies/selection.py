@@ -9,6 +9,7 @@ import numpy as np
 from .._display.tables import entry_name
 from .._errors import ModelError
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import Params, as_floats
 from .._model.varied import Varied, at_point, read_parameters
 
@@ -29,25 +30,29 @@ class Selection:
     `start` is the model's values, moved inside the bounds.
     """
 
-    def __init__(self, model: Model, bounds: Any) -> None:
+    def __init__(self, dynamics: Dynamics, bounds: Any) -> None:
         if not isinstance(bounds, Mapping) or not bounds:
             raise ModelError(
                 "Name at least one parameter, with bounds as in {'backoff': (0.1, 10)}."
             )
-        self.model, self.names = model, list(bounds)
-        self.chosen = read_parameters(model, self.names)
+        self.model = model = dynamics.model
+        self.names, rates = list(bounds), dynamics.rate_names
+        self.chosen = read_parameters(dynamics, self.names)
         self.labels = [
             entry_name(v.name, v.index + index)
             for v in self.chosen
             for index in np.ndindex(v.shape(model))
         ]
-        ends = [self._bounds(varied, bounds[name]) for name, varied in zip(self.names, self.chosen)]
+        ends = [
+            self._bounds(v, bounds[name], v.name in rates)
+            for name, v in zip(self.names, self.chosen)
+        ]
         self.lower, self.upper = np.concatenate(ends, axis=1)
         values = [np.asarray(model.params[v.name])[v.index].ravel() for v in self.chosen]
         self.start = np.clip(np.concatenate(values), self.lower, self.upper)
 
-    def _bounds(self, varied: Varied, pair: Any) -> np.ndarray:
-        shape, is_rate = varied.shape(self.model), varied.name in self.model._rates()
+    def _bounds(self, varied: Varied, pair: Any, is_rate: bool) -> np.ndarray:
+        shape = varied.shape(self.model)
         try:
             low, high = pair
             ends = (-np.inf if low is None else low, np.inf if high is None else high)

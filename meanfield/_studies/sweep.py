@@ -9,7 +9,8 @@ import numpy as np
 from .._equilibria.equilibrium import read_guess
 from .._equilibria.point import solved_form
 from .._errors import ModelError, Status
-from .._model.base import Model, check_model
+from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._numerics.arrays import padded
 from .._numerics.compiling import jit
@@ -53,8 +54,7 @@ def sweep(
     >>> print(mf.sweep(RandomChoice(0), {"load": [0.5, 0.9, 1.1]}).mean_queue.values.round(3))
     [0.633 2.353   nan]
     """
-    check_model(model)
-    points, executor = Grid(model, grid), read_executor(executor)
+    points, executor = Grid(Dynamics(model), grid), read_executor(executor)
     wanted = (sensitivities,) if isinstance(sensitivities, str) else tuple(sensitivities)
     unknowns, shapes = _shapes(read_guess(points.models[-1], guess)[0])
     for metric in wanted:
@@ -96,8 +96,9 @@ def sweep(
 @jit
 def _shapes(model: Model) -> tuple[int, Any]:
     form = solved_form(model)
-    metrics = form._metrics(form._start()) or {"x": model._start()}
-    return form._start().size, type(metrics)({name: metrics[name].shape for name in metrics})  # type: ignore[misc]
+    reduced = Dynamics(form)
+    metrics = reduced.metrics(reduced.start) or {"x": Dynamics(model).start}
+    return reduced.size, type(metrics)({name: metrics[name].shape for name in metrics})  # type: ignore[misc]
 
 
 def _layout(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, is_traced
-from .._model.base import Model, check_model
+from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
 from .._model.spaces import Simplex
 from .._numerics.arrays import EPS
@@ -20,7 +20,7 @@ _SUM_SLACK = 1e-9  # of a change's size, by which it may alter the sum of a Simp
 
 
 def read_problem(
-    model: Model,
+    dynamics: Dynamics,
     ts: Any,
     x0: Any,
     rtol: Any,
@@ -30,23 +30,24 @@ def read_problem(
     target: Any,
     solver: Any,
 ) -> Problem:
-    check_model(model)
-    schedule = read_schedule(model, schedule)
-    model = model if x0 is None else model._fitting(x0)
+    schedule = read_schedule(dynamics, schedule)
+    dynamics = dynamics if x0 is None else dynamics.fitting(x0)
     if impulses is not None:
-        model, impulses = read_impulses(model, impulses, ts[0])
-    x0 = None if x0 is None else model._as_state(x0, "x0")
+        dynamics, impulses = read_impulses(dynamics, impulses, ts[0])
+    x0 = None if x0 is None else dynamics.read_state(x0, "x0")
     rtol = _tolerance(rtol, "rtol", 10 * EPS)
     atol = None if atol is None else _tolerance(atol, "atol", 0.0)
     solver = None if solver is None else Chosen(solver)
-    problem = Problem(model, schedule, x0, ts, rtol, atol, impulses, target, solver)
+    problem = Problem(dynamics, schedule, x0, ts, rtol, atol, impulses, target, solver)
     return problem if x0 is None else problem.with_start()
 
 
-def read_impulses(model: Model, impulses: Any, start: Any) -> tuple[Model, Impulses | None]:
+def read_impulses(
+    dynamics: Dynamics, impulses: Any, start: Any
+) -> tuple[Dynamics, Impulses | None]:
     """The model with enough levels for them, and the impulses as arrays with flat changes."""
     if impulses is None:
-        return model, None
+        return dynamics, None
     try:
         pairs = list(impulses.items() if isinstance(impulses, Mapping) else impulses)
         times, changes = [time for time, _ in pairs], [change for _, change in pairs]
@@ -56,10 +57,12 @@ def read_impulses(model: Model, impulses: Any, start: Any) -> tuple[Model, Impul
             f"{impulses!r:.80}."
         ) from None
     if not pairs:
-        return model, None
+        return dynamics, None
     for change in changes:
-        model = model._fitting(change)
-    changes = [model._as_state(change, "An impulse's change", missing=0.0) for change in changes]
+        dynamics = dynamics.fitting(change)
+    changes = [
+        dynamics.read_state(change, "An impulse's change", missing=0.0) for change in changes
+    ]
     when = as_floats(times, "The time of an impulse")
     sizes = (jnp if is_traced(changes) else np).stack(changes)
     if when.ndim != 1:
@@ -70,12 +73,12 @@ def read_impulses(model: Model, impulses: Any, start: Any) -> tuple[Model, Impul
     if isinstance(sizes, np.ndarray):
         require(np.isfinite(sizes), sizes, "The change of impulse", "finite")
         leaks = np.abs(sizes.sum(axis=-1)) > _SUM_SLACK * np.abs(sizes).sum(axis=-1)
-        if isinstance(model.space, Simplex) and leaks.any():
+        if isinstance(dynamics.space, Simplex) and leaks.any():
             raise ModelError(
                 "An impulse changes the sum of a row, so it does not stay on a Simplex. Take from "
                 "some entries what it adds to others."
             )
-    return model, Impulses(when, sizes.reshape(len(pairs), -1))
+    return dynamics, Impulses(when, sizes.reshape(len(pairs), -1))
 
 
 def check_times(ts: Any) -> Any:

@@ -16,9 +16,10 @@ from .arguments import check_times
 from .derivatives import differentiable_solve
 from .problem import MOST_SAVED, Problem
 from .review import TOO_MANY_SURFACES
-from .schedule import inspected, values_at
+from .schedule import inspected
 from .solution import Outcome, Solution
 from .solve import solve
+from .stretches import in_stretches
 
 _MOST_GROWN = 200_000  # entries
 
@@ -44,16 +45,16 @@ def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
     while True:
         if is_transformed():
             visible = dataclasses.replace(
-                problem.with_start(), model=with_own_tracers(problem.model)
+                problem.with_start(), dynamics=with_own_tracers(problem.dynamics)
             )
             solution = differentiable_solve(visible)
             if is_traced(solution.outcome):  # `jacfwd` wraps known values, until they are used
                 solution = solution._replace(outcome=jax.tree.map(jnp.copy, solution.outcome))
         else:
-            solution = solve(problem)
+            solution = in_stretches(problem)
         if is_traced(code := solution.outcome.code) or int(code) != Status.CUT_OFF:
             return problem, solution
-        cutoff, size = problem.model._cutoff(), solution.outcome.last_state.size
+        cutoff, size = problem.dynamics.cutoff, solution.outcome.last_state.size
         room = min(_MOST_GROWN, MOST_SAVED / problem.ts.size / 2)
         if not cutoff or not cutoff.free or 2 * size > room:
             return problem, solution
@@ -61,16 +62,16 @@ def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
 
 
 def _with_levels(problem: Problem, levels: int) -> Problem:
-    model, impulses, target = problem.model._cut(levels), problem.impulses, problem.target
-    shape = model._start().shape
+    dynamics, impulses, target = problem.dynamics.cut(levels), problem.impulses, problem.target
+    shape = dynamics.shape
     if impulses is not None:
-        changes = impulses.changes.reshape(-1, *problem.model._start().shape)
+        changes = impulses.changes.reshape(-1, *problem.dynamics.shape)
         changes = pad_levels(changes, (len(changes), *shape)).reshape(len(changes), -1)
         impulses = impulses._replace(changes=changes)
     if target is not None:
-        target = target.retraced(model._start(), model.params)
+        target = target.retraced(dynamics.start, dynamics.params)
     x0 = None if problem.x0 is None else pad_levels(problem.x0, shape)
-    return dataclasses.replace(problem, model=model, x0=x0, impulses=impulses, target=target)
+    return dataclasses.replace(problem, dynamics=dynamics, x0=x0, impulses=impulses, target=target)
 
 
 def public_code(code: Array) -> Array:
@@ -91,7 +92,7 @@ def raise_for(problem: Problem, outcome: Outcome, partial: Any) -> None:
         if not outcome.steps:
             _refuse(problem)
         raise SolverError(_negative_rate(problem, outcome), partial)
-    if cutoff := code == Status.CUT_OFF and problem.model._cutoff():
+    if cutoff := code == Status.CUT_OFF and problem.dynamics.cutoff:
         edge = cutoff.complaint(float(outcome.edge_mass))
         raise SolverError(f"The solution reaches its cut-off at t = {t:.6g}. {edge}", partial)
     if differentiated and not is_traced(problem) and solve(problem).outcome.code == Status.OK:
@@ -105,11 +106,9 @@ def raise_for(problem: Problem, outcome: Outcome, partial: Any) -> None:
 
 
 def _negative_rate(problem: Problem, outcome: Outcome) -> str:
-    model, x = (
-        problem.model_at(outcome.reached),
-        problem.model.space.project(outcome.last_state.reshape(problem.x0.shape)),
-    )
-    name = model._jump_name(int(np.argmin(model.rates(x))))  # type: ignore[attr-defined]
+    dynamics = problem.dynamics_at(outcome.reached)
+    x = dynamics.space.project(outcome.last_state.reshape(problem.x0.shape))
+    name = dynamics.jump_name(int(np.argmin(dynamics.model.rates(x))))  # type: ignore[attr-defined]
     return (
         f"The rate of {name} turns negative at t = {float(outcome.reached):.7g}. Guard it, as with "
         f"jnp.maximum(rate, 0), or write the flow the other way as a jump of its own."
@@ -118,12 +117,17 @@ def _negative_rate(problem: Problem, outcome: Outcome) -> str:
 
 def _refuse(problem: Problem) -> None:
     """Raise the error that explains why the input is not valid."""
-    model, x0, times = problem.model, np.asarray(problem.x0), inspected(problem.ts)
-    model.space.check(x0, "x0")
-    first = times[jnp.argmin(jax.vmap(lambda t: problem.model_at(t)._valid(problem.x0))(times))]
+    dynamics, x0, times = problem.dynamics, np.asarray(problem.x0), inspected(problem.ts)
+    dynamics.space.check(x0, "x0")
+    valid = jax.vmap(lambda t: problem.dynamics_at(t).is_valid(problem.x0))(times)
+    first = times[jnp.argmin(valid)]
     try:
-        model.replace(**values_at(model, problem.schedule, first))._check_state(x0, "x0")
+        then = problem.dynamics_at(first)
+        then.model.replace()  # the model's own checks
+        then.check_state(x0, "x0")
     except ModelError as error:
         raise ModelError(f"At t = {first:g}: {error}" if problem.schedule else str(error)) from None
     check_times(problem.ts)
-    raise ModelError(f"The start, the impulses or the parameters of {model} are not valid.")
+    raise ModelError(
+        f"The start, the impulses or the parameters of {dynamics.model} are not valid."
+    )

@@ -36,7 +36,7 @@ class Guarded(Solver):
         y1, estimate, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, piece, state[0], made_jump
         )
-        if isinstance(piece.problem.model.space, Simplex):
+        if isinstance(piece.problem.dynamics.space, Simplex):
             y1, leak = _with_sums_of(y0, y1, piece.problem.x0.shape)
             estimate = estimate._replace(error=estimate.error + leak)
         event = None

@@ -11,7 +11,8 @@ from jax import Array
 
 from .._display.tables import Shown, Table, entries, format_value
 from .._errors import ModelError, Status, as_status, fail_when_run, is_traced
-from .._model.base import Model, check_model
+from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
 from .._numerics.compiling import jit_briefly
 from .arguments import read_problem
@@ -88,7 +89,7 @@ def hitting_time(
     >>> print(f"{mf.hitting_time(decay, lambda x, p: x[0] - 0.5, horizon=10).time:.6f}")
     0.346574
     """
-    check_model(model)
+    dynamics = Dynamics(model)
     if not callable(function):
         raise ModelError(f"function must be a function of (x, p), not {function!r:.80}.")
     horizon = as_floats(horizon, "horizon")
@@ -97,8 +98,8 @@ def hitting_time(
     if (known := known_value(horizon)) is not None:
         require(np.isfinite(known) & (known >= 0), known, "horizon", "finite and not negative")
     ts = jnp.stack([0.0, horizon]) if known is None else np.array([0.0, known])
-    problem = read_problem(model, ts, x0, rtol, atol, schedule, impulses, None, None)
-    target = problem.model._trace(_one_number(function), "The function")
+    problem = read_problem(dynamics, ts, x0, rtol, atol, schedule, impulses, None, None)
+    target = problem.dynamics.trace(_one_number(function), "The function")
     problem, (report, outcome) = solve_with_enough_levels(
         dataclasses.replace(problem, target=target)
     )

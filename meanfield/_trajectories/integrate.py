@@ -7,6 +7,7 @@ import jax
 
 from .._errors import Status, fail_when_run, is_traced
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .arguments import check_times, read_problem
 from .failures import public_code, raise_for, solve_with_enough_levels
 from .schedule import Schedule
@@ -49,11 +50,12 @@ def integrate(
     >>> print(mf.integrate(decay, [0, 1]).xs[-1].round(6))
     [0.135335]
     """
-    problem = read_problem(model, check_times(ts), x0, rtol, atol, schedule, impulses, None, solver)
+    ts = check_times(ts)
+    problem = read_problem(Dynamics(model), ts, x0, rtol, atol, schedule, impulses, None, solver)
     problem, (report, outcome) = solve_with_enough_levels(problem)
     ts, code = problem.ts if is_traced(problem.ts) else outcome.ts, public_code(outcome.code)
-    arrays = ts, report.x, report.metrics
-    run = Trajectory(problem.model, *arrays, outcome.steps, outcome.edge_mass, code, outcome.jumped)
+    model, arrays = problem.dynamics.model, (ts, report.x, report.metrics)
+    run = Trajectory(model, *arrays, outcome.steps, outcome.edge_mass, code, outcome.jumped)
     if is_traced(code):
         return fail_when_run(run, code) if throw else run
     if run.status is Status.INTERRUPTED or (throw and run.status is not Status.OK):

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.base import Model
 from .._model.conservation import Laws
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
@@ -73,11 +72,11 @@ class Piece:
         inside, tolerance = jnp.clip(x, *self.problem.bounds()), self.tolerance(x)
         outside = jnp.max(jnp.abs(x - inside) / tolerance)
         slack = _RATE_SLACK * tolerance * uniform(x.shape)
-        model = self.problem.model_at(self.clock(t))
-        return outside, model._negativity(inside, slack)
+        dynamics = self.problem.dynamics_at(self.clock(t))
+        return outside, dynamics.negativity(inside, slack)
 
     def edge_mass(self, x: Array) -> Array:
-        return self.problem.model._edge_mass(x.reshape(self.problem.x0.shape))
+        return self.problem.dynamics.edge_mass(x.reshape(self.problem.x0.shape))
 
     def resolvent(self, t: Array, y: Array, shift: Array) -> tuple[Map, Map]:
         """Solvers for shift·I − J: of the whole system, and of the state alone."""
@@ -85,7 +84,7 @@ class Piece:
             (self.problem, self.clock(t), self.state(y), shift)
         )
         if has_resolvent(problem):
-            own = problem.model_at(now).resolvent(x.reshape(problem.x0.shape), shift)
+            own = problem.dynamics_at(now).model.resolvent(x.reshape(problem.x0.shape), shift)
             solve: Map = lambda b: own(b.reshape(problem.x0.shape)).ravel()  # noqa: E731
         else:
             drift = partial(problem.drift, now, mode=self.mode)
@@ -104,7 +103,7 @@ class Piece:
 
 
 def has_resolvent(problem: Problem) -> bool:
-    return type(problem.model).resolvent is not Model.resolvent and not problem.slides
+    return problem.dynamics.has_resolvent and not problem.slides
 
 
 def _on_tangent(drift: Callable, laws: Any, x: Array, shift: Array) -> Map:

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ModelError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._numerics.arrays import EPS, finite_or_zero, uniform
 from .._numerics.powers import with_safe_powers
 from .._numerics.program import Code, Operation, Program, Rule
-from .schedule import Schedule, model_at
+from .schedule import Schedule, dynamics_at
 from .sliding import Mode, filippov, most_surfaces
 from .switches import Hold, Switches, unheld
 from .switching import Chosen
@@ -53,7 +53,7 @@ class Report(NamedTuple):
 class Problem:
     """The first switches are the times of the impulses, and the last is the target's sign."""
 
-    model: Model
+    dynamics: Dynamics
     schedule: Schedule
     x0: Any  # None for the model's own, until `with_start`
     ts: Any
@@ -79,7 +79,7 @@ class Problem:
 
     def with_start(self) -> "Problem":
         """This problem with its start as an array, if that suits the other arguments."""
-        x0 = self.model._start() if self.x0 is None else self.x0
+        x0 = self.dynamics.start if self.x0 is None else self.x0
         if self.ts.size * x0.size > MOST_SAVED:
             raise ModelError(
                 f"{self.ts.size} times of {x0.size} entries are over the limit of {MOST_SAVED:.0e} "
@@ -97,11 +97,11 @@ class Problem:
         def equations(leaves: list, t: Array, x: Array) -> tuple:
             own = jax.tree.unflatten(structure, leaves)
             given = None if own.impulses is None else t >= own.impulses.times
-            model = own.model_at(t)
-            drift, state = model._flat_drift(x), x.reshape(own.x0.shape)
+            dynamics = own.dynamics_at(t)
+            drift, state = dynamics.drift(x), x.reshape(own.x0.shape)
             if own.target is None:
                 return drift, given
-            return drift, given, jnp.sign(model._evaluate(own.target, state) + 0 * t)
+            return drift, given, jnp.sign(dynamics.evaluate(own.target, state) + 0 * t)
 
         switches = Switches(
             jax.make_jaxpr(equations)(leaves, np.float64(0), np.zeros(self.x0.size))
@@ -112,11 +112,11 @@ class Problem:
             self, switches=switches, slides=slides and any(switches.may_slide)
         )
 
-    def model_at(self, t: Array) -> Model:
-        return model_at(self.model, self.schedule, t)
+    def dynamics_at(self, t: Array) -> Dynamics:
+        return dynamics_at(self.dynamics, self.schedule, t)
 
     def bounds(self) -> tuple[Array, ...]:
-        return lax.stop_gradient(tuple(map(jnp.ravel, self.model.space.bounds(self.x0.shape))))
+        return lax.stop_gradient(tuple(map(jnp.ravel, self.dynamics.space.bounds(self.x0.shape))))
 
     def _run(self, t: Array, x: Array, hold: Hold, rule: Rule = with_safe_powers) -> tuple:
         return self.switches.run([*jax.tree.leaves(self), t, x], hold, rule)
@@ -219,9 +219,9 @@ class Problem:
         return x + (after.cells - before.cells)[: self.impulses.times.size] @ self.impulses.changes
 
     def report(self, t: Array, x: Array, mode: Any, *_: Any) -> Report:
-        state, (leaves, structure) = x.reshape(self.x0.shape), jax.tree.flatten(self.model_at(t))
+        state, (leaves, structure) = x.reshape(self.x0.shape), jax.tree.flatten(self.dynamics_at(t))
         traced, names = jax.make_jaxpr(
-            lambda leaves, x: jax.tree.unflatten(structure, leaves)._metrics(x), return_shape=True
+            lambda leaves, x: jax.tree.unflatten(structure, leaves).metrics(x), return_shape=True
         )(leaves, state)
         values = Code(traced).run([*leaves, state], with_safe_powers)
         metrics = jax.tree.unflatten(jax.tree.structure(names), values)

@@ -44,7 +44,7 @@ def begin(system: Any) -> Run:
     t0, x0, mode = problem.ts[0], problem.start(None), problem.first_mode()
     y0, zero, none = system.start(mode), jnp.zeros(()), jnp.zeros((), int)
     times = inspected(problem.ts) if problem.schedule else t0[None]
-    drifts = jax.vmap(lambda t: problem.model_at(t)._flat_drift(x0))(times)
+    drifts = jax.vmap(lambda t: problem.dynamics_at(t).drift(x0))(times)
     hit_already = problem.target is not None and mode.cells[-1] == 0
     code = jnp.where(hit_already, Status.OK.value, RUNNING)
     peak = jnp.where(x0 > 0, jnp.inf, 0.0) if problem.follows_decay else zero
@@ -70,11 +70,11 @@ def begin(system: Any) -> Run:
 
 def _is_valid(problem: Problem, times: Array) -> Array:
     ts, x0, impulses = problem.ts, problem.x0, problem.impulses
-    valid = problem.model.space.contains(x0) & jnp.all(jnp.diff(ts) >= 0)
+    valid = problem.dynamics.space.contains(x0) & jnp.all(jnp.diff(ts) >= 0)
     valid &= jnp.isfinite(ts[-1] - ts[0])
     if impulses is not None:
         valid &= jnp.all(impulses.times >= ts[0]) & jnp.isfinite(impulses.changes).all()
-    return valid & jnp.all(jax.vmap(lambda t: problem.model_at(t)._valid(x0))(times))
+    return valid & jnp.all(jax.vmap(lambda t: problem.dynamics_at(t).is_valid(x0))(times))
 
 
 def _first_step(ts: Array, x0: Array, drift: Array) -> Array:
@@ -86,11 +86,11 @@ def _absolute_tolerance(problem: Problem, x0: Array, drifts: Array) -> Array:
     """By default it goes with the start's size or, if that is empty, with what would build up."""
     if problem.atol is not None:
         return jnp.broadcast_to(problem.atol, problem.x0.shape).ravel()
-    drift, span = problem.model_at(problem.ts[0])._flat_drift, problem.ts[-1] - problem.ts[0]
+    drift, span = problem.dynamics_at(problem.ts[0]).drift, problem.ts[-1] - problem.ts[0]
     rate = jnp.max(jnp.abs(finite_or_zero(jax.jvp(drift, (x0,), (uniform(x0.shape),))[1])))
     built = finite_or_zero(jnp.max(jnp.abs(drifts)) / jnp.maximum(rate, 1 / span))
     if problem.impulses is not None:
         built = jnp.maximum(built, jnp.max(jnp.abs(problem.impulses.changes)))
     size = jnp.minimum(magnitude(jnp.where(jnp.any(x0 != 0), x0, built)), 1)
-    size = jnp.ones(()) if isinstance(problem.model.space, Simplex) else size
+    size = jnp.ones(()) if isinstance(problem.dynamics.space, Simplex) else size
     return jnp.full(x0.size, jnp.clip(_ATOL_SHARE * problem.rtol, *_ATOL_RANGE) * size)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import Params, shaped_like, unknown
 from .._model.tracing import trace_function
 from .._numerics.program import Program
@@ -16,15 +16,15 @@ from .._numerics.program import Program
 Schedule = Mapping[str, Callable[[Array], Any]]
 
 
-def read_schedule(model: Model, schedule: Any) -> dict[str, Program]:
+def read_schedule(dynamics: Dynamics, schedule: Any) -> dict[str, Program]:
     """A user's schedule, traced so that it keeps the meaning that it has now."""
     schedule = {} if schedule is None else schedule
     if not isinstance(schedule, Mapping):
         raise ModelError("schedule must be a dictionary such as {'arrival': lambda t: 1 + t}.")
     traced = {}
     for name, function in schedule.items():
-        if name not in model.params:
-            raise ModelError(unknown("parameter", name, model.params))
+        if name not in dynamics.params:
+            raise ModelError(unknown("parameter", name, dynamics.params))
         if not callable(function):
             raise ModelError(f"The schedule of {name!r} must be a function of the time.")
         if not isinstance(function, Program):
@@ -33,12 +33,12 @@ def read_schedule(model: Model, schedule: Any) -> dict[str, Program]:
     return traced
 
 
-def values_at(model: Model, schedule: Schedule, t: Array) -> Params:
-    return Params({n: shaped_like(model.params[n], f(t), n) for n, f in schedule.items()})
+def values_at(dynamics: Dynamics, schedule: Schedule, t: Array) -> Params:
+    return Params({n: shaped_like(dynamics.params[n], f(t), n) for n, f in schedule.items()})
 
 
-def model_at(model: Model, schedule: Schedule, t: Array) -> Model:
-    return model._with(values_at(model, schedule, t)) if schedule else model
+def dynamics_at(dynamics: Dynamics, schedule: Schedule, t: Array) -> Dynamics:
+    return dynamics.with_params(values_at(dynamics, schedule, t)) if schedule else dynamics
 
 
 def inspected(ts: Array) -> Array:

@@ -51,9 +51,9 @@ def segment_steps(system: Any, implicit: bool) -> int:
 def laws_of(problem: Problem) -> Laws:
     """A law must hold for every value that the schedule takes, so it is sought at a generic one."""
     problem = lax.stop_gradient(problem)
-    values = values_at(problem.model, problem.schedule, problem.ts[0])
-    generic = problem.model._with({name: 1.1 * values[name] + 0.013 for name in values})
-    return find_laws(generic, problem.x0.ravel())
+    values = values_at(problem.dynamics, problem.schedule, problem.ts[0])
+    generic = problem.dynamics.with_params({name: 1.1 * values[name] + 0.013 for name in values})
+    return find_laws(generic.model, problem.x0.ravel())
 
 
 def segment(system: Any, run: Run, laws: Laws | None, reverse_mode: bool = False) -> Run:

@@ -14,6 +14,7 @@ from .._display.tables import Shown, Table, entries, format_value
 from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
 from .._model.cutoff import edge_note
+from .._model.dynamics import Dynamics
 from .._model.params import unknown
 
 if TYPE_CHECKING:
@@ -75,9 +76,8 @@ class Trajectory(Shown):
         span = f"from {format_value(self.ts[0])} to {format_value(self.ts[-1])}"
         title = f"Trajectory of {self.model} at {self.ts.size} times {span}: {self.status}"
         rows = [(name, v[0], v[-1]) for name, v in self._summary().items()]
-        return Table(
-            title, rows, ("", "first", "last"), edge_note(self.model._cutoff(), self.edge_mass)
-        )
+        note = edge_note(Dynamics(self.model).cutoff, self.edge_mass)
+        return Table(title, rows, ("", "first", "last"), note)
 
 
 def _states(model: Model, xs: Any, leading: int) -> dict[str, np.ndarray]:
