@@ -19,12 +19,11 @@ from ._flow.attractors import attractor, basins
 from ._flow.cycles import Cycle
 from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
-from ._model.base import Model, rate
+from ._model.base import Model, Reduction, rate
 from ._model.ode import ode
 from ._model.population import population
 from ._model.process import Process
 from ._model.reactions import reactions
-from ._model.reduction import Reduction
 from ._model.spaces import Box, Simplex
 from ._model.unbounded import Unbounded, unbounded
 from ._plots.portrait import phase_portrait

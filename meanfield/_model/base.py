@@ -7,7 +7,7 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,12 +21,9 @@ from .._numerics.program import Program
 from .cutoff import Cutoff, pad_levels
 from .globals import Globals
 from .params import Named, Params, as_floats, known_value, require, shaped_like, unknown
+from .process import Process
 from .spaces import Box, Space
 from .tracing import call, call_for_array, trace_function
-
-if TYPE_CHECKING:
-    from .process import Process
-    from .reduction import Reduction
 
 _NO_JUMPS = (
     "This {} gives a drift but no jumps, so it cannot {}: many random systems share one drift. "
@@ -123,7 +120,7 @@ class Model(eqx.Module):
         """
         raise NotImplementedError
 
-    def process(self, n: Any) -> "Process":
+    def process(self, n: Any) -> Process:
         """The Markov chain of size `n` whose limit this is, for `simulate`."""
         raise ModelError(_NO_JUMPS.format(self._title(), "be simulated", "process"))
 
@@ -310,6 +307,60 @@ class Model(eqx.Module):
         self._require_unchanged()
         values = call(self.metrics, "metrics", x)
         return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
+
+
+class Reduction(Model):
+    """A small model whose roots correspond one to one to the equilibria of a large one.
+
+    Its `drift` vanishes at the solutions of a self-consistency equation, its `metrics` are the
+    large model's, and its `space` holds every solution. It has no conservation laws but those of a
+    `Simplex`. Only `lift` and `restrict` are required.
+    """
+
+    _may_conserve: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def lift(self, z: Array) -> Array:
+        """The large model's equilibrium for the solution `z`."""
+
+    @abc.abstractmethod
+    def restrict(self, x: Array) -> Array:
+        """The unknowns that belong to the large model's state `x`; it undoes `lift`."""
+
+    def solution(self) -> Array | None:
+        """The one solution, if it has a closed form or a solver of its own; NaN if that fails.
+        It must be differentiable. Its residual is still verified."""
+        return None
+
+    def uniqueness(self) -> str | None:
+        """The theorem that rules out a second solution, where one does."""
+        return None
+
+    def is_equilibrium(self, z: Array) -> Array:
+        """False for a solution that stands for overload, when there is no equilibrium."""
+        return jnp.array(True)
+
+    def obstacle(self, z: Array) -> str:
+        """Why that is, and the remedy. `z` has known values here."""
+        return "The model has no equilibrium."
+
+    def tail(self, z: Array, levels: Array) -> Array | None:
+        """For an `Unbounded` model whose solutions do not depend on the cut-off: the mass at or
+        beyond each of these levels."""
+        return None
+
+    def stable_dimensions(self) -> int | None:
+        """How many more dimensions the large model has, if they are all stable and a theorem says
+        that the rest is as stable as this model. None takes the verdict from the large model."""
+        return None
+
+    def sparse_jacobian(self, z: Array) -> tuple[Any, int] | None:
+        """A SciPy sparse matrix and a size n, for the eigenvalues of a very large model.
+
+        Eliminating the unknowns after the first n must leave a well-scaled matrix, whose
+        eigenvalues nearest to zero are the rightmost ones on the large model's tangent space.
+        """
+        return None
 
 
 def _as_parameter(value: Any, name: str) -> Any:
