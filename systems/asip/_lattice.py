@@ -11,11 +11,10 @@ import meanfield as mf
 
 from .._arguments import numbers, seeds, whole
 from .._figures import axes
+from ._tandem import Tandem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from ._model import ASIP
 
 _MOST_NUMBERS = 1e8
 _MOST_COUNTS = 1e7
@@ -42,7 +41,7 @@ class LatticeRun(mf.Simulation):
         return ax
 
 
-def simulate(lattice: "ASIP", ts: Any, seed: int, replicas: int) -> LatticeRun:
+def simulate(lattice: Tandem, ts: Any, seed: int, replicas: int) -> LatticeRun:
     times, gates, replicas = (
         numbers(ts, "ts"),
         np.asarray(lattice.gates),
@@ -128,7 +127,7 @@ class Lattices(mf.Process):
         return state[1] / self.n
 
 
-def lattices(lattice: "ASIP", n: Any) -> Lattices:
+def lattices(lattice: Tandem, n: Any) -> Lattices:
     if (n := whole(n, "n")) * lattice.gates.size > _MOST_COUNTS:
         raise mf.ModelError(
             f"n × sites is over the limit of {_MOST_COUNTS:.0e}. Use replicas instead."

@@ -12,12 +12,11 @@ import meanfield as mf
 from .._arguments import is_known
 from ._balanced import FirstOccupiedPlace, InfiniteServerBusyPeriod, InfiniteServerDrainingTime
 from ._exact import first_occupied
+from ._tandem import Tandem
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-    from ._model import ASIP
 
 laws = mf.laws
 
@@ -77,7 +76,7 @@ def _cumulative(profile: Callable[[float], float], steps: int = 8192) -> np.ndar
     return np.r_[0, np.cumsum(parts)]
 
 
-def limits(lattice: "ASIP", regime: str, profile: Callable | None) -> dict[str, laws.Law]:
+def limits(lattice: Tandem, regime: str, profile: Callable | None) -> dict[str, laws.Law]:
     arrival, gates, traversal = lattice.arrival, lattice.gates, lattice.traversal_time
     if regime not in REGIMES:
         raise mf.ModelError(f"Unknown regime {regime!r}. Known: {', '.join(REGIMES)}.")
@@ -119,7 +118,7 @@ def limits(lattice: "ASIP", regime: str, profile: Callable | None) -> dict[str, 
     return dict(zip(OBSERVABLES, found))
 
 
-def _exact(lattice: "ASIP", observable: str) -> Any:
+def _exact(lattice: Tandem, observable: str) -> Any:
     if observable not in OBSERVABLES:
         raise mf.ModelError(f"Unknown observable {observable!r}. Known: {', '.join(OBSERVABLES)}.")
     return getattr(lattice, observable)
@@ -143,7 +142,7 @@ def _distance_to_zero(exact: Any, log_mean: float) -> float:
     return laws.distance(law, laws.Deterministic(0), float(law.mean()))
 
 
-def distances(lattice: "ASIP", observables: Any) -> "pd.DataFrame":
+def distances(lattice: Tandem, observables: Any) -> "pd.DataFrame":
     import pandas as pd
 
     names = [observables] if isinstance(observables, str) else list(observables)
@@ -155,7 +154,7 @@ def distances(lattice: "ASIP", observables: Any) -> "pd.DataFrame":
     return pd.DataFrame(table)
 
 
-def plot_limits(lattice: "ASIP", observable: str, ax: "Axes | None") -> "Axes":
+def plot_limits(lattice: Tandem, observable: str, ax: "Axes | None") -> "Axes":
     exact = _exact(lattice, observable)
     ax = exact.plot(ax, "cdf", color="black", linewidth=2.5, label="exact")
     drawn = ax.lines[-1].get_xdata()

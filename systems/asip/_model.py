@@ -1,27 +1,25 @@
-"""The lattice: its mean occupancies, and the way to everything else about it."""
+"""`ASIP`: the lattice, and the way to everything about it."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import meanfield as mf
 
-from .._arguments import number, numbers, whole
+from .._arguments import whole
 from . import _limits
-from ._exact import BusyPeriod, DrainingTime, first_occupied
 from ._lattice import LatticeRun, Lattices, lattices, simulate
-from ._moments import Covariances, Flux, mean_drift
+from ._moments import Covariances, Flux
+from ._tandem import Tandem
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-class ASIP(mf.Model):
+class ASIP(Tandem):
     """Particles enter site 1, and all at a site move on together whenever its gate opens.
 
     The state is the mean number at each site, whose ODE is exact. The metrics are that vector,
@@ -36,34 +34,11 @@ class ASIP(mf.Model):
     6.3515625 0.09499072
     """
 
-    arrival: Array = mf.rate()
-    gates: Array = mf.rate(positive=True)
-
-    def __init__(self, arrival: Any, gates: Any) -> None:
-        self.arrival = number(arrival, "arrival")
-        if not sum(np.size(leaf) for leaf in jax.tree.leaves(gates)):
-            raise mf.ModelError("gates is empty, but the lattice needs at least one gate.")
-        self.gates = numbers(gates, "gates").reshape(-1)
-
     @classmethod
     def balanced(cls, arrival: Any, profile: Callable[[float], float], sites: int) -> "ASIP":
         """The lattice (55), where site k holds a particle for profile(k/n)/n on average."""
         n = whole(sites, "sites")
         return cls(arrival, n / _limits.profile_values(profile, np.arange(1, n + 1) / n))
-
-    @property
-    def space(self) -> mf.Box:
-        return mf.Box(0)
-
-    def initial_state(self) -> Array:
-        """The empty lattice."""
-        return jnp.zeros_like(self.gates)
-
-    def drift(self, x: Array) -> Array:
-        return mean_drift(self, jnp.asarray(x))
-
-    def metrics(self, x: Array) -> dict[str, Array]:
-        return {"occupancy": x, "mean_load": jnp.sum(jnp.asarray(x))}
 
     def reduction(self) -> Flux:
         return Flux(self)
@@ -81,31 +56,6 @@ class ASIP(mf.Model):
     def with_covariances(self) -> mf.Model:
         """The exact ODE for the means and the covariances, which adds the metric `covariance`."""
         return Covariances(self.arrival, self.gates)
-
-    @property
-    def traversal_time(self) -> mf.laws.Hypoexponential:
-        """The time that a particle takes through the lattice: (1)."""
-        return mf.laws.Hypoexponential(self.gates)
-
-    @property
-    def load(self) -> mf.laws.Discrete:
-        """The number of particles in the lattice: (6)."""
-        return mf.laws.MixedPoisson(self.arrival, self.traversal_time)
-
-    @property
-    def busy_period(self) -> BusyPeriod:
-        """The time for which the lattice stays occupied: (11). It also has `log_mean()`."""
-        return BusyPeriod(self.arrival, self.traversal_time)
-
-    @property
-    def first_occupied(self) -> mf.laws.Discrete:
-        """The first site that holds a particle, from 1; infinite in an empty lattice: (14)."""
-        return first_occupied(self.arrival, self.gates)
-
-    @property
-    def draining_time(self) -> mf.laws.Continuous:
-        """The time to empty once arrivals stop, with an atom at 0: (17)."""
-        return DrainingTime(self.arrival, self.traversal_time)
 
     def limits(self, regime: str, profile: Callable | None = None) -> dict[str, mf.laws.Law]:
         """Each observable's limit law, in the observable's own units.

@@ -8,17 +8,15 @@ from jax import Array, lax
 
 import meanfield as mf
 
+from ._tandem import Tandem, mean_drift
+
 _MOST_SITES = 2000  # for covariances
-
-
-def mean_drift(lattice: Any, means: Array) -> Array:
-    return -jnp.diff(jnp.append(lattice.arrival, lattice.gates * means))
 
 
 class Flux(mf.Reduction):
     """At equilibrium one flux z = λ passes every gate."""
 
-    lattice: Any
+    lattice: Tandem
 
     def solution(self) -> Array:
         return self.lattice.arrival
@@ -79,7 +77,7 @@ class Covariances(mf.Model):
         noise = jnp.diag(batches + jnp.append(self.arrival, batches[:-1]))
         noise -= jnp.diag(batches[:-1], 1) + jnp.diag(batches[:-1], -1)
         change = transport(covariance) + transport(covariance.T).T + noise
-        return jnp.vstack([mean_drift(self, means), change])
+        return jnp.vstack([mean_drift(self.arrival, self.gates, means), change])
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return {"occupancy": x[0], "mean_load": x[0].sum(), "covariance": x[1:]}

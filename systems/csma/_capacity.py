@@ -1,6 +1,6 @@
 """How much load the network can take, and what happens beyond that."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +9,9 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import is_known
 from ._elimination import air_time
-from ._fixed_point import FixedPoint
-
-if TYPE_CHECKING:
-    from ._model import CSMA
+from ._fixed_point import fixed_point, root_of
+from ._network import Network
 
 
 class Headroom(NamedTuple):
@@ -23,32 +20,11 @@ class Headroom(NamedTuple):
     capacity: float
 
 
-def _solve(equation: FixedPoint) -> Array:
-    """The root of the fixed-point equation by itself, which exists in overload too."""
-    return mf.equilibrium(equation).x
-
-
-def _with_arrival(net: "CSMA", arrival: Array) -> "CSMA":
+def _with_arrival(net: Network, arrival: Array) -> Network:
     return eqx.tree_at(lambda net: net.arrival, net, arrival)
 
 
-def needed_activity(net: "CSMA", shares: Array) -> Array:
-    basic = type(net)(net.graph, shares * net.transmission, net.backoff, net.transmission)
-    # The ceiling is out of reach for a feasible load, and keeps a root for any other.
-    ceiling = 1e10 * basic.transmission / basic.backoff
-    equation = FixedPoint(basic, ceiling)
-    needed = equation.intensity(_solve(equation))
-    if not is_known(needed < ceiling):
-        return needed * jnp.where(jnp.all(needed < 1e-1 * ceiling), 1.0, jnp.nan)
-    if np.any(over := needed > 1e-1 * ceiling):
-        raise mf.NoEquilibriumError(
-            f"These shares of time are outside the capacity region, or on its edge, at "
-            f"{net.graph.names(np.flatnonzero(over))}. Lower them, or their neighbours'."
-        )
-    return needed
-
-
-def headroom(net: "CSMA") -> Headroom:
+def headroom(net: Network) -> Headroom:
     from scipy.optimize import brentq
 
     time, _ = air_time(net.graph, net.arrival / net.transmission)
@@ -57,8 +33,8 @@ def headroom(net: "CSMA") -> Headroom:
         return Headroom("equilibrium", np.inf, capacity)
 
     def excess(scale: float) -> float:
-        equation = _with_arrival(net, scale * net.arrival).reduction()
-        return float(jnp.max(equation.intensity(_solve(equation)) / equation.ceiling)) - 1
+        equation = fixed_point(_with_arrival(net, scale * net.arrival))
+        return float(jnp.max(equation.intensity(root_of(equation)) / equation.ceiling)) - 1
 
     # Activities need not rise with the load in every class, so the first crossing is bracketed.
     scales = capacity * np.linspace(0, 1, 9)
@@ -73,9 +49,9 @@ def headroom(net: "CSMA") -> Headroom:
     return Headroom(verdict, limit, capacity)
 
 
-def long_run(net: "CSMA") -> dict[str, Array]:
-    equation = net.reduction()
-    z = _solve(equation)
+def long_run(net: Network) -> dict[str, Array]:
+    equation = fixed_point(net)
+    z = root_of(equation)
     saturated = (equation.intensity(z) >= equation.ceiling) & (net.buffer is None)
     throughput = jnp.exp(-z) * equation.contention(z)
     if net.buffer is None and not net._is_plain:
@@ -93,9 +69,9 @@ def long_run(net: "CSMA") -> dict[str, Array]:
     }
 
 
-def _calm_metrics(net: "CSMA", z: Array) -> dict[str, Array]:
+def _calm_metrics(net: Network, z: Array) -> dict[str, Array]:
     for levels in (256, 4096, 65536):
-        equation = net.replace(levels=levels).reduction()
+        equation = fixed_point(net.replace(levels=levels))
         if net.edge_mass(equation.lift(z)) < net.negligible:
             return equation.metrics(z)
     raise mf.SolverError("Some class is too near saturation for its queue to be summed.")

@@ -1,6 +1,6 @@
 """The equilibrium's self-consistency equation, with one unknown for each class."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ from jax import Array
 
 import meanfield as mf
 
+from .._arguments import is_known
 from ._elimination import air_time, unblocked
-
-if TYPE_CHECKING:
-    from ._model import CSMA
+from ._network import Network, last_factor
 
 # Within this of 1, a queue cannot be told from a saturated one.
 _CRITICAL = 1e-12
@@ -26,7 +25,7 @@ class FixedPoint(mf.Reduction):
     solution: the equilibrium (7) or, in overload, the state that the flow goes to.
     """
 
-    network: "CSMA"
+    network: Network
     ceiling: Array | float
 
     def intensity(self, z: Array) -> Array:
@@ -60,7 +59,7 @@ class FixedPoint(mf.Reduction):
                 f"medium for {time:.4g} of the time, so no back-off rates help. Scale the arrivals "
                 f"by less than {1 / time:.4g}, or raise the transmission rates."
             )
-        needed = np.asarray(net.inverse_throughput_map(net.arrival / net.transmission))
+        needed = np.asarray(needed_activity(net, net.arrival / net.transmission))
         over = np.flatnonzero(needed >= min(needed.max(), self.ceiling * (1 - 1e-9)))
         worst, label = int(np.argmax(needed)), net.graph.classes[int(np.argmax(needed))]
         return (
@@ -129,8 +128,34 @@ class FixedPoint(mf.Reduction):
         return sparse.block_array(blocks), len(r) * n
 
 
+def fixed_point(net: Network) -> FixedPoint:
+    """The network's equation: a class saturates at the back-off rate of a very long queue."""
+    return FixedPoint(net, last_factor(net.backoff_factor))
+
+
+def root_of(equation: FixedPoint) -> Array:
+    """The root of the fixed-point equation by itself, which exists in overload too."""
+    return mf.equilibrium(equation).x
+
+
+def needed_activity(net: Network, shares: Array) -> Array:
+    basic = type(net)(net.graph, shares * net.transmission, net.backoff, net.transmission)
+    # The ceiling is out of reach for a feasible load, and keeps a root for any other.
+    ceiling = 1e10 * basic.transmission / basic.backoff
+    equation = FixedPoint(basic, ceiling)
+    needed = equation.intensity(root_of(equation))
+    if not is_known(needed < ceiling):
+        return needed * jnp.where(jnp.all(needed < 1e-1 * ceiling), 1.0, jnp.nan)
+    if np.any(over := needed > 1e-1 * ceiling):
+        raise mf.NoEquilibriumError(
+            f"These shares of time are outside the capacity region, or on its edge, at "
+            f"{net.graph.names(np.flatnonzero(over))}. Lower them, or their neighbours'."
+        )
+    return needed
+
+
 @jax.jit
-def _coupling(net: "CSMA", activity: Any) -> Array:
+def _coupling(net: Network, activity: Any) -> Array:
     def service(activity: Array) -> Array:
         return net.backoff * unblocked(net.graph, net.backoff / net.transmission * activity)
 

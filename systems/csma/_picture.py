@@ -6,16 +6,16 @@ import networkx as nx
 import numpy as np
 
 from .._figures import axes
+from ._capacity import long_run
+from ._network import Network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ._model import CSMA
 
-
-def plot_activity(net: "CSMA", ax: "Axes | None") -> "Axes":
+def plot_activity(net: Network, ax: "Axes | None") -> "Axes":
     ax = axes(ax)
-    state, count = net.long_run(), len(net.classes)
+    state, count = long_run(net), len(net.classes)
     graph = nx.empty_graph(count)
     graph.add_edges_from(net.graph.edges)
     tidy = nx.is_connected(graph) and count <= 200

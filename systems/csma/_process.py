@@ -1,6 +1,6 @@
 """The true network of N nodes: their buffers, and the fast process of who is sending."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +9,7 @@ from jax import Array
 import meanfield as mf
 
 from .._arguments import whole
-
-if TYPE_CHECKING:
-    from ._model import CSMA
+from ._network import Network
 
 _ARRIVAL, _START, _END = range(3)
 
@@ -59,7 +57,7 @@ class Buffers(mf.Process):
         return {"throughput": self.model.transmission * state.sending}
 
 
-def buffers(net: "CSMA", n: Any) -> Buffers:
+def buffers(net: Network, n: Any) -> Buffers:
     n = whole(n, "n")
     sizes = Buffers.apportion(n, np.asarray(net.share))
     if not sizes.all():

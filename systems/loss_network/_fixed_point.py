@@ -1,7 +1,5 @@
 """The fixed-point equation (9), with one unknown for each class."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,11 +7,9 @@ from jax.scipy.special import gammaln
 
 import meanfield as mf
 
+from ._network import Network
 from ._occupancy import admission, occupancy
 from ._states import count_states, list_states
-
-if TYPE_CHECKING:
-    from ._model import LossNetwork
 
 
 class FixedPoint(mf.Reduction):
@@ -23,7 +19,7 @@ class FixedPoint(mf.Reduction):
     Theorem 3 it has as many unstable directions as the full vector field.
     """
 
-    network: "LossNetwork"
+    network: Network
 
     def _load(self, z: Array) -> Array:
         return self.network.arrival * jnp.exp(z)

@@ -10,15 +10,14 @@ from jax import Array
 import meanfield as mf
 
 from .._figures import axes
+from ._network import Network
 from ._occupancy import admission
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ._model import LossNetwork
 
-
-def plot_landscape(net: "LossNetwork", ax: "Axes | None") -> "Axes":
+def plot_landscape(net: Network, ax: "Axes | None") -> "Axes":
     found = mf.equilibria(net)
     loads = np.array([eq.metrics["load"] for eq in found])
     energies = np.array([net.energy(load) for load in loads])
@@ -51,7 +50,7 @@ def plot_landscape(net: "LossNetwork", ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _lowest(net: "LossNetwork", shown: Array, loads: np.ndarray) -> Array:
+def _lowest(net: Network, shown: Array, loads: np.ndarray) -> Array:
     """φ at the loads shown, with the others brought downhill from those of each equilibrium."""
     if shown.size == loads.shape[1]:
         return net.energy(shown)

@@ -1,7 +1,7 @@
 """The true network of N nodes, held as the number of nodes in each state."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,8 @@ from jax import Array
 
 import meanfield as mf
 
+from ._network import Network
 from ._states import States, list_states
-
-if TYPE_CHECKING:
-    from ._model import LossNetwork
 
 _ARRIVAL, _DEPARTURE, _TRANSFER = range(3)
 
@@ -60,7 +58,7 @@ class Nodes(mf.Process):
         return state.nodes / self.n
 
 
-def hamiltonian(net: "LossNetwork", x: Array, momentum: Array, n: Any) -> Array:
+def hamiltonian(net: Network, x: Array, momentum: Array, n: Any) -> Array:
     """A transfer is a departure and an arrival at once, so its sum over pairs of states factors."""
     counts, fits, above, below = list_states(net.demand, net.capacity)
     up = jnp.expm1(fits * (momentum[above] - momentum))
