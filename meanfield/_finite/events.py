@@ -14,6 +14,8 @@ from .._numerics.compiling import jit
 
 RUNNING, BAD_RATE, AT_CUTOFF, ARRIVED, OVERDRAWN = range(5)
 
+_RATE_SLACK = 1e-11  # of the total: a rate such as 1 − x.sum() may be negative by rounding
+
 
 class Run(NamedTuple):
     state: Any
@@ -58,10 +60,8 @@ def advance(
         rates = process.rates(run.state)
         usable = jnp.maximum(rates, 0)
         total = jnp.sum(usable)
-        # A rate such as 1 − x.sum() may be negative by rounding.
-        halt = jnp.where(
-            (jnp.min(rates) >= -1e-11 * (total + process.n)) & (total < jnp.inf), RUNNING, BAD_RATE
-        )
+        valid = (jnp.min(rates) >= -_RATE_SLACK * (total + process.n)) & (total < jnp.inf)
+        halt = jnp.where(valid, RUNNING, BAD_RATE)
         if cut:
             halt = jnp.where(process.at_cutoff(run.state), AT_CUTOFF, halt)
         if arrived is not None:

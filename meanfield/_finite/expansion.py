@@ -19,8 +19,9 @@ from .._numerics.kronecker import steady_state
 
 Function = Callable[[Array], Any]
 
-# Values of 1/N, through which a polynomial gives the rates' own expansion.
+# Values of 1/N, in units of a spacing, through which a polynomial gives the rates' own expansion.
 _NODES = np.arange(1, 7)
+SPACING = 1 / 512  # a smaller one loses digits to rounding, and a larger one to higher powers
 
 
 class Moments(NamedTuple):
@@ -68,7 +69,7 @@ def second_term(g: Function, x: Array, first: Moments, second: Moments) -> Any:
 
 
 def jump_moment(
-    dynamics: Dynamics, rank: int, power: int = 0, spacing: float = 1 / 512
+    dynamics: Dynamics, rank: int, power: int = 0, spacing: float = SPACING
 ) -> Function:
     """On flat states, the coefficient of N^(−power) in Σ rate·jump ⊗ … ⊗ jump."""
     shape = dynamics.shape

@@ -19,11 +19,13 @@ from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.kronecker import kronecker_sum
+from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.integrate import integrate
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
 from .._trajectories.trajectory import Trajectory
 from .discontinuities import least_size
 from .expansion import (
+    SPACING,
     Moments,
     first_moments,
     first_term,
@@ -40,6 +42,14 @@ _MOST_STATES = {1: 2500, 2: 128}
 _MOST_FOLLOWED = 300
 
 _MOST_REFUSED = 100  # a refinement that holds only for larger systems than this is of little use
+
+_SLOW_SETTLING = 1e6  # in the model's own time scale: any slower, and stability is in doubt
+# Across a kink the slopes differ as much at the near step as at the far one.
+_NEAR_STEP, _FAR_STEP = 1e-9, 1e-6
+_LEAST_KINK = 1e-7  # of the slope: a smooth function's changes by less over the near step
+# Rates that are smooth in 1/n give the same term at another spacing, to this share.
+_OTHER_SPACING, _AGREEMENT = 1 / 1500, 1e-5
+_SAME_PATH = 1e-3  # of the state's size: two solutions of one ODE differ by less
 
 _FAULTS = [
     "",
@@ -143,7 +153,7 @@ def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Arr
     # At a bifurcation the Jacobian itself may vanish, so the model's pace is taken nearby too.
     pace = jnp.fmax(magnitude(matrix), speed(equation, equation.nearby(x, equation.scale(x))))
     fault = _fault(*lax.stop_gradient((dynamics, x, matrix, first, terms)), least)
-    return refined, fault, pace * settling > 1e6
+    return refined, fault, pace * settling > _SLOW_SETTLING
 
 
 def _fault(
@@ -157,19 +167,22 @@ def _fault(
 
     def kinked(g: Any) -> Array:
         slopes = jax.vmap(lambda step: slope(g, way)(x + step * way))(
-            jnp.array([-1e-9, 1e-9, -1e-6, 1e-6])
+            jnp.array([-_NEAR_STEP, _NEAR_STEP, -_FAR_STEP, _FAR_STEP])
         )
         near, far = jnp.abs(slopes[0] - slopes[1]), jnp.abs(slopes[2] - slopes[3])
-        return jnp.any((near > 0.5 * far) & (near > 1e-7 * magnitude(slopes[0])))
+        return jnp.any((near > 0.5 * far) & (near > _LEAST_KINK * magnitude(slopes[0])))
 
     def flat(values: Any) -> Array:
         return jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, jax.tree.leaves(values))])
 
-    shift, other = (jump_moment(dynamics, 1, 1, spacing)(x) for spacing in (1 / 512, 1 / 1500))
+    shift, other = (
+        jump_moment(dynamics, 1, 1, spacing)(x) for spacing in (SPACING, _OTHER_SPACING)
+    )
     residual = jnp.max(jnp.abs(kronecker_sum(matrix, w) + noise))
+    disagreement = jnp.max(jnp.abs(shift - other))
     faults = [
-        ~(residual <= 1e-9 * (magnitude(noise) + magnitude(matrix) * jnp.max(jnp.abs(w)))),
-        ~(jnp.max(jnp.abs(shift - other)) <= 1e-5 * magnitude(shift) + 1e-9 * magnitude(noise)),
+        ~(residual <= NEGLIGIBLE * (magnitude(noise) + magnitude(matrix) * jnp.max(jnp.abs(w)))),
+        ~(disagreement <= _AGREEMENT * magnitude(shift) + NEGLIGIBLE * magnitude(noise)),
         kinked(dynamics.drift) | ~jnp.all(jnp.isfinite(first.mean)),
         kinked(lambda x: flat(_flat_metrics(dynamics, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
         least > _MOST_REFUSED,
@@ -204,7 +217,7 @@ def _along(dynamics: Dynamics, run: Trajectory, schedule: Schedule) -> Refinemen
         raise SolverError(
             f"The rates are not smooth on this trajectory, or its fluctuations blow up. {error}"
         ) from None
-    astray = lax.stop_gradient(~(jnp.max(jnp.abs(rows[:, 0] - xs)) <= 1e-3 * magnitude(xs)))
+    astray = lax.stop_gradient(~(jnp.max(jnp.abs(rows[:, 0] - xs)) <= _SAME_PATH * magnitude(xs)))
     message = (
         "The trajectory does not solve this model's ODE. Pass refine the schedule that it was "
         "integrated with, leave out any impulses, or integrate it with a smaller rtol."

@@ -12,6 +12,7 @@ from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._numerics.arrays import uniform
 from .._numerics.compiling import jit
+from .._numerics.tolerances import LAST_DIGITS
 from .._trajectories.schedule import Schedule, values_at
 from .._trajectories.switches import Switches, bisect, unheld
 
@@ -43,7 +44,9 @@ def _scan(dynamics: Dynamics, schedule: Schedule, span: Any, t: Any, cell: Any) 
         low = jnp.where(jnp.all(cells(end) == now), end, t)
         before, after = bisect(lambda t: jnp.any(cells(t) != now), low, end)
         first, last, new = jax.vmap(values)(jnp.stack([t, before, after]))
-        moved = jnp.any(jnp.abs(last - first) > 1e-14 * jnp.abs(first)) | jnp.any(jnp.isnan(first))
+        moved = jnp.any(jnp.abs(last - first) > LAST_DIGITS * jnp.abs(first)) | jnp.any(
+            jnp.isnan(first)
+        )
         return (
             after,
             cell + (after >= end),

@@ -17,6 +17,7 @@ from .._model.params import unknown
 from .._model.process import whole
 from .._numerics.arrays import padded
 from .._numerics.tasks import read_executor, report_stop
+from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.arguments import check_times
 from .events import ARRIVED
 from .replica import Runner
@@ -158,10 +159,10 @@ def switching_times(
     past = _Past(dynamics, None, None, (metric,) if metric else tuple(start.metrics) or ("x",))
     x0, x1 = (padded(eq.x, dynamics.shape) for eq in (start, target))
     here, there = (np.asarray(past.coordinates(jnp.asarray(x))) for x in (x0, x1))
-    if not np.abs(there - here).max() > 1e-9 * np.abs([here, there]).max():
+    if not np.abs(there - here).max() > NEGLIGIBLE * np.abs([here, there]).max():
         raise ModelError("The two equilibria do not differ in this metric. Name another.")
     past = dataclasses.replace(
-        past, direction=there - here, goal=(there - 1e-9 * (there - here)) @ (there - here)
+        past, direction=there - here, goal=(there - NEGLIGIBLE * (there - here)) @ (there - here)
     )
 
     ts = np.asarray(check_times([0, horizon]))

@@ -8,6 +8,8 @@ from jax import Array
 from .process import Process
 from .spaces import Simplex
 
+_SLACK = 1e-6  # of one count: n times a bound may miss a whole number by rounding
+
 
 class Counts(Process):
     """A jump that would leave the state space, as 2 A → B does with one A left, does nothing."""
@@ -21,9 +23,8 @@ class Counts(Process):
             if flat[members := groups == group].min() >= 0:  # rounding must not change their sum
                 counts[members] = self.apportion(round(n * flat[members].sum()), flat[members])
         lower, upper = self._bounds()
-        return np.clip(counts, np.ceil(n * lower - 1e-6) + 0.0, np.floor(n * upper + 1e-6)).reshape(
-            x.shape
-        )
+        least, most = np.ceil(n * lower - _SLACK) + 0.0, np.floor(n * upper + _SLACK)
+        return np.clip(counts, least, most).reshape(x.shape)
 
     def _bounds(self) -> tuple[np.ndarray, ...]:
         with jax.ensure_compile_time_eval():
@@ -42,7 +43,7 @@ class Counts(Process):
         else:
             change = jnp.zeros_like(state).at[entries].add(changes)
         new, (lower, upper) = state + change, self._bounds()
-        inside = jnp.all((new >= self.n * lower - 1e-6) & (new <= self.n * upper + 1e-6))
+        inside = jnp.all((new >= self.n * lower - _SLACK) & (new <= self.n * upper + _SLACK))
         return jnp.where(inside, new, state).reshape(shape), inside
 
     def observe(self, state: Array) -> Array:

@@ -15,6 +15,7 @@ from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.closures import holds_tracers
 from .._numerics.compiling import jit
 from .._numerics.program import Program
+from .._numerics.tolerances import TINY
 from .base import Model
 from .cutoff import Cutoff
 from .dynamics import Dynamics
@@ -23,6 +24,8 @@ from .spaces import Box, Simplex, Space
 from .tracing import trace_function
 
 StateFunction = Callable[[Any, Any], Any]
+
+_MOST_LEAK = 1e-8  # of the drift: what rounding may add to the sum of a row
 
 
 class Built(Model):
@@ -120,14 +123,18 @@ def _leak(dynamics: Dynamics) -> Array:
         uniform((8, *x0.shape)), x0, jnp.ones(())
     )
     drifts = finite_or_zero(jax.vmap(dynamics.drift)(states)).reshape(states.shape)
-    return jnp.max(jnp.abs(drifts.sum(axis=-1))) / jnp.maximum(jnp.max(jnp.abs(drifts)), 1e-300)
+    return jnp.max(jnp.abs(drifts.sum(axis=-1))) / jnp.maximum(jnp.max(jnp.abs(drifts)), TINY)
 
 
 def checked(model: Built) -> Model:
     """`model`, if its drift suits its state: a mistake should show where the model is written."""
     dynamics = Dynamics(model)
     jax.eval_shape(lambda: dynamics.drift(model._x0))
-    if isinstance(model.space, Simplex) and not is_traced(leak := _leak(dynamics)) and leak > 1e-8:
+    if (
+        isinstance(model.space, Simplex)
+        and not is_traced(leak := _leak(dynamics))
+        and leak > _MOST_LEAK
+    ):
         raise ModelError(
             "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
             "enter or leave, or use a Box."

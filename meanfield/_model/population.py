@@ -14,6 +14,7 @@ from .._errors import ModelError, is_traced
 from .._numerics.arrays import EPS, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.program import Program
+from .._numerics.tolerances import NEGLIGIBLE
 from .base import Model
 from .counts import Counts
 from .jumps import Jumps
@@ -136,7 +137,7 @@ def _rate_signs(model: Population, x: Array) -> tuple[Array, Array]:
     nearness = np.where(np.arange(32) % 2, 1, np.logspace(-12, -1, 32))
     others = x + (others - x) * nearness.reshape(-1, *[1] * x.ndim)
     rates = jax.vmap(model.rates)(jnp.concatenate([x[None], others]))
-    rounding = 1e-9 * jnp.max(jnp.abs(rates), axis=0).clip(max=magnitude(rates[0]))
+    rounding = NEGLIGIBLE * jnp.max(jnp.abs(rates), axis=0).clip(max=magnitude(rates[0]))
     never_positive = jnp.any(rates < 0, axis=0) & ~jnp.any(rates > 0, axis=0)
     return rates[0], jnp.isfinite(rates[0]) & ~(rates[0] < -rounding) & ~never_positive
 

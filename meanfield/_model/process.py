@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._errors import ModelError
 
 _BLOCKED = 96  # past this many weights, sums of blocks are searched first
+_OCCUPIED = 1e-14  # a mass above rounding, and below that of one individual
 
 
 class Process(eqx.Module):
@@ -60,7 +61,7 @@ class Process(eqx.Module):
 
     def at_cutoff(self, state: Any) -> Array:
         """Whether the next event could pass the cut-off of an `Unbounded` model."""
-        return self.model._edge_mass(self.observe(state)) > 1e-14
+        return self.model._edge_mass(self.observe(state)) > _OCCUPIED
 
     @staticmethod
     def pick(weights: Array, u: Array) -> Array:

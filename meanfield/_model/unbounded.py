@@ -23,6 +23,9 @@ from .dynamics import Dynamics
 from .ode import Built, StateFunction
 from .params import known_value
 
+_SAME_DRIFT = 1e-12  # of the largest entry: two cut-offs differ by no more through rounding
+_MOST_COMPARED = 512  # entries: with more, four times the levels might not fit in memory
+
 
 class Unbounded(Model):
     """A `Model` whose state has a last axis of levels, such as queue lengths, without end.
@@ -125,7 +128,7 @@ def _feels_cut_off(short: Dynamics, long: Dynamics) -> Array:
         x = (jnp.arange(shape[-1]) <= level) * (0.5 + uniform(shape)) / shape[-1]
         cut = pad_levels(short.drift(x.ravel()).reshape(shape), wide).ravel()
         full = long.drift(pad_levels(x, wide).ravel())
-        return jnp.abs(cut - full).max() > 1e-12 * jnp.abs(full).max()
+        return jnp.abs(cut - full).max() > _SAME_DRIFT * jnp.abs(full).max()
 
     return jax.vmap(differs)(jnp.arange(shape[-1]))
 
@@ -133,8 +136,8 @@ def _feels_cut_off(short: Dynamics, long: Dynamics) -> Array:
 def _edge_width(short: Dynamics, longer: Callable[[], Model]) -> int | None:
     """How many of the last levels have jumps that the cut-off removes; None if that is unknown."""
     shape = short.shape
-    if math.prod(shape) > 512 or math.prod(shape[:-1]) >= shape[-1] - 1:
-        return None  # a model of four times the levels might not fit in memory
+    if math.prod(shape) > _MOST_COMPARED or math.prod(shape[:-1]) >= shape[-1] - 1:
+        return None
     long = Dynamics(longer())
     if long.shape[:-1] != shape[:-1] or long.shape[-1] <= shape[-1]:
         return None

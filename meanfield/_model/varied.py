@@ -13,6 +13,7 @@ from jax import Array
 
 from .._display.tables import entry_name
 from .._errors import ModelError, is_traced
+from .._numerics.tolerances import NEGLIGIBLE
 from .base import Model
 from .dynamics import Dynamics
 from .params import as_floats, unknown
@@ -85,6 +86,6 @@ def read_varied(model: Model, text: Any, span: Any) -> tuple[Varied, float, floa
     ends = np.asarray(as_floats(span, "The range"))
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ModelError(f"The range of {text} must be two different finite numbers, not {span}.")
-    for end in ends + 1e-9 * (ends[::-1] - ends):  # an end itself may be degenerate
+    for end in ends + NEGLIGIBLE * (ends[::-1] - ends):  # an end itself may be degenerate
         varied.set(model, end).replace()  # refuses a negative rate
     return varied, float(ends.min()), float(ends.max())

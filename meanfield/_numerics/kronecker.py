@@ -10,6 +10,8 @@ from .arrays import magnitude
 
 _TERMS = 8
 _MOST_DOUBLINGS = 64
+_FIRST_STEP = 0.01  # over the norm of J: short enough for that many terms to give every digit
+_DECAYED = 1e-12  # once exp(Jt) is this small, the rest of the integral is lost in rounding
 
 
 def along(matrix: Array, tensor: Array, axis: int) -> Array:
@@ -43,7 +45,7 @@ def _integral(matrix: Array, source: Array) -> tuple[Array, Array]:
     It takes products alone, which neither a bad scaling nor a far from normal J upsets. The
     exponential is held as its difference from 1, so slow modes keep their digits.
     """
-    h, eye = 0.01 / magnitude(jnp.abs(matrix).sum(axis=0)), jnp.eye(len(matrix))
+    h, eye = _FIRST_STEP / magnitude(jnp.abs(matrix).sum(axis=0)), jnp.eye(len(matrix))
 
     def horner(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         share = h / (_TERMS - k)
@@ -60,5 +62,5 @@ def _integral(matrix: Array, source: Array) -> tuple[Array, Array]:
         return jnp.max(jnp.abs(eye + state[0]))
 
     start: Any = *lax.fori_loop(0, _TERMS, horner, (0 * eye, 0 * source)), 0
-    end = lax.while_loop(lambda s: (left(s) > 1e-12) & (s[2] < _MOST_DOUBLINGS), double, start)
-    return jnp.where(left(end) <= 1e-12, end[1], jnp.nan), h * 2.0 ** end[2]
+    end = lax.while_loop(lambda s: (left(s) > _DECAYED) & (s[2] < _MOST_DOUBLINGS), double, start)
+    return jnp.where(left(end) <= _DECAYED, end[1], jnp.nan), h * 2.0 ** end[2]

@@ -8,7 +8,14 @@ import numpy as np
 
 _RESTARTS = 30
 _ACTIVE = 1e-7  # how near to a constraint counts as on it, in the variables' own sizes
-_FEASIBLE = 1e-9
+_FEASIBLE = 1e-9  # and how far past one still counts as meeting it
+_LEAST_UNIT = 1e-3  # of a variable's start or range: its size as it nears zero
+_LEAST_RADIUS = 1e-5  # of the trust region, in those sizes: a smaller one ends the search
+_PENALTY = 1e6  # the scaled objective where it has no value
+_FTOL = 1e-15  # SLSQP runs until rounding stops it, for `_is_stationary` is the judge
+_SUM_WEIGHT = 1e3  # makes a row of a least-squares problem nearly an equation
+_STATIONARY = 1e-6  # of the gradient: what the constraints may leave unbalanced
+_PROBES = 1e-5, 1e-3  # a near and a far step, over which a smooth gradient turns in proportion
 
 
 class Point(NamedTuple):
@@ -34,8 +41,8 @@ def _lengths(rows: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-def _violation(point: Point, units: np.ndarray, yardstick: Point | None = None) -> float:
-    _, _, above, equal, _ = yardstick or point
+def _violation(point: Point, units: np.ndarray, reference: Point | None = None) -> float:
+    _, _, above, equal, _ = reference or point
     gaps = [
         -point.above[:, 0] / _lengths(above, units),
         np.abs(point.equal[:, 0]) / _lengths(equal, units),
@@ -49,7 +56,7 @@ def minimise(
     """Each round is scaled anew, and kept nearer if the last one ended among missing values."""
     best, radius, missed = start, np.inf, False
     width = np.where(upper > lower, upper - lower, 1.0)
-    floor = np.minimum(np.where(start.x, 1e-3 * np.abs(start.x), 1.0), 1e-3 * width)
+    floor = np.minimum(np.where(start.x, _LEAST_UNIT * np.abs(start.x), 1.0), _LEAST_UNIT * width)
     for _ in range(_RESTARTS):
         units = np.minimum(np.maximum(np.abs(best.x), floor), width)
         box = np.maximum(lower, best.x - radius * units), np.minimum(upper, best.x + radius * units)
@@ -62,7 +69,7 @@ def minimise(
             return best, True, "Converged: no direction within the constraints leads down."
         if moved < 0.9 * radius:
             radius = min(radius, 2.0) / 4
-        if radius < 1e-5:
+        if radius < _LEAST_RADIUS:
             break
     if _violation(best, units) > _FEASIBLE:
         why = "no point was found that meets the constraints. They may contradict each other"
@@ -106,14 +113,14 @@ def _round(
         if part != "pieces":
             return table / _lengths(getattr(start, part), units)[:, None]
         # A wall, from which the line search backs away.
-        table[:, 0] += -start.value + (1e6 * scale if point is None else 0)
+        table[:, 0] += -start.value + (_PENALTY * scale if point is None else 0)
         return table / scale
 
     def objective(u: np.ndarray) -> np.ndarray:
         if not several:
             return rows(u, "pieces")[0]
         rows(u, "pieces")
-        return np.r_[u[-1] + 1e6 * (seen[u[:-1].tobytes()] is None), np.zeros(units.size), 1]
+        return np.r_[u[-1] + _PENALTY * (seen[u[:-1].tobytes()] is None), np.zeros(units.size), 1]
 
     def inequalities(u: np.ndarray) -> np.ndarray:
         bounded = (np.r_[u[-1], np.zeros(units.size), 1] - rows(u, "pieces"))[
@@ -137,7 +144,7 @@ def _round(
                 }
                 for kind, f in parts.items()
             ],
-            options={"ftol": 1e-15, "maxiter": 100 + 3 * units.size},
+            options={"ftol": _FTOL, "maxiter": 100 + 3 * units.size},
         )
     return best, None in seen.values()
 
@@ -161,14 +168,14 @@ def _is_stationary(
 
     matrix = forces(point)
     shares = np.arange(matrix.shape[1]) < top.sum()  # those of the pieces sum to 1
-    weights = nnls(np.vstack([matrix, 1e3 * shares]), np.r_[np.zeros(units.size), 1e3])[0]
+    target = np.r_[np.zeros(units.size), _SUM_WEIGHT]
+    weights = nnls(np.vstack([matrix, _SUM_WEIGHT * shares]), target)[0]
     down = matrix @ weights
-    if (left := np.linalg.norm(down)) <= 1e-6:
+    if (left := np.linalg.norm(down)) <= _STATIONARY:
         return True
     # At a smooth minimum the gradient itself vanishes, and turns round within a tiny step.
     near, far = (
-        evaluate(np.clip(point.x + step * units * down / left, lower, upper))
-        for step in (1e-5, 1e-3)
+        evaluate(np.clip(point.x + step * units * down / left, lower, upper)) for step in _PROBES
     )
     if near is None or far is None:
         return False

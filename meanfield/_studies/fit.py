@@ -22,6 +22,8 @@ from .uncertainty import Linear, correlated
 _REWEIGHTINGS = 6
 _SIMULATED = 200
 _FEWEST_REPLICAS = 10
+_SETTLED = 0.02  # reweighting ends when the series' weights change by less than this share
+_SOLVER_NOISE = 1e-6  # of a series' size: smaller residuals may be the solver's, which are smooth
 
 
 def fit(
@@ -87,7 +89,7 @@ def fit(
         u, before = found.x, spreads
         residuals = problem.residuals(u)
         spreads = problem.spreads(residuals) if known is None else known
-        if np.ptp(np.log(spreads / before)) < 0.02:
+        if np.ptp(np.log(spreads / before)) < _SETTLED:
             break
 
     best = selection.at(vector := problem.vector(u))
@@ -175,7 +177,8 @@ def _errors(
         f"small. If the data come from a finite system, pass its n. Else the model may not fit."
         for i, one in enumerate(problem.series)
         if correlated(
-            residuals[:, problem.owner == i].reshape(one.values.shape), 1e-6 * problem.sizes[i]
+            residuals[:, problem.owner == i].reshape(one.values.shape),
+            _SOLVER_NOISE * problem.sizes[i],
         )
     ]
     sizes = "of size sigma" if measured else "of one size in each series"

@@ -16,8 +16,10 @@ from .._trajectories.trajectory import Trajectory
 from .observations import Series, layout_of, predicted
 from .selection import Selection, with_vector
 
-_RTOL = 1e-9
+_RTOL = 1e-9  # of each run: the solver's errors must stay well below those of any data
 _LOG_REACH = 40.0  # a positive parameter stays within e to this power of its start
+# SciPy's tests on the cost, the step and the gradient: tight, for data may have no noise at all.
+_FTOL, _XTOL, _GTOL = 1e-12, 1e-10, 1e-15
 
 
 class Misfit:
@@ -82,9 +84,9 @@ class Misfit:
             jacobian,
             (self.unknowns(self.selection.lower), self.unknowns(self.selection.upper)),
             x_scale=np.where(self.logged | (u == 0), 1, np.abs(u)),
-            ftol=1e-12,
-            xtol=1e-10,
-            gtol=1e-15,
+            ftol=_FTOL,
+            xtol=_XTOL,
+            gtol=_GTOL,
             max_nfev=200,
         )
 

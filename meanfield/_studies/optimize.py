@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 Function = Callable[[Equilibrium], Any]
 
+_SAME_VALUE = 1e-12  # the largest piece must give back the objective, but for rounding
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Shown):
@@ -213,7 +215,7 @@ def _pieces(function: Callable[[], Array]) -> Array:
     pieces = jax.vmap(lambda entry: jax.core.eval_jaxpr(rest, traced.consts, entry)[0])(
         candidates.reshape(-1, *extreme.aval.shape)
     )
-    return jnp.where(jnp.isclose(pieces.max(), value, rtol=1e-12, atol=0), pieces, value)
+    return jnp.where(jnp.isclose(pieces.max(), value, rtol=_SAME_VALUE, atol=0), pieces, value)
 
 
 @jit

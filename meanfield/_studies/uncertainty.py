@@ -4,8 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.tolerances import NEGLIGIBLE
+
 # An effect this small, beside those of single parameters, is lost in the solver's errors.
 _DEGENERATE = 1e-6
+_INVOLVED = 1e-3  # a parameter with more than this part in such a direction is left open
+# Correlations at which two estimates cannot be told apart: always, and if they are vague too.
+_COLLINEAR, _NEARLY_COLLINEAR = 0.9999, 0.99
 
 
 class Linear:
@@ -15,12 +20,12 @@ class Linear:
         self._pulls, self._seen = jacobian * weights[:, None] ** 2, seen
         matrix = jacobian * (weights * np.sqrt(seen.sum(axis=0)))[:, None]
         lengths = np.linalg.norm(matrix, axis=0)
-        self._idle = lengths <= 1e-9 * lengths.max()
+        self._idle = lengths <= NEGLIGIBLE * lengths.max()
         lengths = np.where(self._idle, np.inf, lengths)
         square = np.vstack([matrix / lengths, np.zeros((len(lengths),) * 2)])
         _, singular, directions = np.linalg.svd(square, full_matrices=False)
         kept = singular > _DEGENERATE
-        self._open = np.linalg.norm(directions[~kept], axis=0) > 1e-3
+        self._open = np.linalg.norm(directions[~kept], axis=0) > _INVOLVED
         half = directions[kept] / singular[kept, None] / lengths
         self.independent = (
             half.T @ half
@@ -60,8 +65,8 @@ class Linear:
         vague = errors > tolerated
         mixed = (
             (self._open & ~self._idle)
-            | (partners > 0.9999)
-            | ((errors > tolerated / 4) & (partners > 0.99))
+            | (partners > _COLLINEAR)
+            | ((errors > tolerated / 4) & (partners > _NEARLY_COLLINEAR))
         )
         names = np.array(labels)
         doubts = [

@@ -12,11 +12,12 @@ from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
 from .._model.spaces import Simplex
 from .._numerics.arrays import EPS
+from .._numerics.tolerances import NEGLIGIBLE
 from .problem import Impulses, Problem
 from .schedule import read_schedule
 from .switching import Chosen
 
-_SUM_SLACK = 1e-9  # of a change's size, by which it may alter the sum of a Simplex
+_LEAST_RTOL = 10 * EPS  # rounding alone would fail a tighter one
 
 
 def read_problem(
@@ -35,7 +36,7 @@ def read_problem(
     if impulses is not None:
         dynamics, impulses = read_impulses(dynamics, impulses, ts[0])
     x0 = None if x0 is None else dynamics.read_state(x0, "x0")
-    rtol = _tolerance(rtol, "rtol", 10 * EPS)
+    rtol = _tolerance(rtol, "rtol", _LEAST_RTOL)
     atol = None if atol is None else _tolerance(atol, "atol", 0.0)
     solver = None if solver is None else Chosen(solver)
     problem = Problem(dynamics, schedule, x0, ts, rtol, atol, impulses, target, solver)
@@ -72,7 +73,7 @@ def read_impulses(
         require(known >= np.asarray(start), known, "The time of impulse", rule)
     if isinstance(sizes, np.ndarray):
         require(np.isfinite(sizes), sizes, "The change of impulse", "finite")
-        leaks = np.abs(sizes.sum(axis=-1)) > _SUM_SLACK * np.abs(sizes).sum(axis=-1)
+        leaks = np.abs(sizes.sum(axis=-1)) > NEGLIGIBLE * np.abs(sizes).sum(axis=-1)
         if isinstance(dynamics.space, Simplex) and leaks.any():
             raise ModelError(
                 "An impulse changes the sum of a row, so it does not stay on a Simplex. Take from "

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import EPS, finite_or_zero, magnitude, select, uniform
+from .._numerics.arrays import finite_or_zero, magnitude, select, uniform
+from .._numerics.tolerances import ROUNDING, TINY
 from .piece import Piece
 from .problem import Problem
 from .sliding import Mode, attach, detach, settle
@@ -32,6 +33,7 @@ _SHARE_SLACK = 1e-9  # how far outside [0, 1] rounding may put the share of a sl
 _PARALLEL = 1e-9  # the sine of the angle between two surfaces that are one
 _LASTING = 1e-4  # of the time so far: a change counts for that long, however short the step
 _SHARP = 1e-3  # a target is hit if its time is known to this share, however small the overshoot
+_LEAST_ERROR = 1e-290  # of a target's value, so that one which underflows to zero is no hit
 
 
 class Event(NamedTuple):
@@ -78,7 +80,9 @@ def first_event(piece: Piece, curve: Any, estimate: Estimate) -> tuple[Event, Ar
     faint *= _matter(piece, t1 - t0, piece.clock(t1), xs[-3], faint)
     if piece.problem.target is not None:
         i, elapsed = piece.mode.cells.size - 1, piece.clock(t1) - ts[0]
-        sharp = (error[i] + 1e-290) * (t1 - t0) < _SHARP * elapsed * jnp.abs(z[-1, i] - z[0, i])
+        sharp = (error[i] + _LEAST_ERROR) * (t1 - t0) < _SHARP * elapsed * jnp.abs(
+            z[-1, i] - z[0, i]
+        )
         faint = faint.at[i].set(_ways(piece, z[-1])[i] * sharp)
     changed = clear.at[-1].set(jnp.where(clear[-1], clear[-1], faint))
     first = jnp.argmax(changed.any(axis=1))
@@ -122,13 +126,13 @@ def _matter(piece: Piece, h: Array, t: Array, x: Array, ways: Array) -> Array:
 def _coarseness(piece: Piece, z: Array, slack: Array, ways: Array) -> Array:
     """Over 1 if an argument may leave its cell between samples, or may cross more than once."""
     moves, sizes = finite_or_zero(z - z[0]), finite_or_zero(jnp.abs(z).max(axis=0))
-    hull, slack = z[0] + _TO_BERNSTEIN @ moves, slack + 64 * EPS * sizes
+    hull, slack = z[0] + _TO_BERNSTEIN @ moves, slack + ROUNDING * sizes
     strays = jax.vmap(_ways, (None, 0, None))(piece, hull[1:], slack).any(axis=0)
     turns = jnp.any(ways * jnp.diff(hull, axis=0) < -slack, axis=0)
     # Five samples say nothing of a longer wave. Its wiggle keeps the steps from growing that long.
     widths = jnp.append(piece.problem.switches.widths, jnp.ones(piece.mode.leaders.size))
     wiggle = jnp.abs(_TO_CHEBYSHEV[3:] @ moves).sum(axis=0)
-    wiggle /= _WIGGLE * jnp.minimum(sizes, widths) + 4 * slack + 1e-300
+    wiggle /= _WIGGLE * jnp.minimum(sizes, widths) + 4 * slack + TINY
     return jnp.maximum(
         jnp.minimum(wiggle.max(), _HALVING), _HALVING * jnp.where(ways, turns, strays).any()
     )

@@ -21,6 +21,7 @@ from .sliding import Mode
 _INSTANT = 1e-14
 _LEAK = 1e-11  # a conserved total that changes by less than this share of its terms is rounded
 _RATE_SLACK = 100  # a rate may be as negative as this many tolerances in the state would make it
+_LEAST_SIZE = 1e-30  # of the largest entry: the scale of one that is zero
 
 
 @jax.tree_util.register_dataclass
@@ -111,7 +112,7 @@ def _on_tangent(drift: Callable, laws: Any, x: Array, shift: Array) -> Map:
     jacobian = linearised(drift, x)
     terms = jnp.abs(finite_or_zero(jacobian(x * uniform(x.shape))))
     # Each law replaces the equation with the largest terms, which has the largest rounding error.
-    dependent, sizes = laws.dependent(terms), jnp.abs(x) + 1e-30 * magnitude(x)
+    dependent, sizes = laws.dependent(terms), jnp.abs(x) + _LEAST_SIZE * magnitude(x)
     solve = factor_on_tangent(jacobian, laws, dependent, sizes, shift).solve
     rounding = _LEAK * magnitude(finite_or_zero(jacobian(uniform(x.shape)))) * magnitude(x)
 

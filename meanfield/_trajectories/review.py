@@ -8,6 +8,7 @@ from jax import Array
 from .._errors import Status
 from .._model.cutoff import TOLERATED
 from .._numerics.arrays import magnitude
+from .._numerics.tolerances import TINY
 from .piece import Piece
 
 # Beside the codes of `Status`.
@@ -21,11 +22,15 @@ _VANISHING = 1e-60  # none is shorter
 # A run is given up when, at the speed of its last _REVIEW steps, it needs _HOPELESS more.
 _REVIEW, _HOPELESS = 50_000, 1e9
 _BLOWN_UP = 1e14  # the state's speed times the time so far, over its size at the start
+_USUAL_RTOL = 1e-8  # below this, the mass tolerated at a cut-off falls with rtol
+_EDGE_NOISE = 10  # times atol: a mass at the cut-off that may be the solver's own error
 
 
 def tolerated_at_cutoff(rtol: Array, atol: Array) -> Array:
     """The solver's own errors put up to about atol there."""
-    return jnp.maximum(TOLERATED * jnp.minimum(rtol / 1e-8, 1), 10 * atol.ravel()[-1])
+    return jnp.maximum(
+        TOLERATED * jnp.minimum(rtol / _USUAL_RTOL, 1), _EDGE_NOISE * atol.ravel()[-1]
+    )
 
 
 def review(
@@ -36,7 +41,7 @@ def review(
     elapsed, steps = now - problem.ts[0], control.steps - last[1]
     due = steps >= _REVIEW
     stuck = due & ((problem.ts[-1] - now) * steps > _HOPELESS * (now - last[0]))
-    stuck |= ~(control.h > _VANISHING * elapsed + 1e-300)
+    stuck |= ~(control.h > _VANISHING * elapsed + TINY)
     outside, negative = (excess > 0.5 for excess in piece.trespass(t, x))
     stuck |= (outside | negative) & (control.h <= _AT_BARRIER * elapsed)
     speed = jnp.max(jnp.abs(problem.smooth_drift(now, x, piece.mode.cells)))

@@ -15,6 +15,8 @@ from .._numerics.program import Program
 
 Schedule = Mapping[str, Callable[[Array], Any]]
 
+_INSPECTED = 512  # even intervals of a run, and about as many of its save times
+
 
 def read_schedule(dynamics: Dynamics, schedule: Any) -> dict[str, Program]:
     """A user's schedule, traced so that it keeps the meaning that it has now."""
@@ -43,4 +45,5 @@ def dynamics_at(dynamics: Dynamics, schedule: Schedule, t: Array) -> Dynamics:
 
 def inspected(ts: Array) -> Array:
     """The times at which a schedule's values are checked before a run."""
-    return jnp.concatenate([jnp.linspace(ts[0], ts[-1], 513), ts[:: ts.size // 512 + 1]])
+    even = jnp.linspace(ts[0], ts[-1], _INSPECTED + 1)
+    return jnp.concatenate([even, ts[:: ts.size // _INSPECTED + 1]])

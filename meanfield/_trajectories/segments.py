@@ -38,6 +38,9 @@ _SHORTEST = 1e-30  # of the run's length: a segment's, so that an event at its v
 
 bounded(diffrax.diffeqsolve)
 
+# These move a parameter off any special value, such as 0 or 1, at which a further law would hold.
+_GENERIC_FACTOR, _GENERIC_SHIFT = 1.1, 0.013
+
 
 def _implicit_cost(problem: Problem) -> float:
     return implicit_cost(problem.x0.size, has_resolvent(problem))
@@ -52,8 +55,8 @@ def laws_of(problem: Problem) -> Laws:
     """A law must hold for every value that the schedule takes, so it is sought at a generic one."""
     problem = lax.stop_gradient(problem)
     values = values_at(problem.dynamics, problem.schedule, problem.ts[0])
-    generic = problem.dynamics.with_params({name: 1.1 * values[name] + 0.013 for name in values})
-    return find_laws(generic.model, problem.x0.ravel())
+    generic = {name: _GENERIC_FACTOR * values[name] + _GENERIC_SHIFT for name in values}
+    return find_laws(problem.dynamics.with_params(generic).model, problem.x0.ravel())
 
 
 def segment(system: Any, run: Run, laws: Laws | None, reverse_mode: bool = False) -> Run:

@@ -27,6 +27,7 @@ _FEWEST_STABILISED = 13  # entries: for fewer, an implicit step is as cheap
 # Past these shares of the longest stable step, the stabilised and the implicit method may pay.
 _STRAINED = (0.7, 0.25)
 _GAIN = 12  # the stabilised method's longest step, in those of Tsit5
+_LEAST_GROWTH, _MOST_GROWTH = 1.02, 2  # of its step: the range of the limit on the next
 
 
 def implicit_cost(size: int, structured: bool) -> float:
@@ -77,7 +78,7 @@ class Switching(Solver):
         )
         new = lax.stop_gradient(self._reconsider(choice, t1 - t0, self.end - t1, strain))
         # A leap past the stabilised method's reach is rejected only after fast modes have grown.
-        reach = jnp.clip(_GAIN * choice.stride, 1.02 * (t1 - t0), 2 * (t1 - t0))
+        reach = jnp.clip(_GAIN * choice.stride, _LEAST_GROWTH * (t1 - t0), _MOST_GROWTH * (t1 - t0))
         longest = jnp.where(choice.method == STABILISED, reach, jnp.inf)
         longest = jnp.where(new.method < choice.method, choice.stride, longest)
         smoothing = estimate.smoothing * (strain > _STRAINED[0])  # it would hold back growth

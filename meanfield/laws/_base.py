@@ -18,12 +18,18 @@ from .._display.tables import Table, format_value
 from .._errors import ModelError, SolverError, is_traced
 from .._model.params import as_floats, known_value, require
 from .._numerics.compiling import jit
+from .._numerics.tolerances import HUGE, TINY
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 _POINTWISE = ("pdf", "pmf", "cdf", "sf", "ppf", "laplace", "laplace_sf", "pgf")
+_SPAN = 1e-12, 1e4  # in means: where the bulk of a law is first looked for
+_LARGEST_MEAN, _HEAVY_SCALE = 1e290, 1e8  # past the first that overflows, and the second stands in
+_ON_ATOM = 1e-13  # of an atom's place: a quantile this near is the atom
+_BEFORE_JUMP = 1e-6  # of a plot's margin: a point this far left of a jump draws it upright
+_TIE = 1e-15  # of a probability: a few roundings
 
 
 def _pointwise(method: Callable) -> Callable:
@@ -138,14 +144,15 @@ class Law(eqx.Module):
 
     def _grid(self) -> np.ndarray:
         """Points that cover the bulk of the law, for tables and plots."""
-        least, top = float(self.support()[0]), float(self.cdf(np.full(256, 1e300))[0])
-        if not top > 1e-300:
+        least, top = float(self.support()[0]), float(self.cdf(np.full(256, HUGE))[0])
+        if not top > TINY:
             raise ModelError(f"The values of {self} are too large to hold in a float.")
         mean = float(self.mean())
         if least == -np.inf:
             x = mean + float(self.std()) * np.linspace(-12, 12, 256)
         else:
-            x = least + np.geomspace(1e-12, 1e4, 256) * (mean - least if mean < 1e290 else 1e8)
+            scale = mean - least if mean < _LARGEST_MEAN else _HEAVY_SCALE
+            x = least + np.geomspace(*_SPAN, 256) * scale
         # Zoom in with the cdf, which compiles far faster than the quantiles.
         for _ in range(3):
             cdf = np.maximum.accumulate(self.cdf(x)) / top
@@ -210,7 +217,7 @@ def _least_reaching(law: Law, q: Array) -> Array:
 
     def narrow(state: tuple) -> tuple:
         low, high, lost, first = state
-        climb = jnp.minimum(jnp.maximum(low + (6 << 52), bits(1.0)), bits(1e300))
+        climb = jnp.minimum(jnp.maximum(low + (6 << 52), bits(1.0)), bits(HUGE))
         middle = jnp.where(high == bits(jnp.inf), climb, low + (high - low + 1) // 2)
         middle = jnp.where(first, low + 1, middle)  # the least value itself may be an atom
         x, lower = lax.bitcast_convert_type(middle, float), q < 0.5
@@ -223,7 +230,7 @@ def _least_reaching(law: Law, q: Array) -> Array:
 
     def is_open(state: tuple) -> Array:
         low, high, lost, _ = state
-        return jnp.any((high - low > 1) & (low < bits(1e300)) & ~lost & (q > 0) & (q < 1))
+        return jnp.any((high - low > 1) & (low < bits(HUGE)) & ~lost & (q > 0) & (q < 1))
 
     _, high, lost, _ = lax.while_loop(is_open, narrow, (bits(least) - 1, bits(bound), q < 0, True))
     x = jnp.where(lost, jnp.nan, lax.bitcast_convert_type(high, float))
@@ -265,7 +272,7 @@ class Continuous(Law):
     def ppf(self, q: Any) -> Array:
         x, (places, masses) = _least_reaching(self, q), self.atoms()
         places = jnp.where(jnp.isfinite(places), places, -1.0)
-        on_atom = (jnp.abs(x[:, None] - places) <= 1e-13 * places) & (masses > 0)
+        on_atom = (jnp.abs(x[:, None] - places) <= _ON_ATOM * places) & (masses > 0)
         inner = (q > 0) & (q < 1) & jnp.isfinite(x) & ~on_atom.any(axis=1)
         start = jnp.where(inner, x, 1.0)
 
@@ -282,7 +289,7 @@ class Continuous(Law):
         margin = 0.03 * ((high - low) or high or 1.0)
         jumps = places[(places >= low) & (places <= high)]
         steps = np.linspace(low - margin, high + margin, 400)
-        return np.unique(np.r_[steps, jumps, jumps - 1e-6 * margin])
+        return np.unique(np.r_[steps, jumps, jumps - _BEFORE_JUMP * margin])
 
 
 class Discrete(Law):
@@ -298,7 +305,7 @@ class Discrete(Law):
 
     def ppf(self, q: Any) -> Array:
         # A quantile that is hit exactly must not be passed over for a rounding error.
-        return jnp.ceil(_least_reaching(self, jnp.where(q == 1, q, q * (1 - 1e-15))))
+        return jnp.ceil(_least_reaching(self, jnp.where(q == 1, q, q * (1 - _TIE))))
 
     def _points(self, low: float, high: float) -> np.ndarray:
         return np.unique(np.round(np.linspace(np.floor(low), np.ceil(high) + 1, 400)))

@@ -10,12 +10,15 @@ from jax.scipy import special
 
 from .._errors import ModelError
 from .._model.params import known_value
+from .._numerics.tolerances import FAR, HUGE
 from ._base import Discrete, parameter
+
+_SUM_SLACK = 1e-8  # a table may come from a solver, and its sum be off by that one's tolerance
 
 
 def as_count(k: Array) -> tuple[Array, Array]:
     """Whether k is one of 0, 1, 2, …, and the greatest of those at most k that is safe to use."""
-    return (k >= 0) & (k == jnp.floor(k)) & (k < 1e250), jnp.floor(jnp.clip(k, 0, 1e250))
+    return (k >= 0) & (k == jnp.floor(k)) & (k < FAR), jnp.floor(jnp.clip(k, 0, FAR))
 
 
 def from_factorial(factorial: list[Array]) -> Array:
@@ -102,7 +105,7 @@ class Tabulated(Discrete):
         self.probabilities = parameter(probabilities, "probabilities", "at least 0", ndim=1)
         self.at_infinity = parameter(at_infinity, "at_infinity", "at least 0")
         total = known_value(self.probabilities.sum() + self.at_infinity)
-        if total is not None and abs(total - 1) > 1e-8:
+        if total is not None and abs(total - 1) > _SUM_SLACK:
             raise ModelError(f"The probabilities sum to {total:g}, but must sum to 1.")
 
     def _look_up(self, table: Array, k: Array) -> Array:
@@ -125,7 +128,7 @@ class Tabulated(Discrete):
 
     def support(self) -> tuple[Any, Any]:
         k = jnp.where(self.probabilities > 0, jnp.arange(self.probabilities.size), jnp.nan)
-        return jnp.fmin(jnp.nanmin(k), 1e300), jnp.where(
+        return jnp.fmin(jnp.nanmin(k), HUGE), jnp.where(
             self.at_infinity > 0, jnp.inf, jnp.nanmax(k)
         )
 

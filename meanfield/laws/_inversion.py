@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.tolerances import TINY
+
 LogTransform = Callable[[Array], Array]
 
 # Images of the function lie at 5t, 9t, …, damped by exp(−32); rounding errors grow by exp(8).
@@ -22,6 +24,13 @@ _MOST_BLOCKS = 1024
 _CHUNK = 256
 # The binomial average of a block's last 25 alternating partial sums, as a weight for each term.
 _TAPER = np.r_[np.ones(7), np.cumsum(np.poly(-np.ones(24)))[::-1] / 2**24].repeat(2)
+
+# A transform that is itself ill-conditioned never gives 12 digits, and is let off with 7.
+_FIRST_RTOL, _LATER_RTOL, _LAST_RTOL = 1e-12, 1e-9, 1e-7
+_TERM_ROUNDING = 3e-15  # of a term, for each unit of the logarithm that it is computed from
+_LOG_ZERO_LEVEL, _LOG_ZERO_TERM = -1e4, -1e3  # for log 0: finite, yet their exponentials are 0
+_NEAREST, _FARTHEST = 1e-2, 1e6  # over t: the saddle is sought from its bound to the right of 0
+_CLEARANCE = 1e-13  # of that bound, so that rounding never puts a trial on it
 
 
 def invert(
@@ -47,11 +56,11 @@ def invert(
     saddle = 0 * fixed if leftmost is None else _saddle(log_transform, fixed, leftmost)
     line, spacing = saddle + _DAMPING / fixed, jnp.pi / (2 * fixed)
     level = lax.stop_gradient(log_transform(line + 0j).real)
-    level = jnp.where(level == -jnp.inf, -1e4, level)
+    level = jnp.where(level == -jnp.inf, _LOG_ZERO_LEVEL, level)
     size = jnp.exp(level + line * fixed + jnp.log(spacing / jnp.pi))
     zero = jnp.zeros_like(t)
     # A value that underflows, or a function that is zero, needs no terms.
-    start = 0, zero, zero, zero, size <= 1e-300
+    start = 0, zero, zero, zero, size <= TINY
     counts = 4 * lax.stop_gradient(ripples(fixed)), 2 * fixed if lattice else jnp.inf + zero
     args = log_transform, t, line, spacing, level, counts
     _, _, estimate, _, settled = eqxi.while_loop(
@@ -78,16 +87,14 @@ def _add_block(args: tuple, state: tuple) -> tuple:
     moved = (t - lax.stop_gradient(t))[:, None]
     logs = transform(s.ravel()).reshape(s.shape) - level[:, None] + s * moved
     weights = jnp.where(k == 0, 0.5, (1 + jnp.sign(last[:, None] - k)) / 2)
-    logs = jnp.where(settled[:, None] | (logs.real == -jnp.inf), -1e3, logs)
+    logs = jnp.where(settled[:, None] | (logs.real == -jnp.inf), _LOG_ZERO_TERM, logs)
     terms = (jnp.exp(logs) * np.resize([1, 1j, -1, -1j], _BLOCK)).real * weights
     estimate = jnp.where(settled, estimate, total + terms @ _TAPER)
     # Estimates are compared when the terms have doubled, so their difference measures the error.
-    # A transform that is itself ill-conditioned never gives 12 digits, and is let off with 7.
     doubled = (block + 1) & block == 0
-    relative = jnp.where(block < 4, 1e-12, jnp.where(block < 16, 1e-9, 1e-7))
-    close = jnp.abs(estimate - earlier) <= relative * jnp.abs(estimate) + 3e-15 * (
-        1 + jnp.abs(level)
-    )
+    relative = jnp.where(block < 4, _FIRST_RTOL, jnp.where(block < 16, _LATER_RTOL, _LAST_RTOL))
+    rounding = _TERM_ROUNDING * (1 + jnp.abs(level))
+    close = jnp.abs(estimate - earlier) <= relative * jnp.abs(estimate) + rounding
     settled |= (doubled & close & (block > 0) & (k[0] >= least)) | jnp.isnan(estimate)
     return (
         block + 1,
@@ -111,6 +118,6 @@ def _saddle(log_transform: LogTransform, t: Array, leftmost: Array) -> Array:
         right = (heights[1] < heights[0]) & jnp.isfinite(heights[1])
         return jnp.where(right, inner[0], low), jnp.where(right, high, inner[1])
 
-    reach = jnp.log(1e6 - leftmost * t)
-    low, _ = lax.fori_loop(0, 22, narrow, (jnp.log(1e-2 - 1e-13 * leftmost * t), reach))
+    reach = jnp.log(_FARTHEST - leftmost * t)
+    low, _ = lax.fori_loop(0, 22, narrow, (jnp.log(_NEAREST - _CLEARANCE * leftmost * t), reach))
     return leftmost + jnp.exp(low) / t

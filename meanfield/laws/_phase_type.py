@@ -11,12 +11,15 @@ from .._errors import ModelError, is_traced
 from .._model.base import Model
 from .._model.ode import ode
 from .._model.spaces import Simplex
+from .._numerics.tolerances import LAST_DIGITS, NEGLIGIBLE
 from ._base import Continuous, parameter
 from ._standard import Erlang, Exponential, Hyperexponential
 from ._sums import Hypoexponential
 
 _MOST_PHASES = 500
 _DOUBLINGS = 128
+_MOST_JUMPS = 1e9  # to follow one by one; past that, samples come from the quantiles
+_POSITIVE = 1e-200  # keeps the entries of a power iteration from underflowing to zero
 
 
 class PhaseType(Continuous):
@@ -127,15 +130,14 @@ class PhaseType(Continuous):
         generator = lax.stop_gradient(self.generator)
         inverse = jnp.linalg.inv(-generator)
         v = lax.fori_loop(
-            0, 200, lambda _, v: inverse @ v / v.max() + 1e-200, jnp.ones(len(inverse))
+            0, 200, lambda _, v: inverse @ v / v.max() + _POSITIVE, jnp.ones(len(inverse))
         )
         return jnp.min(v / (inverse @ v))
 
     def atoms(self) -> tuple[Array, Array]:
         mass = 1 - self.initial.sum()
-        return jnp.zeros(1), jnp.where(jnp.abs(mass) < 1e-14, mass - lax.stop_gradient(mass), mass)[
-            None
-        ]
+        mass = jnp.where(jnp.abs(mass) < LAST_DIGITS, mass - lax.stop_gradient(mass), mass)
+        return jnp.zeros(1), mass[None]
 
     def raw_moment(self, k: int) -> Array:
         v = jnp.ones_like(self.initial)
@@ -147,7 +149,7 @@ class PhaseType(Continuous):
         generator, n = np.asarray(self.generator), self.initial.size
         rates = -np.diag(generator)
         onward = np.cumsum(generator / rates[:, None] + np.eye(n), axis=1)
-        if count * float(self.mean()) * rates.max() > 1e9:  # too many jumps to follow
+        if count * float(self.mean()) * rates.max() > _MOST_JUMPS:
             return super().sample(random, count)
         phase = np.searchsorted(np.cumsum(self.initial), random.random(count), side="right")
         times, alive = np.zeros(count), np.arange(count)
@@ -173,10 +175,10 @@ def _check_size(n: int) -> None:
 
 
 def _check(initial: np.ndarray, generator: np.ndarray) -> None:
-    if initial.sum() > 1 + 1e-9:
+    if initial.sum() > 1 + NEGLIGIBLE:
         raise ModelError(f"initial sums to {initial.sum():g}, but must sum to at most 1.")
     between, exits = generator - np.diag(np.diag(generator)), -generator.sum(axis=1)
-    rounding = 1e-14 * np.abs(np.diag(generator))
+    rounding = LAST_DIGITS * np.abs(np.diag(generator))
     if np.any(between < 0) or np.any(exits < -rounding):
         raise ModelError("generator needs rates of at least 0 off its diagonal, and row sums ≤ 0.")
     ends = exits > rounding

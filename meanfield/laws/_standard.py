@@ -10,12 +10,15 @@ from jax.scipy import special
 
 from .._errors import ModelError
 from .._model.params import known_value
+from .._numerics.tolerances import FAR, NEGLIGIBLE
 from ._base import Continuous, parameter
+
+_SERIES_RADIUS = 1e-3  # below this, five terms of a series are exact to rounding
 
 
 def relative_expm1(x: Array) -> Array:
     """(exp(x) − 1)/x, smooth through 0."""
-    small = jnp.abs(x) < 1e-3
+    small = jnp.abs(x) < _SERIES_RADIUS
     safe = jnp.where(small, 1.0, x)
     return jnp.where(
         small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5))), jnp.expm1(safe) / safe
@@ -30,7 +33,7 @@ class _GammaFamily(Continuous):
         return 1.0
 
     def _inside(self, x: Array) -> tuple[Array, Array]:
-        inside = (x > 0) & (x < 1e250)
+        inside = (x > 0) & (x < FAR)
         return inside, self.rate * jnp.where(inside, x, 1.0)
 
     def pdf(self, x: Any) -> Array:
@@ -120,11 +123,11 @@ class Hyperexponential(Continuous):
         self.rates = parameter(rates, "rates", ndim=1)
         if self.weights.size != self.rates.size:
             raise ModelError(f"There are {self.weights.size} weights, but {self.rates.size} rates.")
-        if (known := known_value(self.weights)) is not None and abs(known.sum() - 1) > 1e-9:
+        if (known := known_value(self.weights)) is not None and abs(known.sum() - 1) > NEGLIGIBLE:
             raise ModelError(f"weights sum to {known.sum():g}, but must sum to 1.")
 
     def _exponents(self, x: Array) -> Array:
-        return -jnp.where(x < 0, 0.0, jnp.minimum(x, 1e250))[:, None] * self.rates
+        return -jnp.where(x < 0, 0.0, jnp.minimum(x, FAR))[:, None] * self.rates
 
     def pdf(self, x: Any) -> Array:
         return (x >= 0) * (jnp.exp(self._exponents(x)) @ (self.weights * self.rates))

@@ -16,6 +16,11 @@ from ._inversion import invert
 from ._transform import ByTransform
 
 _SUMMED = 48  # up to this many rates are summed one by one
+_MARGIN = 1e-3  # around the logarithms of the rates, so that equal ones still span an interval
+_LARGE = 1e100  # up to here a square stays in range
+_SHRINK, _LOG_SHRUNK = 1e-150, np.log(1e300)  # a factor for more, and what it takes off log(x²)
+_SERIES_RADIUS = 1e-4  # below this, four terms of a series are exact to rounding
+_LEAST_RATE = 1e-150  # stands for a rate of zero, which is divided by
 
 
 def _nodes_needed(spread: Any, xp: Any) -> Any:
@@ -37,7 +42,7 @@ class Hypoexponential(ByTransform):
         self.rates = parameter(rates, "rates", ndim=1)
         known = known_value(lax.stop_gradient(self.rates)) if self.rates.size > _SUMMED else None
         spread = 14.0 if known is None else np.log(known.max() / known.min())
-        self._nodes = 8 * int(_nodes_needed(spread + 0.003, np) // 8 + 1)
+        self._nodes = 8 * int(_nodes_needed(spread + 3 * _MARGIN, np) // 8 + 1)
 
     def _quadrature(self) -> tuple[Array, Array]:
         """Mean times m and weights w, such that Σ w·f(m) is the sum of a smooth f over the phases.
@@ -47,7 +52,7 @@ class Hypoexponential(ByTransform):
         if self.rates.size <= max(_SUMMED, self._nodes):
             return 1 / self.rates, jnp.ones(self.rates.size)
         logs, n = jnp.log(self.rates), self._nodes
-        low, high = lax.stop_gradient((logs.min() - 1e-3, logs.max() + 1e-3))
+        low, high = lax.stop_gradient((logs.min() - _MARGIN, logs.max() + _MARGIN))
         angles = np.pi * (np.arange(n) + 0.5) / n
         phases = jnp.arccos((2 * logs - low - high) / (high - low))
         moments = jax.vmap(lambda k: jnp.cos(k * phases).sum())(jnp.arange(n))
@@ -60,19 +65,19 @@ class Hypoexponential(ByTransform):
         # log1p in real arithmetic, which is several times faster than XLA's complex one.
         x, y = s.real[:, None] * means, s.imag[:, None] * means
         small = jnp.abs(x) + jnp.abs(y) < 0.5
-        scale = lax.stop_gradient(jnp.where(jnp.abs(x) + jnp.abs(y) > 1e100, 1e-150, 1.0))
+        scale = lax.stop_gradient(jnp.where(jnp.abs(x) + jnp.abs(y) > _LARGE, _SHRINK, 1.0))
         square = jnp.where(small, x * (2 + x) + y * y, (scale * (1 + x)) ** 2 + (scale * y) ** 2)
         size = jnp.where(
             small,
             jnp.log1p(square),
-            jnp.log(jnp.where(small, 1, square)) + (scale < 1) * np.log(1e300),
+            jnp.log(jnp.where(small, 1, square)) + (scale < 1) * _LOG_SHRUNK,
         )
         return -lax.complex(size @ weights / 2, jnp.arctan2(y, 1 + x) @ weights)
 
     def log_laplace_sf(self, s: Array) -> Array:
         # Near 0 the derivatives of (1 − laplace)/s cancel, so there its series is summed.
         (means, weights), mean = self._quadrature(), self.mean()
-        near = jnp.abs(s * mean) < 1e-4
+        near = jnp.abs(s * mean) < _SERIES_RADIUS
         z, s = jnp.where(near, -s * mean, 0.0), jnp.where(near, 1 / mean, s)
         ratio = jnp.polyval(jnp.array([weights @ (means / mean) ** j / j for j in (4, 3, 2, 1)]), z)
         series = jnp.log(mean * ratio) + z * ratio / 2 + (z * ratio) ** 2 / 24
@@ -123,13 +128,13 @@ class MixedPoisson(Discrete):
         def at(s: Array) -> Array:
             return transform(-jnp.expm1(-s))
 
-        leftmost = -jnp.log1p(jnp.minimum(decay / self._rate, 1e100))
+        leftmost = -jnp.log1p(jnp.minimum(decay / self._rate, _LARGE))
         later = invert(at, jnp.maximum(k, 1), leftmost, lattice=True)
         return jnp.where(k == 0, jnp.exp(transform(jnp.ones(1, complex)).real), later.clip(0, 1))
 
     @property
     def _rate(self) -> Array:
-        return self.rate + 1e-150
+        return self.rate + _LEAST_RATE
 
     def _log_pgf(self, u: Array) -> Array:
         return self.time.log_laplace_pdf(self._rate * u)

@@ -16,8 +16,14 @@ from .._errors import ModelError, is_traced
 from .._model.params import as_floats
 from .._model.tracing import call
 from .._numerics.closures import closed
+from .._numerics.tolerances import HUGE, NEGLIGIBLE
 from ._base import Continuous, parameter
 from ._inversion import LogTransform, invert
+
+_SHORTEST = 1e-100  # of the mean: the time that stands for 0
+_SHORTEST_WITH_ATOM = 1e-7  # subtracting an atom from the transform cancels at large s
+_RADII = 1e-30, 1e30  # between which a circle for Cauchy's formula is sought
+_ANALYTIC = 1e-12  # the error in the two Fourier terms that are known beforehand
 
 
 class ByTransform(Continuous):
@@ -39,7 +45,7 @@ class ByTransform(Continuous):
         return self.atoms()[1].sum()
 
     def _shortest(self) -> Any:
-        return 1e-100
+        return _SHORTEST
 
     def _leftmost(self, decay: Any) -> Array | None:
         return -jnp.asarray(decay)
@@ -50,7 +56,7 @@ class ByTransform(Continuous):
     def _invert(self, transform: LogTransform, x: Array, decay: Any, at_infinity: Any) -> Array:
         # Zero stands for its right limit.
         unit = lax.stop_gradient(jnp.fmin(self.mean(), 1.0))
-        t = jnp.where((x < 0) | (x == jnp.inf), unit, jnp.clip(x, self._shortest() * unit, 1e300))
+        t = jnp.where((x < 0) | (x == jnp.inf), unit, jnp.clip(x, self._shortest() * unit, HUGE))
         values = invert(transform, t, self._leftmost(decay), ripples=self._ripples)
         return jnp.where(x == jnp.inf, at_infinity, jnp.maximum(values, 0))
 
@@ -98,14 +104,14 @@ class FromLaplace(ByTransform):
 
     def __check_init__(self) -> None:
         total = jax.vmap(lambda s: self._whole(s))(jnp.zeros(1))
-        if not is_traced(total) and jnp.all(jnp.abs(total - 1) > 1e-9):
+        if not is_traced(total) and jnp.all(jnp.abs(total - 1) > NEGLIGIBLE):
             raise ModelError(f"The transform is {total[0]:g} at s = 0, but must be 1.")
 
     def _whole(self, s: Array) -> Array:
         return call(self._function, "The transform", s, *self.params)
 
     def _shortest(self) -> Any:
-        return jnp.where(self.atom > 0, 1e-7, 1e-100)  # subtracting the atom cancels at large s
+        return jnp.where(self.atom > 0, _SHORTEST_WITH_ATOM, _SHORTEST)
 
     def _leftmost(self, decay: Any) -> None:
         return None  # a transform that underflows or cancels would mislead the search
@@ -141,7 +147,7 @@ class FromLaplace(ByTransform):
 
     def _moment_on_circle(self, k: int) -> Array:
         """By Cauchy's formula; NaN if the transform is not analytic on a small disc around 0."""
-        trials = np.geomspace(1e-30, 1e30, 200)
+        trials = np.geomspace(*_RADII, 200)
         values = lax.stop_gradient(jax.vmap(self._whole)(jnp.asarray(trials)))
         # Rounding spoils such a formula near 0, so the scale is found from the right.
         radius = jnp.max(jnp.where(values > 1 - (1 - self.atom) / 10, trials, 0.0))
@@ -149,8 +155,8 @@ class FromLaplace(ByTransform):
             jnp.fft.fft(jax.vmap(self._whole)(-radius * np.exp(2j * np.pi * np.arange(64) / 64)))
             / 64
         )
-        sound = jnp.abs(terms[-1]) + jnp.abs(terms[0] - 1) < 1e-12
-        sound &= (k <= 20) & (jnp.abs(terms[k % 64]) > 1e-9)
+        sound = jnp.abs(terms[-1]) + jnp.abs(terms[0] - 1) < _ANALYTIC
+        sound &= (k <= 20) & (jnp.abs(terms[k % 64]) > NEGLIGIBLE)
         return jnp.where(
             sound, terms[k % 64].real * math.factorial(min(k, 20)) / radius**k, jnp.nan
         )
