@@ -11,11 +11,14 @@ from jax.scipy.special import gammainc
 import meanfield as mf
 
 from .._arithmetic import series_quotient
+from .._tolerances import SERIES_RADIUS, TINY
+
+_LATEST = 1e305  # stands for an infinite time, where a decay rate may itself be tiny
 
 
 def _exprel(x: Array) -> Array:
     """(exp(x) − 1)/x, smooth through 0."""
-    small = jnp.abs(x) < 1e-4
+    small = jnp.abs(x) < SERIES_RADIUS
     return jnp.where(small, 1 + x / 2 + x**2 / 6 + x**3 / 24, jnp.expm1(x) / jnp.where(small, 1, x))
 
 
@@ -47,7 +50,7 @@ class InfiniteServerBusyPeriod(_InfiniteServer):
 
         early = jnp.exp(-load) * terms(1).sum(axis=1) - terms(0)[:, 1:].sum(axis=1)
         decay, log_weight = self._pole()
-        late = log_weight - decay * jnp.clip(u, 1, 1e305)
+        late = log_weight - decay * jnp.clip(u, 1, _LATEST)
         settled = u > jnp.clip(36 / (2 - jnp.log(rate)), 4, 12)
         return jnp.where(settled, -jnp.expm1(late), early), jnp.where(
             settled, jnp.exp(late), 1 - early
@@ -106,7 +109,7 @@ class InfiniteServerBusyPeriod(_InfiniteServer):
             *(-gammainc(j + 1.0, self._load) / self.arrival**j for j in range(1, k + 1)),
         ]
         moment = series_quotient(succeeding, failing)[k] * float(math.factorial(k))
-        return jnp.where(alone > 1e-300, moment, jnp.inf)
+        return jnp.where(alone > TINY, moment, jnp.inf)
 
 
 class InfiniteServerDrainingTime(_InfiniteServer):

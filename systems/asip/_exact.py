@@ -10,8 +10,15 @@ from jax import Array, lax
 import meanfield as mf
 
 from .._arithmetic import bisect, series_quotient
+from .._tolerances import LOG_HUGE, TINY
 
 laws = mf.laws
+
+_POLE_MARGIN = 1e-7  # the share by which a decay rate stays short of the computed pole
+_MOST_DRAWN = 1e15  # a Poisson count with a larger mean is taken to be that mean
+# A difference quotient gives way to the slope at its midpoint where the logarithm changes this
+# little: as that slope predicts, and in fact.
+_NEAR_BY_SLOPE, _NEAR_BY_CHANGE = 1e-5, 1e-4
 
 
 def first_occupied(arrival: Array, gates: Array) -> laws.Tabulated:
@@ -48,7 +55,7 @@ class BusyPeriod(_OfLattice):
             jnp.maximum(whole.real + jnp.log(self.arrival), jnp.log(jnp.abs(s)))
         )
         top = jnp.where(jnp.isfinite(top), top, 0.0)
-        scaled = s * jnp.exp(-jnp.maximum(top, -700))
+        scaled = s * jnp.exp(-jnp.maximum(top, -LOG_HUGE))
         total = self.arrival * jnp.exp(whole - top) + scaled
         far = top + jnp.log(jnp.where(near, 1.0, total) / jnp.where(near, 1.0, w))
         return (
@@ -76,8 +83,8 @@ class BusyPeriod(_OfLattice):
             whole = traversal.log_laplace_pdf(w[None] + 0j)[0].real
             return ~((whole + jnp.log(arrival) - log_rate) * w > 0)
 
-        low, _ = bisect(is_past, -700, jnp.log(arrival + traversal.decay()))
-        return jnp.where(low > -700, jnp.exp(low) * (1 - 1e-7), 0.0)
+        low, _ = bisect(is_past, -LOG_HUGE, jnp.log(arrival + traversal.decay()))
+        return jnp.where(low > -LOG_HUGE, jnp.exp(low) * (1 - _POLE_MARGIN), 0.0)
 
     def log_mean(self) -> Array:
         """The logarithm of the mean (10), which itself overflows in a long lattice."""
@@ -100,7 +107,7 @@ class BusyPeriod(_OfLattice):
         failing = [empty, *(-reach @ part for part in parts)]
         succeeding = [empty, *(empty * part[-1] for part in parts)]
         moment = series_quotient(succeeding, failing)[k] * np.prod(np.arange(1.0, k + 1))
-        return jnp.where(empty > 1e-300, moment, jnp.inf)
+        return jnp.where(empty > TINY, moment, jnp.inf)
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
         # Backwards from the end: the time that the newest particle spends at a site is the wait
@@ -110,8 +117,8 @@ class BusyPeriod(_OfLattice):
             for gate in np.asarray(self.traversal.rates)[::-1]:
                 stay = random.gamma(visits) / gate
                 mean = float(self.arrival) * stay
-                arrivals = random.poisson(np.fmin(mean, 1e15))
-                visits, total = visits + np.where(mean < 1e15, arrivals, mean), total + stay
+                arrivals = random.poisson(np.fmin(mean, _MOST_DRAWN))
+                visits, total = visits + np.where(mean < _MOST_DRAWN, arrivals, mean), total + stay
         return np.where(np.isnan(total), np.inf, total)
 
 
@@ -123,8 +130,8 @@ class DrainingTime(_OfLattice):
         arrival, base = self.arrival, transform(self.arrival[None] + 0j)
         change = transform(s) - base
         _, slope = jax.jvp(transform, ((s + arrival) / 2,), (jnp.ones_like(s),))
-        near = jnp.abs(s - arrival) * jnp.abs(slope) < 1e-5
-        near &= jnp.abs(change) < 1e-4
+        near = jnp.abs(s - arrival) * jnp.abs(slope) < _NEAR_BY_SLOPE
+        near &= jnp.abs(change) < _NEAR_BY_CHANGE
         apart = _log_expm1(jnp.where(near, 1.0, change)) - jnp.log(
             jnp.where(near, 1.0, arrival - s)
         )
@@ -148,5 +155,5 @@ class DrainingTime(_OfLattice):
         return first.probabilities[1:] @ self.traversal.suffix_moments(k)
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
-        since = random.standard_exponential(count) / max(float(self.arrival), 1e-300)
+        since = random.standard_exponential(count) / max(float(self.arrival), TINY)
         return np.maximum(self.traversal.sample(random, count) - since, 0)

@@ -22,6 +22,8 @@ laws = mf.laws
 
 OBSERVABLES = ("traversal_time", "load", "busy_period", "first_occupied", "draining_time")
 REGIMES = ("heavy_traffic", "large_system", "balanced")
+_LOG_APART = 30  # two laws whose means differ by e to this power share no scale
+_LOG_LONG = 200  # a busy period with a mean of e to this power is exponential to the last digit
 
 
 class LongExponential(laws.Continuous):
@@ -127,9 +129,9 @@ def _exact(lattice: Tandem, observable: str) -> Any:
 def _distance(exact: Any, limit: Any, observable: str) -> float:
     if observable == "busy_period":
         logs = float(exact.log_mean()), float(limit.log_mean())
-        if abs(logs[0] - logs[1]) > 30:
+        if abs(logs[0] - logs[1]) > _LOG_APART:
             return 1.0 if logs[1] > logs[0] else _distance_to_zero(exact, logs[0])
-        if logs[0] > 200:  # both are exponential to the last digit, on a scale out of range
+        if logs[0] > _LOG_LONG:  # their scale is out of range
             exact, limit = laws.Exponential(1), laws.Exponential(np.exp(logs[0] - logs[1]))
     if observable == "first_occupied":
         finite = np.asarray(exact.probabilities)
@@ -138,7 +140,7 @@ def _distance(exact: Any, limit: Any, observable: str) -> float:
 
 
 def _distance_to_zero(exact: Any, log_mean: float) -> float:
-    law = laws.Exponential(1) if log_mean > 200 else exact
+    law = laws.Exponential(1) if log_mean > _LOG_LONG else exact
     return laws.distance(law, laws.Deterministic(0), float(law.mean()))
 
 

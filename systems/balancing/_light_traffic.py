@@ -12,6 +12,7 @@ import numpy as np
 import meanfield as mf
 
 from .._arguments import whole
+from .._tolerances import LAST_DIGITS
 
 Contribution = Callable[[tuple[int, ...], int], Any]
 
@@ -110,7 +111,7 @@ def _exact(function: Contribution, n: Any, i: int) -> Fraction:
     if not isinstance(value, (float, np.floating)):
         return Fraction(value if isinstance(value, Fraction) else int(value))
     simple = Fraction(float(value)).limit_denominator(10**5)  # 1/3 written as a float means 1/3
-    if abs(simple - float(value)) > 1e-14:
+    if abs(simple - float(value)) > LAST_DIGITS:
         raise mf.ModelError(f"contribution gave {value}, no simple fraction. Return a Fraction.")
     return simple
 

@@ -12,9 +12,12 @@ import meanfield as mf
 
 from .._arguments import is_known, whole
 from .._arithmetic import take
+from .._tolerances import LAST_DIGITS, NEGLIGIBLE
 from ._pair_equilibrium import PairEquilibrium, packing
 from ._processes import GraphQueues, graph_queues
 from ._queues import Queues, queue_metrics
+
+_LEAST_MASS = 1e-60  # of a level, as a divisor: below any that matters, and safe to differentiate
 
 
 class LocalChoice(Queues):
@@ -57,7 +60,9 @@ class LocalChoice(Queues):
         """The state for a symmetric matrix y, such as the outer product of a law with itself."""
         y = jnp.asarray(pairs, float)
         square = y.ndim == 2 and y.shape[0] == y.shape[1]
-        if not square or (is_known(y) and not np.allclose(y, y.T, rtol=1e-9, atol=1e-14)):
+        if not square or (
+            is_known(y) and not np.allclose(y, y.T, rtol=NEGLIGIBLE, atol=LAST_DIGITS)
+        ):
             raise mf.ModelError("pairs must be a symmetric matrix: an edge has no first end.")
         low, high = packing(len(y))
         return y[low, high] * np.where(low == high, 1, 2)
@@ -69,7 +74,7 @@ class LocalChoice(Queues):
         # The chance of winning a job on another edge. Levels that nothing has reached yet, or only
         # rounding errors, must not make it 0/0.
         held = jnp.maximum(y, 0.0)
-        wins = jnp.sum(shorter.T * held, axis=0) / (jnp.sum(held, axis=0) + 1e-60)
+        wins = jnp.sum(shorter.T * held, axis=0) / (jnp.sum(held, axis=0) + _LEAST_MASS)
         upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
         low, high = packing(len(y))

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 import meanfield as mf
 
+from .._tolerances import NEAR_ZERO, TINY
 from ._queues import Solved
 
 _REACH = 63  # the greatest difference between neighbours; the chance falls like 0.6^d on a ring
@@ -24,6 +25,11 @@ _GAPS = np.arange(-_REACH, _REACH + 1)
 _SHORTER = (np.sign(_GAPS) + 1) / 2
 _MOST_LEVELS = 2048
 _MOST_ROUNDS = 8000  # of 50 sweeps; they grow like 1/(1 − ρ)
+_SETTLED = 1e-13  # the relative change in a round at which the iteration ends
+_LEAST_EXTRAPOLATED = 1e-12  # the ratio of two smaller changes is mostly rounding
+_MOST_RATIO = 0.97  # of two changes, which keeps an extrapolation within about 30 rounds
+_IDLE_SLACK = 1e-8  # the relative error in the idle share of a solution that is accepted
+_LEAST_LOAD = 1e-40  # at exactly 0 no queue is long, and the conditional laws would be 0/0
 
 
 @functools.lru_cache(4)
@@ -68,18 +74,22 @@ def _iterate(k: int, load: Array) -> Array:
         new = lax.fori_loop(0, 50, lambda _, z: _sweep(z, load, k), z)
         change = lax.stop_gradient(jnp.max(jnp.abs((new @ _SHORTER) / (z @ _SHORTER) - 1)))
         # Under heavy load, every fourth round leaps ahead along the slowest mode, by Aitken's rule.
-        ratio = jnp.minimum(change / before, 0.97)
+        ratio = jnp.minimum(change / before, _MOST_RATIO)
         leap = jnp.where(
-            (rounds % 4 == 3) & (change > 1e-12) & (load > 0.5), ratio / (1 - ratio), 0.0
+            (rounds % 4 == 3) & (change > _LEAST_EXTRAPOLATED) & (load > 0.5),
+            ratio / (1 - ratio),
+            0.0,
         )
         ahead = new + leap * (new - z)
         return jnp.where((leap > 0) & (ahead > new / 2), ahead, new), change, rounds + 1
 
     start = (_rows(k) + _GAPS >= 0) * 0.5 ** np.abs(_GAPS) * jnp.where(_GAPS > 0, load, 1.0)
     start /= start.sum(axis=1, keepdims=True)
-    return lax.while_loop(lambda s: (s[1] > 1e-13) & (s[2] < _MOST_ROUNDS), again, (start, 1.0, 0))[
-        0
-    ]
+
+    def unsettled(state: tuple) -> Array:
+        return (state[1] > _SETTLED) & (state[2] < _MOST_ROUNDS)
+
+    return lax.while_loop(unsettled, again, (start, 1.0, 0))[0]
 
 
 def _in_any_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -97,14 +107,13 @@ def _in_any_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]
 class PairEquilibrium(Solved):
     @property
     def _busy(self) -> Array:
-        # At a load of exactly 0 no queue is long, and the conditional laws would be 0/0.
-        return self.load + 1e-40
+        return self.load + _LEAST_LOAD
 
     def solution(self) -> Array:
         z = _in_any_mode(functools.partial(_iterate, self.queues.degree))(self._busy)
         # The iteration does not use that a server idles for the share 1 − ρ, so that checks it.
         idle = self._law(z, jnp.zeros(1, int))[0]
-        return z * jnp.where(jnp.abs(idle / (1 - self.load) - 1) < 1e-8, 1.0, jnp.nan)
+        return z * jnp.where(jnp.abs(idle / (1 - self.load) - 1) < _IDLE_SLACK, 1.0, jnp.nan)
 
     def initial_state(self) -> Array:
         return jnp.zeros((_rows(self.queues.degree).size, _GAPS.size))
@@ -121,7 +130,7 @@ class PairEquilibrium(Solved):
     def _law(self, z: Array, levels: Any) -> Array:
         head, ratio = self._head(z)
         beyond = jnp.maximum(levels - head.size + 1, 0)
-        return head[levels - beyond] * jnp.exp(beyond * jnp.log(ratio + 1e-100))
+        return head[levels - beyond] * jnp.exp(beyond * jnp.log(ratio + NEAR_ZERO))
 
     def tail(self, z: Array, levels: Array) -> Array:
         head, ratio = self._head(z)
@@ -151,7 +160,7 @@ class PairEquilibrium(Solved):
         wins = (given @ _SHORTER)[row]
         log_law = np.cumsum(np.log(np.r_[float(self._head(z)[0][0]), 2 * load * wins[:-1]]))
         high, gap = np.nonzero(np.arange(size)[:, None] >= np.arange(_REACH + 1))
-        log_y = log_law[high] + np.log(given[row[high], _REACH - gap] + 1e-300)
+        log_y = log_law[high] + np.log(given[row[high], _REACH - gap] + TINY)
         n, entries = len(high), []
         index = np.full((size + 1, _REACH + 2), -1)
         index[high, gap] = pair = np.arange(n)

@@ -10,6 +10,8 @@ from .._arguments import whole
 from ._processes import RandomQueues
 from ._queues import Queues, Solved, queue_metrics
 
+_MOST_POWER = 1e30  # finite, yet any load below 1 to this power is 0
+
 
 class RandomChoice(Queues):
     """The limit of N queues where each job joins the shortest of `choices` drawn at random.
@@ -75,7 +77,9 @@ class _ClosedForm(Solved):
 
     def tail(self, z: Array, levels: Array) -> Array:
         d = self.queues.choices
-        power = levels if d == 1 else jnp.round(jnp.minimum(float(d) ** levels - 1, 1e30) / (d - 1))
+        power = levels
+        if d > 1:
+            power = jnp.round(jnp.minimum(float(d) ** levels - 1, _MOST_POWER) / (d - 1))
         # The low powers are spelled out, since z**0 has no derivative at z = 0.
         return jnp.where(power == 0, 1.0, jnp.where(power == 1, z, z ** jnp.maximum(power, 2.0)))
 

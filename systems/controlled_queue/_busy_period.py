@@ -7,6 +7,7 @@ import numpy as np
 import meanfield as mf
 
 from .._arguments import is_known, numbers
+from .._tolerances import LAST_DIGITS
 from ._heavy_traffic import HeavyTrafficApproximation
 from ._takacs import BusyPeriod, DeterministicBusyPeriod, MarkovianBusyPeriod
 
@@ -56,7 +57,7 @@ def busy_period(arrival: Any, service: Any) -> BusyPeriod | HeavyTrafficApproxim
     arrival, service = time_law(arrival, "arrival"), time_law(service, "service")
     rate = 1 / arrival.mean()
     load = rate * service.mean()
-    if is_known(load) and not load <= 1 + 1e-14:
+    if is_known(load) and not load <= 1 + LAST_DIGITS:
         raise mf.ModelError(
             f"The load is {load:.6g}, so a busy period may never end. Its law needs a load of at "
             f"most 1: lower the arrival rate, or shorten the service."

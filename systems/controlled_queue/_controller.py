@@ -14,6 +14,8 @@ from ._run import ControlledRun
 
 _CHUNK = 2**15
 _MOST_PERIODS = 2e7
+_CHECKED = 1e-6, 1e12  # in mean gaps between arrivals: the lengths at which phi is checked
+_RISE_SLACK = 1e-12  # the share by which a decreasing phi may rise through rounding
 
 
 def _reciprocal(length: float) -> float:
@@ -49,7 +51,7 @@ class ControlledQueue:
         laws = {"arrival": time_law(arrival, "arrival"), "service": time_law(service, "service")}
         for name, value in {**laws, "phi": phi}.items():
             object.__setattr__(self, name, value)
-        lengths = np.r_[0, float(self.arrival.mean()) * np.geomspace(1e-6, 1e12, 721)]
+        lengths = np.r_[0, float(self.arrival.mean()) * np.geomspace(*_CHECKED, 721)]
         before = 0.0, np.inf
         for length in lengths.tolist():
             before = length, self._margin(length, before)
@@ -71,7 +73,7 @@ class ControlledQueue:
             value = np.nan
         if not 0 <= value < np.inf:
             raise mf.ModelError(f"phi({length:g}) is {value:g}, but must be positive and finite.")
-        if value > before[1] * (1 + 1e-12):
+        if value > before[1] * (1 + _RISE_SLACK):
             raise mf.ModelError(
                 f"phi rises from {before[1]:.6g} at {before[0]:g} to {value:.6g} at {length:g}, "
                 f"but must be decreasing."

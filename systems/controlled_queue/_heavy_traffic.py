@@ -11,6 +11,7 @@ from jax.scipy.special import erfc
 import meanfield as mf
 
 from .._arguments import is_known
+from .._tolerances import FAR, LAST_DIGITS
 
 
 class HeavyTrafficApproximation(mf.laws.Continuous):
@@ -45,7 +46,9 @@ class HeavyTrafficApproximation(mf.laws.Continuous):
         h = jnp.where(a <= 1, regular, 4 * load / (a + load**2 * (4 * a + s)))
         b = 1 / (1 - (a - 1) * load * h)  # the paper has h for ρh
         scale = (
-            b * jnp.sqrt(unit / (2 * np.pi * (a + s))) * jnp.where(load <= 1 + 1e-14, 1, jnp.nan)
+            b
+            * jnp.sqrt(unit / (2 * np.pi * (a + s)))
+            * jnp.where(load <= 1 + LAST_DIGITS, 1, jnp.nan)
         )
         return scale, (1 - load) ** 2 / (2 * (a + s) * unit)
 
@@ -74,11 +77,11 @@ class HeavyTrafficApproximation(mf.laws.Continuous):
 
     def pdf(self, x: Any) -> Array:
         start = self.support()[0]
-        return (x >= start) * self._density(jnp.clip(x, start, 1e250))
+        return (x >= start) * self._density(jnp.clip(x, start, FAR))
 
     def sf(self, x: Any) -> Array:
         start = self.support()[0]
-        return jnp.where(x <= start, 1.0, self._tail(jnp.clip(x, start, 1e250)).clip(0, 1))
+        return jnp.where(x <= start, 1.0, self._tail(jnp.clip(x, start, FAR)).clip(0, 1))
 
     def cdf(self, x: Any) -> Array:
         return 1 - self.sf(x)

@@ -8,6 +8,7 @@ import numpy as np
 import meanfield as mf
 
 from .._figures import axes
+from .._tolerances import NEAR_ZERO
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +69,7 @@ class ControlledRun:
         if not least > 0:
             raise mf.ModelError(f"shortest is {shortest}, but must be positive.")
         # By (9), the density has fallen 2 % below the power law at this length.
-        bent = 0.04 * self._spread / np.maximum(1 - self.loads, 1e-100) ** 2
+        bent = 0.04 * self._spread / np.maximum(1 - self.loads, NEAR_ZERO) ** 2
         most = self._gap * np.minimum(bent, self._budgets / 2)
         inside = (self.busy_periods > least) & (self.busy_periods < most)
         logs, widths = np.log(self.busy_periods[inside] / least), np.log(most[inside] / least)

@@ -13,7 +13,14 @@ from jax.scipy import special
 import meanfield as mf
 
 from .._arithmetic import bisect, series_product, series_quotient
+from .._tolerances import FAR, HUGE, LAST_DIGITS, NEAR_ZERO, TINY
 from ._forward import ForwardEquation
+
+_LAST_STEP = 1e-9  # of Newton's method, which leaves an error of about its square
+_RESIDUAL = 1e-12  # of the root's size: with more, it is not taken as one
+_SHORTEST = 1e-60  # of a mean service: the time that stands for 0
+_MOST_SERVICES = 3e8  # to draw one by one; past that, samples come from the quantiles
+_LINEAR = 1e-8  # below this, a square is lost in rounding beside 1
 
 
 class BusyPeriod(mf.laws.ByTransform):
@@ -28,7 +35,7 @@ class BusyPeriod(mf.laws.ByTransform):
     def load(self) -> Array:
         """ρ; NaN above 1, where the law does not exist."""
         load = self.arrival * self.service.mean()
-        return jnp.where(load <= 1, load, jnp.where(load <= 1 + 1e-14, 1.0, jnp.nan))
+        return jnp.where(load <= 1, load, jnp.where(load <= 1 + LAST_DIGITS, 1.0, jnp.nan))
 
     def forward_equation(self, levels: int | None = None) -> mf.Model:
         """For phase-type service, the queue's ODE from one customer until it is empty. Its metrics
@@ -73,12 +80,12 @@ class BusyPeriod(mf.laws.ByTransform):
             # From the right of the root, with the root's size as the unit.
             size, slack = jnp.abs(s), 1 - self.load
             guess = jnp.fmin(size / slack, 4 * jnp.sqrt(size / self.service.mean()) + size)
-            unit = lax.stop_gradient(guess + 1e-300)
+            unit = lax.stop_gradient(guess + TINY)
             start = lax.stop_gradient(s + jnp.minimum(self.arrival, unit)) / unit
             args = self, jnp.stack([s.real, s.imag]), unit
             solution: optx.Solution = optx.fixed_point(
                 takacs,
-                optx.Newton(rtol=1e-9, atol=1e-9),
+                optx.Newton(rtol=_LAST_STEP, atol=_LAST_STEP),
                 jnp.stack([start.real, start.imag]),
                 args,
                 {"lower": jnp.stack([floor / unit, -jnp.inf])},
@@ -86,13 +93,8 @@ class BusyPeriod(mf.laws.ByTransform):
                 throw=False,
             )
             residual = jnp.abs(lax.stop_gradient(takacs(solution.value, args) - solution.value))
-            return (
-                unit
-                * lax.complex(*solution.value)
-                * jnp.where(
-                    residual.max() < 1e-12 * (1 + jnp.abs(solution.value).max()), 1, jnp.nan
-                )
-            )
+            solved = residual.max() < _RESIDUAL * (1 + jnp.abs(solution.value).max())
+            return unit * lax.complex(*solution.value) * jnp.where(solved, 1, jnp.nan)
 
         return jax.vmap(solve)(s)
 
@@ -106,12 +108,12 @@ class BusyPeriod(mf.laws.ByTransform):
             slope = jax.jvp(self.service.laplace, (self._argument(s),), (jnp.ones_like(s),))[1]
             return jnp.log(-slope / (1 + self.arrival * slope))
 
-        t = jnp.clip(x, 1e-60 * lax.stop_gradient(self.service.mean()), 1e300)
+        t = jnp.clip(x, _SHORTEST * lax.stop_gradient(self.service.mean()), HUGE)
         density = self._invert(transform, jnp.where(x == jnp.inf, x, t), self.decay(), 0.0) / t
         return jnp.where(x < 0, 0.0, density)
 
     def log_laplace_sf(self, s: Array) -> Array:
-        s = s + jnp.where(s == 0, 1e-100, 0.0)
+        s = s + jnp.where(s == 0, NEAR_ZERO, 0.0)
         w = self._argument(s)
         return jnp.log(w / s * self.service.laplace_sf(w))
 
@@ -128,7 +130,7 @@ class BusyPeriod(mf.laws.ByTransform):
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Generation by generation: the customers who arrive while the last ones are served."""
-        if not count < 3e8 * (1 - float(self.load)):
+        if not count < _MOST_SERVICES * (1 - float(self.load)):
             return super().sample(random, count)
         totals, alive, waiting = np.zeros(count), np.arange(count), np.ones(count, int)
         while alive.size:
@@ -154,9 +156,9 @@ class MarkovianBusyPeriod(BusyPeriod):
         return jnp.where(stable, 2 * s * rate / jnp.where(stable, b + root, 1), (root - b) / 2)
 
     def pdf(self, x: Any) -> Array:
-        rate, t = 1 / self.service.mean(), jnp.clip(x, 0, 1e250)
+        rate, t = 1 / self.service.mean(), jnp.clip(x, 0, FAR)
         z = 2 * rate * jnp.sqrt(self.load) * t
-        tiny = z < 1e-8
+        tiny = z < _LINEAR
         ratio = jnp.where(tiny, 1 - z, 2 * special.i1e(z) / jnp.where(tiny, 1.0, z))
         return (x >= 0) * rate * ratio * jnp.exp(-self.decay() * t)
 
@@ -176,7 +178,7 @@ class DeterministicBusyPeriod(BusyPeriod):
     def _beyond(self, n: Array) -> Array:
         """The chance of over n services, for large n: Stirling's formula, summed by integration."""
         x, load = n + 0.5, self.load
-        rate = jnp.maximum(load - 1 - jnp.log1p(load - 1), 1e-300)
+        rate = jnp.maximum(load - 1 - jnp.log1p(load - 1), TINY)
         fall = jnp.exp(-rate * x)
         first = 2 * fall / jnp.sqrt(x) - 2 * jnp.sqrt(np.pi * rate) * special.erfc(
             jnp.sqrt(rate * x)
@@ -186,7 +188,7 @@ class DeterministicBusyPeriod(BusyPeriod):
         return jnp.maximum(first - second / 12 + slope / 24, 0) / (load * np.sqrt(2 * np.pi))
 
     def _services(self, x: Array) -> Array:
-        return jnp.floor(jnp.clip(x / self.service.mean(), 0, 1e250) * (1 + 1e-14))
+        return jnp.floor(jnp.clip(x / self.service.mean(), 0, FAR) * (1 + LAST_DIGITS))
 
     def sf(self, x: Any) -> Array:
         n = self._services(x)

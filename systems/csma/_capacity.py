@@ -9,8 +9,9 @@ from jax import Array
 
 import meanfield as mf
 
+from .._tolerances import NEGLIGIBLE, TINY
 from ._elimination import air_time
-from ._fixed_point import fixed_point, root_of
+from ._fixed_point import CRITICAL, fixed_point, root_of
 from ._network import Network
 
 
@@ -42,10 +43,12 @@ def headroom(net: Network) -> Headroom:
     limit = (
         capacity
         if high is None
-        else brentq(excess, *scales[high - 1 : high + 1], xtol=1e-300, rtol=1e-12)
+        else brentq(excess, *scales[high - 1 : high + 1], xtol=TINY, rtol=CRITICAL)
     )
-    exists = excess(1.0) < -1e-12
-    verdict = "equilibrium" if exists else "saturated" if time < 1 - 1e-9 else "outside capacity"
+    exists = excess(1.0) < -CRITICAL
+    verdict = (
+        "equilibrium" if exists else "saturated" if time < 1 - NEGLIGIBLE else "outside capacity"
+    )
     return Headroom(verdict, limit, capacity)
 
 

@@ -16,12 +16,14 @@ from jax import Array, lax
 
 import meanfield as mf
 
+from .._tolerances import NEGLIGIBLE
 from ._graph import Graph
 
 _MOST_CLASSES = 2500
 # A Jacobian takes classes² × sets operations, and this many take some seconds and under 2 GB.
 _MOST_WORK = 6e7
 _MOST_SETS = 20_000
+_MOST_LISTED = 1e6  # independent sets, each a row of an array
 
 
 class Plan(NamedTuple):
@@ -144,7 +146,7 @@ def unblocked(graph: Graph, weights: Array) -> Array:
 def independent_sets(graph: Graph) -> np.ndarray:
     """Every independent set, as a row of zeros and ones."""
     steps = plan(graph)
-    if (count := np.exp(log_partition(graph, jnp.ones(len(steps.order))))) > 1e6:
+    if (count := np.exp(log_partition(graph, jnp.ones(len(steps.order))))) > _MOST_LISTED:
         raise mf.ModelError(
             f"There are {count:.2g} activity states, over the limit of 1e6 for a list. "
             f"throughput_map gives their marginals."
@@ -182,4 +184,4 @@ def air_time(graph: Graph, load: Any) -> tuple[float, np.ndarray]:
     )
     if not best.success:
         raise mf.SolverError(f"The capacity region's linear programme failed: {best.message}")
-    return best.fun * unit, np.flatnonzero((best.ineqlin.marginals < -1e-9) & (load > 0))
+    return best.fun * unit, np.flatnonzero((best.ineqlin.marginals < -NEGLIGIBLE) & (load > 0))

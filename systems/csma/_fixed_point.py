@@ -10,11 +10,15 @@ from jax import Array
 import meanfield as mf
 
 from .._arguments import is_known
+from .._tolerances import NEGLIGIBLE
 from ._elimination import air_time, unblocked
 from ._network import Network, last_factor
 
 # Within this of 1, a queue cannot be told from a saturated one.
-_CRITICAL = 1e-12
+CRITICAL = 1e-12
+# A ceiling on the weights that is out of reach for a feasible load, and keeps a root for any other.
+_UNREACHED = 1e10
+_NEAR_CEILING = 0.1  # past this share of it, the load is on the edge of the capacity region
 
 
 class FixedPoint(mf.Reduction):
@@ -47,20 +51,20 @@ class FixedPoint(mf.Reduction):
         return -jnp.log(self.network.backoff)
 
     def is_equilibrium(self, z: Array) -> Array:
-        below = jnp.all(self.intensity(z) < self.ceiling * (1 - _CRITICAL))
+        below = jnp.all(self.intensity(z) < self.ceiling * (1 - CRITICAL))
         return below | (self.network.buffer is not None)
 
     def obstacle(self, z: Array) -> str:
         net = self.network
         time, tight = air_time(net.graph, net.arrival / net.transmission)
-        if time >= 1 - 1e-9:
+        if time >= 1 - NEGLIGIBLE:
             return (
                 f"The load is outside the capacity region: {net.graph.names(tight)} would need the "
                 f"medium for {time:.4g} of the time, so no back-off rates help. Scale the arrivals "
                 f"by less than {1 / time:.4g}, or raise the transmission rates."
             )
         needed = np.asarray(needed_activity(net, net.arrival / net.transmission))
-        over = np.flatnonzero(needed >= min(needed.max(), self.ceiling * (1 - 1e-9)))
+        over = np.flatnonzero(needed >= min(needed.max(), self.ceiling * (1 - NEGLIGIBLE)))
         worst, label = int(np.argmax(needed)), net.graph.classes[int(np.argmax(needed))]
         return (
             f"The load is feasible, but the queues of {net.graph.names(over)} grow without bound: "
@@ -140,13 +144,12 @@ def root_of(equation: FixedPoint) -> Array:
 
 def needed_activity(net: Network, shares: Array) -> Array:
     basic = type(net)(net.graph, shares * net.transmission, net.backoff, net.transmission)
-    # The ceiling is out of reach for a feasible load, and keeps a root for any other.
-    ceiling = 1e10 * basic.transmission / basic.backoff
+    ceiling = _UNREACHED * basic.transmission / basic.backoff
     equation = FixedPoint(basic, ceiling)
     needed = equation.intensity(root_of(equation))
     if not is_known(needed < ceiling):
-        return needed * jnp.where(jnp.all(needed < 1e-1 * ceiling), 1.0, jnp.nan)
-    if np.any(over := needed > 1e-1 * ceiling):
+        return needed * jnp.where(jnp.all(needed < _NEAR_CEILING * ceiling), 1.0, jnp.nan)
+    if np.any(over := needed > _NEAR_CEILING * ceiling):
         raise mf.NoEquilibriumError(
             f"These shares of time are outside the capacity region, or on its edge, at "
             f"{net.graph.names(np.flatnonzero(over))}. Lower them, or their neighbours'."

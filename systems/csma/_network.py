@@ -13,9 +13,12 @@ from jax import Array
 import meanfield as mf
 
 from .._arguments import is_known, per_class, whole
+from .._tolerances import NEAR_ZERO, NEGLIGIBLE
 from ._elimination import plan, unblocked
 from ._graph import Graph, read_graph
 from ._resolvent import resolvent
+
+_UNBOUNDED = 1e9  # stands for an infinite back-off factor, and keeps the fixed point finite
 
 
 class Network(mf.Unbounded):
@@ -63,7 +66,7 @@ class Network(mf.Unbounded):
         self.backoff_factor = backoff_factor
 
     def __check_init__(self) -> None:
-        if is_known(self.share) and abs((total := np.asarray(self.share).sum()) - 1) > 1e-9:
+        if is_known(self.share) and abs((total := np.asarray(self.share).sum()) - 1) > NEGLIGIBLE:
             raise mf.ModelError(f"The shares sum to {total:.10g}, but must sum to 1.")
         plan(self.graph)  # refuses a graph that is too wide
         self._factors(self.cutoff)
@@ -134,7 +137,7 @@ class Network(mf.Unbounded):
             "waiting_time": mean,  # by Little's law
         }
         if self.buffer is not None:
-            values["waiting_time"] = mean / jnp.maximum(x[:, :-1].sum(axis=1), 1e-100)
+            values["waiting_time"] = mean / jnp.maximum(x[:, :-1].sum(axis=1), NEAR_ZERO)
             values["loss_rate"] = self.arrival * x[:, -1]
         return values
 
@@ -149,14 +152,14 @@ def _factor(function: Callable[[float], float] | None, n: int) -> float:
 
 @functools.lru_cache(64)
 def last_factor(function: Callable[[float], float] | None) -> float:
-    """The limit of the factor, or 1e9 if it grows without bound, even like log log n."""
+    """The limit of the factor, or `_UNBOUNDED` if it grows without bound, even like log log n."""
     with np.errstate(invalid="ignore"):
         values = np.array([_factor(function, 2 ** (2**k)) for k in range(8)])
     values = values[np.logical_and.accumulate(np.isfinite(values))]
     rises = np.diff(values)
-    if len(rises) < 2 or rises[-1] > max(0.9 * rises[-2], 1e-9 * values[-1]):
-        return 1e9
-    return min(float(values[-1]), 1e9)
+    if len(rises) < 2 or rises[-1] > max(0.9 * rises[-2], NEGLIGIBLE * values[-1]):
+        return _UNBOUNDED
+    return min(float(values[-1]), _UNBOUNDED)
 
 
 @functools.lru_cache(64)

@@ -7,6 +7,7 @@ from jax.scipy.special import gammaln
 
 import meanfield as mf
 
+from .._tolerances import LOG_HUGE, TINY
 from ._network import Network
 from ._occupancy import admission, occupancy
 from ._states import count_states, list_states
@@ -28,7 +29,7 @@ class FixedPoint(mf.Reduction):
         net = self.network
         blocking, _ = admission(self._load(z), net.demand, net.capacity)
         # Without service a light load's blocking underflows; the floor keeps z rising there.
-        return -z - jnp.log(net.service + net.transfer * blocking + 1e-300 * net.transfer)
+        return -z - jnp.log(net.service + net.transfer * blocking + TINY * net.transfer)
 
     def initial_state(self) -> Array:
         return -jnp.log(self.network.service + self.network.transfer)
@@ -38,7 +39,7 @@ class FixedPoint(mf.Reduction):
         # By (7), with between 0 and C/A customers; with a margin, to keep every root inside.
         net, empty = self.network, self.initial_state()
         most = net.transfer * (net.capacity // np.array(net.demand))
-        rise = jnp.where(net.arrival > 0, jnp.log1p(most / net.arrival), 700.0)
+        rise = jnp.where(net.arrival > 0, jnp.log1p(most / net.arrival), LOG_HUGE)
         return mf.Box(empty - 0.1, jnp.minimum(empty + rise, -jnp.log(net.service)) + 0.1)
 
     def metrics(self, z: Array) -> dict[str, Array]:
@@ -56,7 +57,7 @@ class FixedPoint(mf.Reduction):
         small *= jnp.where(counts == 2, load[:, None], 1.0)
         logs = counts * jnp.log(jnp.where(idle, 1.0, load[:, None])) - gammaln(counts + 1)
         logs = logs.sum(axis=0) - occupancy(load, net.demand, net.capacity)[1]
-        weights = jnp.exp(jnp.minimum(logs, 700)) * jnp.where(idle, small, 1.0).prod(axis=0)
+        weights = jnp.exp(jnp.minimum(logs, LOG_HUGE)) * jnp.where(idle, small, 1.0).prod(axis=0)
         return weights / weights.sum()
 
     def restrict(self, x: Array) -> Array:

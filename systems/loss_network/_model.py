@@ -19,6 +19,8 @@ from ._process import Nodes, hamiltonian
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_BRACKET = 1e-15  # the width at which bisection ends: a few roundings
+
 
 class LossNetwork(Network):
     """Nodes of finite capacity, between which customers of several classes move or are lost.
@@ -80,7 +82,7 @@ def _large_capacity_limit(net: LossNetwork) -> dict[str, Array]:
 
     use = demand @ (net.arrival / net.service) / net.capacity
     bracket = {"lower": 0.0, "upper": jax.lax.stop_gradient(jnp.log1p(use) + 1)}
-    solver: Any = optx.Bisection(rtol=1e-15, atol=1e-15, flip=True)  # type: ignore[call-arg]
+    solver: Any = optx.Bisection(rtol=_BRACKET, atol=_BRACKET, flip=True)  # type: ignore[call-arg]
     root: optx.Solution = optx.root_find(
         excess, solver, jnp.zeros(()), use > 1, bracket, max_steps=128, throw=False
     )

@@ -13,6 +13,7 @@ import meanfield as mf
 
 from .._arguments import is_known, per_class, whole
 from .._arithmetic import take
+from .._tolerances import SERIES_RADIUS
 from ._occupancy import occupancy
 from ._states import list_states
 
@@ -104,8 +105,10 @@ class Network(mf.Model):
         customers, offered = counts @ x, self._offered(x)
         # ∫₀ᵐ log(λ + γu) du = m·(log(λ + γm) − 1 + log(1 + r)/r), with r = γm/λ.
         r = self.transfer * customers / jnp.where(self.arrival > 0, self.arrival, 1.0)
-        wide = jnp.where(r > 1e-4, r, 1.0)
-        ratio = jnp.where(r > 1e-4, jnp.log1p(wide) / wide, 1 - r / 2 + r**2 / 3 - r**3 / 4)
+        wide = jnp.where(r > SERIES_RADIUS, r, 1.0)
+        ratio = jnp.where(
+            r > SERIES_RADIUS, jnp.log1p(wide) / wide, 1 - r / 2 + r**2 / 3 - r**3 / 4
+        )
         integral = xlogy(customers, offered / (self.transfer + self.service))
         integral += customers * (jnp.where(self.arrival > 0, ratio, 0.0) - 1)
         return jnp.sum(xlogy(x, x) + x * gammaln(counts + 1).sum(axis=0)) - integral.sum()
