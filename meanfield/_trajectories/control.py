@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from .._numerics.arrays import EPS, select
 from .._numerics.compiling import bounded
-from .review import CRAWLING, tolerated_at_cutoff
+from .review import SHORT_STEP, tolerated_at_cutoff
 from .steps import SUCCESS, Estimate
 
 # The next step is within these factors of the last, and this share of the longest that would pass.
 _MIN_FACTOR, _MAX_FACTOR = 0.1, 10.0
 _SAFETY, _SMOOTHED_SAFETY = 0.9, 0.96
-_STRETCHED = 1.01
+_STRETCHED = 1.01  # the most by which a step is lengthened to land on the end
 _LEAST_ERROR = 1e-3  # in tolerances: a smaller one says nothing about the next
 _WORST_SHARE = 0.2  # of the worst entry's error, below which the mean square cannot hide it
 
@@ -74,17 +74,17 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         rounding = estimate.rounding + EPS * elapsed * speeds
         atol = self._following_decay(state, piece.state(y1), rounding)
         error = jnp.maximum(self._error(y0, y1, estimate.error, atol), estimate.least)
-        error = jnp.fmax(error, jnp.fmax(*piece.trespass(reached, x1)))
+        error = jnp.fmax(error, jnp.fmax(*piece.violation(reached, x1)))
         keep = error <= 1
         next_h = h * _step_factor(error, state.error, estimate)
         next_h = jnp.where(keep & (h < state.h), jnp.maximum(next_h, state.h), next_h)  # a cut step
         next_h = jnp.minimum(next_h, jnp.minimum(estimate.longest, self.longest))
         accepted = t1, jnp.maximum(error, _LEAST_ERROR), piece.edge_mass(x1), x1
         t, error, mass, x = select(keep, accepted, (t0, state.error, 0.0, piece.state(y0)))
-        peak = self._peak(state.peak, x, h < CRAWLING * elapsed)
-        slows = (next_h < CRAWLING * elapsed) & (CRAWLING * elapsed <= state.h)
+        peak = self._peak(state.peak, x, h < SHORT_STEP * elapsed)
+        slows = (next_h < SHORT_STEP * elapsed) & (SHORT_STEP * elapsed <= state.h)
         state = Control(next_h, error, peak, jnp.maximum(state.edge_mass, mass), state.steps + 1)
-        ends = (t >= self.end) | slows | ~(next_h > CRAWLING * t) | (keep & (estimate.ends > 0))
+        ends = (t >= self.end) | slows | ~(next_h > SHORT_STEP * t) | (keep & (estimate.ends > 0))
         ends |= mass > tolerated_at_cutoff(self.rtol, self.atol)
         result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, SUCCESS)
         return keep, t, self._reaching(t, next_h), False, state, result
@@ -93,10 +93,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         """The end of a step, which is stretched a little rather than leave a sliver."""
         return jnp.where(t + _STRETCHED * h < self.end, t + h, self.end)
 
-    def _peak(self, peak: Array, x: Array, crawling: Array) -> Array:
+    def _peak(self, peak: Array, x: Array, short_step: Array) -> Array:
         if not peak.ndim:
             return peak
-        lost = crawling & (jnp.abs(x) < _DEEPEST * self.atol)  # and no longer worth short steps
+        lost = short_step & (jnp.abs(x) < _DEEPEST * self.atol)  # and no longer worth short steps
         return jnp.where(x < -self.atol, jnp.nan, jnp.where(lost, 0, jnp.maximum(peak, x)))
 
     def _following_decay(self, state: Control, x: Array, rounding: Array) -> Array:

@@ -26,7 +26,7 @@ _TO_BERNSTEIN = np.linalg.inv(
     [[math.comb(4, j) * s**j * (1 - s) ** (4 - j) for j in range(5)] for s in _NODES]
 )
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, 4))
-_WIGGLE = 0.02  # of an argument's size: its highest Chebyshev terms, if the samples resolve it
+_RESOLVED = 0.02  # of an argument's size: its highest Chebyshev terms, if the samples resolve it
 _HALVING = 2.0**5  # the error, in tolerances, for which the controller about halves a step
 _GRAZING = 1e-8  # of the run's length: a parabola that dips for less has a depth of one rounding
 _SHARE_SLACK = 1e-9  # how far outside [0, 1] rounding may put the share of a sliding surface
@@ -129,12 +129,12 @@ def _coarseness(piece: Piece, z: Array, slack: Array, ways: Array) -> Array:
     hull, slack = z[0] + _TO_BERNSTEIN @ moves, slack + ROUNDING * sizes
     strays = jax.vmap(_ways, (None, 0, None))(piece, hull[1:], slack).any(axis=0)
     turns = jnp.any(ways * jnp.diff(hull, axis=0) < -slack, axis=0)
-    # Five samples say nothing of a longer wave. Its wiggle keeps the steps from growing that long.
+    # Five samples say nothing of a longer wave. The highest terms keep steps shorter than that.
     widths = jnp.append(piece.problem.switches.widths, jnp.ones(piece.mode.leaders.size))
-    wiggle = jnp.abs(_TO_CHEBYSHEV[3:] @ moves).sum(axis=0)
-    wiggle /= _WIGGLE * jnp.minimum(sizes, widths) + 4 * slack + TINY
+    tail = jnp.abs(_TO_CHEBYSHEV[3:] @ moves).sum(axis=0)
+    tail /= _RESOLVED * jnp.minimum(sizes, widths) + 4 * slack + TINY
     return jnp.maximum(
-        jnp.minimum(wiggle.max(), _HALVING), _HALVING * jnp.where(ways, turns, strays).any()
+        jnp.minimum(tail.max(), _HALVING), _HALVING * jnp.where(ways, turns, strays).any()
     )
 
 

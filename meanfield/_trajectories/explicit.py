@@ -26,7 +26,7 @@ class Tableau(NamedTuple):
     error: np.ndarray
     dense: np.ndarray
     order: int  # of the error estimate
-    reach: float  # it is stable for h·λ in [−reach, 0]
+    stability_boundary: float  # it is stable for h·λ in [−stability_boundary, 0]
 
 
 def _tsit5() -> Tableau:
@@ -108,7 +108,7 @@ class RungeKutta(Solver):
         estimate = Estimate(jnp.abs(h * combine(error, k)), rounding, order, _SMOOTHING)
         return y1, estimate, {"y0": y0, "k": k, "weights": h * dense}, k[6], SUCCESS
 
-    def strain(self, h: Array, k: Array, error: Array) -> Array:
+    def stiffness(self, h: Array, k: Array, error: Array) -> Array:
         """A step as a share of the longest that would be stable (Hairer and Wanner II, IV.2).
 
         A combination of the stages' states is mapped by the Jacobian to that of their slopes. With
@@ -116,4 +116,4 @@ class RungeKutta(Solver):
         """
         tableau = TABLEAUX[self.name]
         move = combine((tableau.error[-len(tableau.a) :] @ tableau.a)[:6], k)
-        return jnp.max(error) / (h * magnitude(move)) / tableau.reach
+        return jnp.max(error) / (h * magnitude(move)) / tableau.stability_boundary

@@ -68,13 +68,16 @@ class Piece:
             self.problem.rounding(self.clock(t), self.state(y), self.mode.cells)
         )
 
-    def trespass(self, t: Array, x: Array) -> tuple[Array, Array]:
+    def outside(self, x: Array, tolerance: Array) -> Array:
+        """How far `x` is outside its bounds, in units of `tolerance`."""
+        return jnp.max(jnp.abs(x - jnp.clip(x, *self.problem.bounds())) / tolerance)
+
+    def violation(self, t: Array, x: Array) -> tuple[Array, Array]:
         """How far `x` is outside its bounds, and where a rate is negative, in tolerances."""
         inside, tolerance = jnp.clip(x, *self.problem.bounds()), self.tolerance(x)
-        outside = jnp.max(jnp.abs(x - inside) / tolerance)
         slack = _RATE_SLACK * tolerance * uniform(x.shape)
         dynamics = self.problem.dynamics_at(self.clock(t))
-        return outside, dynamics.negativity(inside, slack)
+        return self.outside(x, tolerance), dynamics.negativity(inside, slack)
 
     def edge_mass(self, x: Array) -> Array:
         return self.problem.dynamics.edge_mass(x.reshape(self.problem.x0.shape))

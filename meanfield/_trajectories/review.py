@@ -15,12 +15,12 @@ from .piece import Piece
 RUNNING, TOO_MANY_SURFACES = -1, -2
 
 # A segment ends, which resets the clock, when steps fall below this share of it or of the run.
-CRAWLING = 1e-9
+SHORT_STEP = 1e-9
 # Steps, as shares of the time so far.
 _AT_BARRIER = 1e-13  # a shorter one, with the state at the edge of its space, is on its way out
 _VANISHING = 1e-60  # none is shorter
-# A run is given up when, at the speed of its last _REVIEW steps, it needs _HOPELESS more.
-_REVIEW, _HOPELESS = 50_000, 1e9
+# A run is given up when, at the speed of its last _REVIEW steps, it needs _MOST_STEPS more.
+_REVIEW, _MOST_STEPS = 50_000, 1e9
 _BLOWN_UP = 1e14  # the state's speed times the time so far, over its size at the start
 _USUAL_RTOL = 1e-8  # below this, the mass tolerated at a cut-off falls with rtol
 _EDGE_NOISE = 10  # times atol: a mass at the cut-off that may be the solver's own error
@@ -40,9 +40,9 @@ def review(
     problem, now = piece.problem, piece.clock(t)
     elapsed, steps = now - problem.ts[0], control.steps - last[1]
     due = steps >= _REVIEW
-    stuck = due & ((problem.ts[-1] - now) * steps > _HOPELESS * (now - last[0]))
+    stuck = due & ((problem.ts[-1] - now) * steps > _MOST_STEPS * (now - last[0]))
     stuck |= ~(control.h > _VANISHING * elapsed + TINY)
-    outside, negative = (excess > 0.5 for excess in piece.trespass(t, x))
+    outside, negative = (excess > 0.5 for excess in piece.violation(t, x))
     stuck |= (outside | negative) & (control.h <= _AT_BARRIER * elapsed)
     speed = jnp.max(jnp.abs(problem.smooth_drift(now, x, piece.mode.cells)))
     verdicts = [

@@ -29,7 +29,8 @@ class Run(NamedTuple):
     mode: Mode
     last_event: Array
     last_switch: Array
-    timing: tuple  # `Timing.before` and `at_once`, for the next event or a hit
+    before: tuple[Array, Array]  # with `at_once`, the `Timing` of the next event or a hit
+    at_once: Array
     jumped: Array  # whether it has met a jump of the drift in the state
     atol: Array
     control: Control
@@ -57,7 +58,8 @@ def begin(system: Any) -> Run:
         mode=mode,
         last_event=t0,
         last_switch=none - 1,
-        timing=(t0, y0, jnp.array(True)),
+        before=(t0, y0),
+        at_once=jnp.array(True),
         jumped=jnp.array(False),
         atol=_absolute_tolerance(problem, x0, drifts),
         control=Control(_first_step(problem.ts, x0, drifts[0]), zero + 1, peak, zero, none),

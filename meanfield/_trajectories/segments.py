@@ -127,40 +127,40 @@ def _after(system: Any, run: Run, piece: Piece, solution: Any, end: Array) -> Ru
     if event is None:
         return run
     light = run._replace(records=None)  # type: ignore[arg-type]
-    light = lax.cond(met, partial(_past_event, system, event.ways), lambda run: run, light)
+    light = lax.cond(met, partial(_past_event, piece, event.ways), lambda run: run, light)
     return light._replace(records=records)
 
 
 def _with_timing(run: Run, now: Array, y: Array, start: Array) -> Run:
     """Steps that shrink towards an event end a segment just before it. That point is kept."""
-    then, state, _ = run.timing
+    then, _ = run.before
     near = (now - then < _JUST_BEFORE * (now - start)) & (then > run.last_event)
-    return run._replace(timing=(*select(near, (then, state), (now, y)), now == run.last_event))
+    return run._replace(before=select(near, run.before, (now, y)), at_once=now == run.last_event)
 
 
-def _past_event(system: Any, ways: Array, run: Run) -> Run:
-    problem, x = lax.stop_gradient((system.problem, run.y[: run.atol.size]))
+def _past_event(piece: Piece, ways: Array, run: Run) -> Run:
+    fixed, x = lax.stop_gradient((piece, piece.state(run.y)))
+    system, problem = piece.system, fixed.problem
     mode, switch, crowded = cross(problem, run.t, x, run.mode, ways)
 
     def gap(problem: Problem, t: Array, x: Array) -> Array:
         return problem.margins(t, x, run.mode)[switch]
 
-    y = system.jump(run.t, run.y, run.mode, mode, Timing(gap, run.timing[:2], run.timing[2]))
+    y = system.jump(run.t, run.y, run.mode, mode, Timing(gap, run.before, run.at_once))
     jumped = run.jumped | drift_jumps(problem, run.t, x, run.mode, ways)
     crossed = run._replace(y=y, mode=mode, last_event=run.t, last_switch=switch, jumped=jumped)
     if problem.target is not None:
         hit = mode.cells[-1] != run.mode.cells[-1]
         crossed = crossed._replace(code=jnp.where(hit, Status.OK.value, run.code))
     if problem.impulses is not None:
-        crossed = _past_impulse(problem, x, crossed)
+        crossed = _past_impulse(fixed, x, crossed)
     stopped = run._replace(code=jnp.array(TOO_MANY_SURFACES, int))
     return select(crowded & (crossed.code == RUNNING), stopped, crossed)
 
 
-def _past_impulse(problem: Problem, before: Array, run: Run) -> Run:
+def _past_impulse(piece: Piece, before: Array, run: Run) -> Run:
     """It may have taken more than there was. What it adds counts as given, like the start."""
-    x, peak = lax.stop_gradient(run.y[: before.size]), run.control.peak
-    tolerance = run.atol + problem.rtol * jnp.abs(before)
-    left = jnp.any(jnp.abs(x - jnp.clip(x, *problem.bounds())) > tolerance)
+    x, peak = lax.stop_gradient(piece.state(run.y)), run.control.peak
+    left = piece.outside(x, piece.tolerance(before)) > 1
     control = run.control._replace(peak=jnp.where(x > before, jnp.inf, peak) if peak.ndim else peak)
     return run._replace(control=control, code=jnp.where(left, Status.LEFT_SPACE.value, run.code))

@@ -47,14 +47,14 @@ def finish(system: Any, run: Run) -> Solution:
             gaps = jnp.append(problem.gaps(t, x, mode.cells), t - problem.ts[0])
             return jnp.where(hit, gaps[run.last_switch], t - problem.ts[i])
 
-        timing = () if problem.target is None else (run.timing[:2], run.timing[2])
-        return system.report(t, y, mode, Timing(gap, *timing))
+        timing = Timing(gap) if problem.target is None else Timing(gap, run.before, run.at_once)
+        return system.report(t, y, mode, timing)
 
     if problem.target is not None:  # only the end is reported
         reports = jax.tree.map(lambda a: a[None], report(index[-1], run.t, run.y, run.mode))
         known = (run.code == Status.OK)[None]
     else:
-        run = _up_to_a_trespass(system, run)
+        run = _up_to_a_violation(system, run)
         known = index < jnp.where(control.steps > 0, jnp.maximum(run.saved, 1), 0)
         reports = jax.vmap(report)(index, ts, *run.records)
     reports = jax.tree.map(lambda a: jnp.where(known, a.T, jnp.nan).T, reports)
@@ -65,12 +65,12 @@ def finish(system: Any, run: Run) -> Solution:
     return Solution(reports, Outcome(*counts, run.y[: run.atol.size], hit, run.jumped, ts))
 
 
-def _up_to_a_trespass(system: Any, run: Run) -> Run:
+def _up_to_a_violation(system: Any, run: Run) -> Run:
     """`run`, ended at any saved state that is not valid: the controller sees only ends of steps."""
     zero = jnp.zeros(())
     piece = lax.stop_gradient(Piece(system, run.mode, zero, zero, zero, run.atol, None))
     ts, ys = piece.problem.ts, lax.stop_gradient(run.records[0])
-    outside, negative = jax.vmap(lambda t, y: piece.trespass(t, piece.state(y)))(ts, ys)
+    outside, negative = jax.vmap(lambda t, y: piece.violation(t, piece.state(y)))(ts, ys)
     bad = (jnp.maximum(outside, negative) > _DENSE_SLACK) & (jnp.arange(ts.size) < run.saved)
     i = jnp.argmax(bad)
     code = jnp.where(outside[i] > _DENSE_SLACK, Status.LEFT_SPACE.value, Status.INVALID_INPUT.value)

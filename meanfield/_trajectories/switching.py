@@ -25,7 +25,7 @@ _PATIENCE = 16  # and this many more, after a trial that did not pay
 _SHORTEST_RUN = 30  # no change is worth it with fewer steps of the new method left
 _FEWEST_STABILISED = 13  # entries: for fewer, an implicit step is as cheap
 # Past these shares of the longest stable step, the stabilised and the implicit method may pay.
-_STRAINED = (0.7, 0.25)
+_STABILISED_PAYS, _IMPLICIT_PAYS = 0.7, 0.25
 _GAIN = 12  # the stabilised method's longest step, in those of Tsit5
 _LEAST_GROWTH, _MOST_GROWTH = 1.02, 2  # of its step: the range of the limit on the next
 
@@ -39,7 +39,7 @@ class Choice(NamedTuple):
     method: Array
     too_simple: Array  # the loss from not yet having changed to a dearer method
     too_dear: Array  # and from not having gone back to Tsit5
-    stride: Array  # the time that the method before covered for a cost of 1
+    efficiency: Array  # the time that the method before covered for a cost of 1
 
 
 def first_choice() -> Choice:
@@ -67,21 +67,24 @@ class Switching(Solver):
         def take(solver: Any) -> tuple:
             y1, estimate, dense, last, _ = solver.step(terms, t0, t1, y0, args, slope, made_jump)
             explicit = isinstance(solver, RungeKutta)
-            strain = solver.strain(t1 - t0, dense["k"], estimate.error) if explicit else 0.0
+            stiffness = solver.stiffness(t1 - t0, dense["k"], estimate.error) if explicit else 0.0
             return jax.tree.map(
-                partial(jnp.asarray, dtype=float), (y1, estimate, dense, last, strain)
+                partial(jnp.asarray, dtype=float), (y1, estimate, dense, last, stiffness)
             )
 
         solvers += [Rodas5P()] * self.implicit
-        y1, estimate, dense, slope, strain = lax.switch(
+        y1, estimate, dense, slope, stiffness = lax.switch(
             choice.method, [partial(take, solver) for solver in solvers]
         )
-        new = lax.stop_gradient(self._reconsider(choice, t1 - t0, self.end - t1, strain))
-        # A leap past the stabilised method's reach is rejected only after fast modes have grown.
-        reach = jnp.clip(_GAIN * choice.stride, _LEAST_GROWTH * (t1 - t0), _MOST_GROWTH * (t1 - t0))
-        longest = jnp.where(choice.method == STABILISED, reach, jnp.inf)
-        longest = jnp.where(new.method < choice.method, choice.stride, longest)
-        smoothing = estimate.smoothing * (strain > _STRAINED[0])  # it would hold back growth
+        new = lax.stop_gradient(self._reconsider(choice, t1 - t0, self.end - t1, stiffness))
+        # A step past the stability boundary is rejected only after fast modes have grown.
+        stable = jnp.clip(
+            _GAIN * choice.efficiency, _LEAST_GROWTH * (t1 - t0), _MOST_GROWTH * (t1 - t0)
+        )
+        longest = jnp.where(choice.method == STABILISED, stable, jnp.inf)
+        longest = jnp.where(new.method < choice.method, choice.efficiency, longest)
+        # Away from the stability boundary, smoothing would only hold back growth.
+        smoothing = estimate.smoothing * (stiffness > _STABILISED_PAYS)
         changes = (new.method == IMPLICIT) != (choice.method == IMPLICIT)
         return (
             y1,
@@ -91,26 +94,26 @@ class Switching(Solver):
             SUCCESS,
         )
 
-    def _reconsider(self, choice: Choice, h: Array, left: Array, strain: Array) -> Choice:
-        method, too_simple, too_dear, stride = choice
+    def _reconsider(self, choice: Choice, h: Array, left: Array, stiffness: Array) -> Choice:
+        method, too_simple, too_dear, efficiency = choice
         stabilise = (method == TSIT5) & (self.size >= _FEWEST_STABILISED)
         cost = jnp.array([1, _STABILISED_COST, self.cost])[method]
         next_cost = jnp.where(stabilise, _STABILISED_COST, self.cost)
         limited = jnp.where(
             stabilise,
-            strain > _STRAINED[0],
-            (strain > _STRAINED[1]) | ((method == STABILISED) & (h >= _GAIN * stride)),
+            stiffness > _STABILISED_PAYS,
+            (stiffness > _IMPLICIT_PAYS) | ((method == STABILISED) & (h >= _GAIN * efficiency)),
         )
         relieved = jnp.maximum(too_simple - cost, jnp.minimum(too_simple, 0))
         too_simple = jnp.where(limited, too_simple + cost, relieved)
-        too_dear = jnp.where(method > TSIT5, jnp.maximum(too_dear + cost - h / stride, 0), 0)
+        too_dear = jnp.where(method > TSIT5, jnp.maximum(too_dear + cost - h / efficiency, 0), 0)
         up = (too_simple > _TRIAL * next_cost) & (left * cost > _SHORTEST_RUN * next_cost * h)
         down = ~up & (too_dear > _TRIAL * cost)
         return Choice(
             jnp.where(up, jnp.where(stabilise, STABILISED, IMPLICIT), method * ~down),
             jnp.where(down, -_PATIENCE * cost, too_simple * ~up),
             too_dear * ~(up | down),
-            jnp.where(up, h / cost, stride),
+            jnp.where(up, h / cost, efficiency),
         )
 
 

@@ -73,15 +73,15 @@ def _iterate(k: int, load: Array) -> Array:
         z, before, rounds = state
         new = lax.fori_loop(0, 50, lambda _, z: _sweep(z, load, k), z)
         change = lax.stop_gradient(jnp.max(jnp.abs((new @ _SHORTER) / (z @ _SHORTER) - 1)))
-        # Under heavy load, every fourth round leaps ahead along the slowest mode, by Aitken's rule.
+        # Under heavy load, every fourth round extrapolates the slowest mode, by Aitken's rule.
         ratio = jnp.minimum(change / before, _MOST_RATIO)
-        leap = jnp.where(
+        gain = jnp.where(
             (rounds % 4 == 3) & (change > _LEAST_EXTRAPOLATED) & (load > 0.5),
             ratio / (1 - ratio),
             0.0,
         )
-        ahead = new + leap * (new - z)
-        return jnp.where((leap > 0) & (ahead > new / 2), ahead, new), change, rounds + 1
+        ahead = new + gain * (new - z)
+        return jnp.where((gain > 0) & (ahead > new / 2), ahead, new), change, rounds + 1
 
     start = (_rows(k) + _GAPS >= 0) * 0.5 ** np.abs(_GAPS) * jnp.where(_GAPS > 0, load, 1.0)
     start /= start.sum(axis=1, keepdims=True)
