@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jax import Array
 
 import meanfield as mf
 
-from .._arguments import whole
+from .._arguments import number, numbers, whole
 from . import _limits
 from ._lattice import LatticeRun, Lattices, lattices, simulate
 from ._moments import Covariances, Flux
@@ -33,6 +34,12 @@ class ASIP(Tandem):
     >>> print(f"{lattice.busy_period.mean():.7f} {lattice.load.pmf(0):.8f}")
     6.3515625 0.09499072
     """
+
+    def __init__(self, arrival: Any, gates: Any) -> None:
+        self.arrival = number(arrival, "arrival")
+        if not sum(np.size(leaf) for leaf in jax.tree.leaves(gates)):
+            raise mf.ModelError("gates is empty, but the lattice needs at least one gate.")
+        self.gates = numbers(gates, "gates").reshape(-1)
 
     @classmethod
     def balanced(cls, arrival: Any, profile: Callable[[float], float], sites: int) -> "ASIP":

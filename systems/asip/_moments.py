@@ -16,7 +16,7 @@ _MOST_SITES = 2000  # for covariances
 class Flux(mf.Reduction):
     """At equilibrium one flux z = λ passes every gate."""
 
-    lattice: Tandem
+    lattice: "Tandem | Covariances"
 
     def solution(self) -> Array:
         return self.lattice.arrival

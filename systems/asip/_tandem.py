@@ -1,15 +1,10 @@
 """The sites in series: their mean occupancies, and the exact laws of the five observables."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 import meanfield as mf
 
-from .._arguments import number, numbers
 from ._exact import BusyPeriod, DrainingTime, first_occupied
 
 
@@ -22,12 +17,6 @@ class Tandem(mf.Model):
 
     arrival: Array = mf.rate()
     gates: Array = mf.rate(positive=True)
-
-    def __init__(self, arrival: Any, gates: Any) -> None:
-        self.arrival = number(arrival, "arrival")
-        if not sum(np.size(leaf) for leaf in jax.tree.leaves(gates)):
-            raise mf.ModelError("gates is empty, but the lattice needs at least one gate.")
-        self.gates = numbers(gates, "gates").reshape(-1)
 
     @property
     def space(self) -> mf.Box:

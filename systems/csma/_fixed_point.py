@@ -143,7 +143,8 @@ def root_of(equation: FixedPoint) -> Array:
 
 
 def needed_activity(net: Network, shares: Array) -> Array:
-    basic = type(net)(net.graph, shares * net.transmission, net.backoff, net.transmission)
+    defaults = dict.fromkeys(["share", "levels", "buffer", "backoff_factor"])
+    basic = net.replace(arrival=shares * net.transmission, **defaults)
     ceiling = _UNREACHED * basic.transmission / basic.backoff
     equation = FixedPoint(basic, ceiling)
     needed = equation.intensity(root_of(equation))

@@ -1,6 +1,6 @@
 """`CSMA`: the network, with all that follows from its equilibrium."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,10 +10,11 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import is_known, per_class
+from .._arguments import is_known, per_class, whole
 from . import _capacity, _delays
 from ._elimination import independent_sets, unblocked
 from ._fixed_point import FixedPoint, fixed_point, needed_activity
+from ._graph import read_graph
 from ._network import Network
 from ._process import Buffers, buffers
 
@@ -44,6 +45,38 @@ class CSMA(Network):
     >>> print(mf.equilibrium(pair).metrics["activity"])
     [0.2 0.3]
     """
+
+    def __init__(
+        self,
+        graph: Any,
+        arrival: Any,
+        backoff: Any,
+        transmission: Any,
+        share: Any = None,
+        levels: int | None = None,
+        *,
+        buffer: int | None = None,
+        backoff_factor: Callable[[float], float] | None = None,
+    ) -> None:
+        given = {
+            "arrival": arrival,
+            "backoff": backoff,
+            "transmission": transmission,
+            "share": share,
+        }
+        self.graph = read_graph(graph, list(given.values()))
+        count = len(self.graph.classes)
+        given["share"] = 1 / count if share is None else share
+        self.arrival, self.backoff, self.transmission, self.share = per_class(
+            count, **{name: self.graph.ordered(value, name) for name, value in given.items()}
+        )
+        if levels is not None and buffer is not None:
+            raise mf.ModelError(
+                "Give levels or buffer, not both: a finite buffer needs no cut-off."
+            )
+        self.levels = None if levels is None else whole(levels, "levels", 2)
+        self.buffer = None if buffer is None else whole(buffer, "buffer")
+        self.backoff_factor = backoff_factor
 
     def reduction(self) -> FixedPoint:
         return fixed_point(self)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,10 +11,10 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import is_known, per_class, whole
+from .._arguments import is_known
 from .._tolerances import NEAR_ZERO, NEGLIGIBLE
 from ._elimination import plan, unblocked
-from ._graph import Graph, read_graph
+from ._graph import Graph
 from ._resolvent import resolvent
 
 _UNBOUNDED = 1e9  # stands for an infinite back-off factor, and keeps the fixed point finite
@@ -32,38 +31,6 @@ class Network(mf.Unbounded):
     backoff: Array = mf.rate(positive=True)
     transmission: Array = mf.rate(positive=True)
     share: Array = mf.rate(positive=True)
-
-    def __init__(
-        self,
-        graph: Any,
-        arrival: Any,
-        backoff: Any,
-        transmission: Any,
-        share: Any = None,
-        levels: int | None = None,
-        *,
-        buffer: int | None = None,
-        backoff_factor: Callable[[float], float] | None = None,
-    ) -> None:
-        given = {
-            "arrival": arrival,
-            "backoff": backoff,
-            "transmission": transmission,
-            "share": share,
-        }
-        self.graph = read_graph(graph, list(given.values()))
-        count = len(self.graph.classes)
-        given["share"] = 1 / count if share is None else share
-        self.arrival, self.backoff, self.transmission, self.share = per_class(
-            count, **{name: self.graph.ordered(value, name) for name, value in given.items()}
-        )
-        if levels is not None and buffer is not None:
-            raise mf.ModelError(
-                "Give levels or buffer, not both: a finite buffer needs no cut-off."
-            )
-        self.levels = None if levels is None else whole(levels, "levels", 2)
-        self.buffer = None if buffer is None else whole(buffer, "buffer")
-        self.backoff_factor = backoff_factor
 
     def __check_init__(self) -> None:
         if is_known(self.share) and abs((total := np.asarray(self.share).sum()) - 1) > NEGLIGIBLE:

@@ -11,7 +11,7 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import is_known, whole
+from .._arguments import is_known, per_class, whole
 from ._fixed_point import FixedPoint
 from ._network import Network
 from ._process import Nodes, hamiltonian
@@ -40,6 +40,13 @@ class LossNetwork(Network):
     >>> [eq.stability.kind for eq in mf.equilibria(network)]
     ['stable', 'saddle', 'stable']
     """
+
+    def __init__(self, arrival: Any, transfer: Any, service: Any, demand: Any, capacity: int):
+        self.arrival, self.transfer, self.service, demand = per_class(
+            arrival=arrival, transfer=transfer, service=service, demand=demand
+        )
+        self.demand = tuple(whole(need, f"demand[{k}]") for k, need in enumerate(demand))
+        self.capacity = whole(capacity, "capacity")
 
     def reduction(self) -> FixedPoint:
         return FixedPoint(self)

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln, xlogy
 
 import meanfield as mf
 
-from .._arguments import is_known, per_class, whole
+from .._arguments import is_known, per_class
 from .._arithmetic import take
 from .._tolerances import SERIES_RADIUS
 from ._occupancy import occupancy
@@ -28,13 +28,6 @@ class Network(mf.Model):
     arrival: Array = mf.rate()
     transfer: Array = mf.rate()
     service: Array = mf.rate()
-
-    def __init__(self, arrival: Any, transfer: Any, service: Any, demand: Any, capacity: int):
-        self.arrival, self.transfer, self.service, demand = per_class(
-            arrival=arrival, transfer=transfer, service=service, demand=demand
-        )
-        self.demand = tuple(whole(need, f"demand[{k}]") for k, need in enumerate(demand))
-        self.capacity = whole(capacity, "capacity")
 
     def __check_init__(self) -> None:
         if self.capacity > _MOST_CAPACITY:
