@@ -17,8 +17,10 @@ def _robertson(t: float, x: np.ndarray) -> np.ndarray:
 def run() -> None:
     small = LossNetwork([0.68, 9], 1, 0, [1, 20], 20)
     compare("loss network, t to 1e6", small, rivals.loss_network(small), 1e6, STIFF)
-    pace = np.geomspace(0.01, 100, 10)
-    csma = CSMA(rivals.TEN_CLASSES, pace * ([0.25] + [0.4] * 9), 3 * pace, 3 * pace, levels=64)
+    speeds = np.geomspace(0.01, 100, 10)
+    csma = CSMA(
+        rivals.TEN_CLASSES, speeds * ([0.25] + [0.4] * 9), 3 * speeds, 3 * speeds, levels=64
+    )
     compare("CSMA, rates spread over 1e4, t to 200", csma, rivals.csma(csma), 200, STIFF)
     steps = {
         "A -> B": lambda x, p: 0.04 * x.A,

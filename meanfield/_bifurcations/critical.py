@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._equilibria.equation import Equation
-from .._equilibria.point import Equilibrium, equation_of, solved_form
-from .._equilibria.spectrum import Local
-from .._model.base import Model
-from .._model.reduction import Reduction
+from .._equilibria.equation import Equation, equation_of, same_laws
+from .._equilibria.linearisation import Linearisation, solve_scaled
+from .._equilibria.point import Equilibrium, reduced_equation
+from .._equilibria.tolerances import ACCURACY, SAFETY
+from .._model.base import Model, Reduction
+from .._model.conservation import Laws
+from .._model.dynamics import Dynamics
 from .._model.spaces import Box
 from .._model.tangent import linearised
 from .._model.varied import Varied
+from .._numerics.arrays import uniform
 from .._numerics.compiling import jit
 
 
@@ -32,6 +35,7 @@ class Critical(Model):
     ends: tuple[float, float] = eqx.field(static=True)  # of the parameter's range
     varied: Varied = eqx.field(static=True)
     hopf: bool
+    laws: Laws | None  # unless they move with the parameters
 
     _may_conserve: ClassVar[bool] = False  # the model's own laws are built in
 
@@ -41,35 +45,34 @@ class Critical(Model):
     def _parts(self, z: Array) -> tuple[Array, ...]:
         return tuple(z[: -1 - self.hopf].reshape(2 + self.hopf, -1))
 
-    def _form(self, p: Array) -> Model:
-        model = self.varied.set(self.model, p)
-        return model if self.hopf else solved_form(model)
+    def _form(self, p: Array) -> Dynamics:
+        dynamics = Dynamics(self.varied.set(self.model, p))
+        return dynamics if self.hopf else dynamics.reduced
 
     @property
     def space(self) -> Box:
         form = self._form(self.start[-1])
-        shape = form._start().shape
         # The bounds of a reduction move with the parameter, and only guide its search.
-        space = Box(-np.inf, np.inf) if isinstance(form, Reduction) else form.space
-        lower, upper = (np.ravel(bound) for bound in space.bounds(shape))
+        space = Box(-np.inf, np.inf) if isinstance(form.model, Reduction) else form.space
+        lower, upper = (np.ravel(bound) for bound in space.bounds(form.shape))
         free = np.full(self.start.size - lower.size - 1, np.inf)
         return Box(np.r_[lower, -free, self.ends[0]], np.r_[upper, free, self.ends[1]])
 
     def drift(self, z: Array) -> Array:
-        (x, *vectors), equation = self._parts(z), Equation(self._form(z[-1]))
-        dependent = equation.laws.dependent(self._parts(self.start)[0])
+        (x, *vectors), equation = self._parts(z), Equation(self._form(z[-1]), laws=self.laws)
+        laws = equation.laws.echelon(self._parts(self.start)[0])
 
-        def defect(x: Array) -> Array:
-            return equation.defect(x, equation.drift(x), dependent)
+        def residual(x: Array) -> Array:
+            return equation.residual(x, equation.drift(x), laws)
 
-        images = [linearised(defect, x)(v) for v in vectors]
+        images = [linearised(residual, x)(v) for v in vectors]
         norms = [sum(v @ v for v in vectors) - 1]
         if self.hopf:
-            (real, imaginary), turn = vectors, z[-2] * ~dependent
+            (real, imaginary), turn = vectors, z[-2] * ~laws.dependent
             images = [images[0] + turn * imaginary, images[1] - turn * real]
             _, first_real, first_imaginary = self._parts(self.start)
             norms.append(first_real @ imaginary - first_imaginary @ real)  # fixes the phase
-        return jnp.concatenate([defect(x), *images, jnp.stack(norms)])
+        return jnp.concatenate([residual(x), *images, jnp.stack(norms)])
 
 
 def critical_system(
@@ -81,16 +84,23 @@ def critical_system(
     vector = local.basis @ vector
     parts = [vector.real, vector.imag, [value.imag]] if hopf else [vector.real]
     start = np.concatenate([local.x, *parts, [float(varied.get(eq.model))]])
-    return Critical(eq.model, jnp.asarray(start), ends, varied, hopf)
+    dynamics = Dynamics(eq.model)
+    params = {
+        k: v * (1 + uniform(v.shape, i) / 16)
+        for i, (k, v) in enumerate(dict.items(dynamics.params))
+    }
+    other = (equation_of if hopf else reduced_equation)(dynamics.with_params(params), None)
+    laws = local.equation.laws if same_laws(local.equation, other) else None
+    return Critical(eq.model, jnp.asarray(start), ends, varied, hopf, laws)
 
 
-def _local(eq: Equilibrium, full: bool) -> Local:
+def _local(eq: Equilibrium, full: bool) -> Linearisation:
     if full and eq.model.reduction() is not None:
-        return Local(equation_of(eq.model, eq.x, False), eq.x.ravel())
-    return Local(equation_of(eq.model, None), eq._root.ravel())
+        return Linearisation(equation_of(Dynamics(eq.model), eq.x), eq.x.ravel())
+    return Linearisation(reduced_equation(Dynamics(eq.model), None), eq._root.ravel())
 
 
-def _critical_mode(local: Local, hopf: bool) -> tuple[complex, np.ndarray, np.ndarray]:
+def _critical_mode(local: Linearisation, hopf: bool) -> tuple[complex, np.ndarray, np.ndarray]:
     """The eigenvalue on the axis, its eigenvector q of length 1, and the left one with p·q = 1."""
     import scipy.linalg
 
@@ -137,10 +147,15 @@ def hopf_normal_form(eq: Equilibrium) -> tuple[float, float]:
         ]
 
     (doubled, cubic), (steady, _) = forms(q, q, q.conj()), forms(q, q.conj(), q)
-    steady = np.linalg.solve(-local.matrix, steady)
-    doubled = np.linalg.solve(2j * value.imag * np.eye(len(q)) - local.matrix, doubled)
+    steady, doubled = (
+        solve_scaled(shift * np.eye(len(q)) - local.matrix, b[:, None], local.sizes[local.free])[
+            :, 0
+        ]
+        for shift, b in [(0, steady), (2j * value.imag, doubled)]
+    )
     terms = np.array(
         [p @ cubic, 2 * p @ forms(q, steady, q)[0], p @ forms(q.conj(), doubled, q)[0]]
     )
     coefficient = terms.sum().real / 2
-    return float(value.imag), float(coefficient * (abs(coefficient) > 1e-9 * np.abs(terms).sum()))
+    resolved = abs(coefficient) > SAFETY * ACCURACY * np.abs(terms).sum()
+    return float(value.imag), float(coefficient * resolved)

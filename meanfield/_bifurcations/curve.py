@@ -2,20 +2,31 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
 from .._equilibria.equilibrium import equilibrium
+from .._equilibria.linearisation import is_steep
 from .._equilibria.point import Equilibrium
-from .._equilibria.spectrum import balanced, ordered
+from .._equilibria.roots import Method
+from .._equilibria.search import roots_from
+from .._equilibria.spectrum import balancing, eigenvalues
+from .._equilibria.tolerances import ACCURACY
 from .._errors import Status
-from .._model.base import Model
 from .._model.conservation import Laws
+from .._model.dynamics import Dynamics
 from .._model.varied import Varied
+from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
-from .corrector import Corrected, correct, result_at
+from .._numerics.powers import STEEP
+from .._numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
+from .arc import Arc, Node
+from .corrector import Corrected, Corrector, at, equation_at, result_at, slack_for
 
 RANGE_END = "end of the range"
 EDGE = "edge of the state space"
@@ -23,172 +34,206 @@ GONE = "the equilibrium stops existing"
 CUT_OFF = "too much mass at the cut-off"
 _TROUBLES: dict[int, str] = {Status.NO_EQUILIBRIUM: GONE, Status.CUT_OFF: CUT_OFF}
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Node:
-    """A point `u` = (unknowns, parameter) of the curve."""
-
-    u: np.ndarray
-    tangent: np.ndarray  # of length 1 in `units`
-    units: np.ndarray
-    eigenvalues: np.ndarray  # rightmost first, or numbers with their signs
-    tolerance: float = 0.0
-    trouble: str | None = None  # why it is no equilibrium of the model
-    converged: bool = True
-
-    @property
-    def p(self) -> float:
-        return float(self.u[-1])
-
-    @property
-    def unstable(self) -> int:
-        return int(np.sum(self.eigenvalues.real > self.tolerance))
-
-    def length(self, v: np.ndarray) -> float:
-        return float(np.linalg.norm(v / self.units))
-
-    def reversed(self) -> "Node":
-        return dataclasses.replace(self, tangent=-self.tangent)
-
-
-def interpolate(a: Node, b: Node, s: float) -> np.ndarray:
-    """A point of the cubic that joins two nodes along their tangents."""
-    chord = b.u - a.u
-    first, last = (node.tangent * node.length(chord) - chord for node in (a, b))
-    return a.u + s * chord + s * (1 - s) * ((1 - s) * first - s * last)
+# An unknown passes linearly through zero where it is under the first share of the terms that it
+# meets, or where the parameter need only change by the second share to take it there.
+_ZONE, _SWIFT = 1 / 32, 1e-5
+# Where those vanish with it, it is followed down to this share of its greatest size. The parameter
+# always is, for it may act on the eigenvalues alone; and to the last digit of its range.
+_DEEPEST, _DEEPEST_PARAMETER = 1e-24, 4 * EPS
+_HALF_THE_DIGITS = EPS**0.5
+_SAME_POINT = 1e3 * ACCURACY  # in the chart
+# As shares of an arc: a root so near its cubic lies on it, and one so far does not.
+_ON_CUBIC, _OFF_CUBIC = 1e-4, 0.3
+_AXIS_NOISE = 512 * EPS  # of the largest eigenvalue: a centre's real part may be that large
+_BISECTIONS = 42  # towards where a branch ends, for its ten digits
+_LONG_CHAIN = 32  # unknowns; past this many, the signs of the eigenvalues need the best scaling
 
 
 class Curve(abc.ABC):
-    def __init__(self, model: Model, varied: Varied, low: float, high: float) -> None:
-        self.model, self.varied, self.low, self.high = model, varied, low, high
+    longest = 1.0  # the parameter's greatest step in the chart
+    shortest = ROUNDING  # and the least of any coordinate
+    resolution = 0.0  # of the parameter
 
-    def parameter_unit(self, p: float, ends: tuple[float, float] | None = None) -> float:
-        """The length of the range or, near the low end of one that spans decades, less."""
-        low, high = ends or (self.low, self.high)
-        return min(high - low, 4 * max(p, low) * np.log(high / low)) if low > 0 else high - low
-
-    @abc.abstractmethod
-    def correct(self, guess: np.ndarray, direction: np.ndarray, hold: bool = False) -> Node:
-        """The node across `direction` from `guess` or, with `hold`, at the same parameter."""
+    def __init__(self, dynamics: Dynamics, varied: Varied, low: float, high: float) -> None:
+        self.dynamics, self.varied, self.low, self.high = dynamics, varied, low, high
 
     @abc.abstractmethod
-    def equilibrium(self, node: Node) -> Equilibrium: ...
+    def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
+        """The node that shares the coordinate `held` with `guess`, headed like the node `near`.
 
-    def between(self, a: Node, b: Node, s: float) -> Node:
-        """The node at the fraction `s` of the way from `a` to `b`."""
-        return self.correct(interpolate(a, b, s), b.u - a.u)
+        Unless it `moves`, the node is the guess itself.
+        """
 
-    def last_before(self, good: Node, bad: Node) -> tuple[Node, float]:
-        """The last sound node on the way to one in trouble, and the parameter where that begins."""
-        low, high, node = 0.0, 1.0, good
-        for _ in range(40):
-            trial = self.between(good, bad, middle := (low + high) / 2)
-            if trial.converged and trial.trouble is None:
+    @abc.abstractmethod
+    def is_verified(self, node: Node) -> bool:
+        """Whether it passes the verifier of all roots."""
+
+    @abc.abstractmethod
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
+        """A function that gives the results at these nodes, when they are wanted."""
+
+    def between(self, arc: Arc, s: float, moves: bool = True) -> Node | None:
+        return self.correct(arc.at(s), arc.leader, arc.a, moves)
+
+    def passes(self, arc: Arc, u: np.ndarray) -> bool:
+        """Whether this stretch of the curve holds the point `u`."""
+        s, miss = arc.nearest(u)
+        if not _ON_CUBIC < miss < _OFF_CUBIC:
+            return miss < _OFF_CUBIC
+        return (node := self.between(arc, s)) is not None and is_at(node, u)
+
+    def last_before(self, arc: Arc) -> tuple[Node, float, float]:
+        """The last sound node on an arc that ends in trouble, its fraction, and the parameter at
+        which the trouble begins."""
+        low, high, node = 0.0, 1.0, arc.a
+        for _ in range(_BISECTIONS):
+            trial = self.between(arc, middle := (low + high) / 2)
+            if trial is not None and trial.trouble is None:
                 low, node = middle, trial
             else:
                 high = middle
-        return node, node.p
+        return node, low, node.p
+
+
+def is_at(node: Node, u: np.ndarray) -> bool:
+    return bool(np.all(np.abs(u - node.u) <= (_SAME_POINT + 100 * node.error.max()) * node.units))
 
 
 class ImplicitCurve(Curve):
-    """The general case: Newton's method on the equations, bordered by the step's direction."""
+    """The general case: the solutions of n equations in n + 1 coordinates."""
 
-    def __init__(self, model: Model, varied: Varied, low: float, high: float) -> None:
-        super().__init__(model, varied, low, high)
-        reduction = model.reduction()
-        self._own_signs = reduction is None or reduction.stable_dimensions() is not None
-        self.typical: Any = 0.0  # the size of each unknown, from the seeds
-        self.laws: Laws | None = None  # where they are the same all along
-
-    def units(self, u: np.ndarray) -> np.ndarray:
-        sizes = np.maximum(np.abs(u[:-1]), self.typical)
-        # A small unknown is measured against the largest, but not so coarsely as to hide its turns.
-        largest = sizes.max() or 5.0
-        floor = np.where(self.typical, np.clip(50 * sizes, 1e-5 * largest, None), np.inf)
-        units = np.maximum(sizes, np.minimum(floor, 0.2 * largest))
-        return np.append(units, self.parameter_unit(u[-1]))
-
-    def correct(self, guess: np.ndarray, direction: np.ndarray, hold: bool = False) -> Node:
-        units = self.units(guess)
-        along = direction / units / np.linalg.norm(direction / units)
-        frame = np.array(
-            [guess, units, along, np.arange(guess.size) == guess.size - 1 if hold else along]
+    def __init__(
+        self, dynamics: Dynamics, varied: Varied, low: float, high: float, laws: Laws | None = None
+    ) -> None:
+        super().__init__(dynamics, varied, low, high)
+        self._own_signs = (
+            not dynamics.reduction or dynamics.reduction.stable_dimensions() is not None
         )
-        end = correct(self.model, self.varied, self.laws, frame)
-        if not end.finite:
-            return Node(end.u, along * units, units, np.zeros(0), converged=False)
+        self._corrector = Corrector(dynamics, varied, laws)
+        self.resolution = _DEEPEST_PARAMETER * (min if low * high > 0 else max)(abs(low), abs(high))
+        self._floor = np.zeros(0)
+
+    def seed(self, x: np.ndarray, p: float, scale: np.ndarray) -> Node | None:
+        """The first node of a branch, at a root whose entries have about this `scale`."""
+        u = np.append(x, p)
+        self._floor = np.append(_DEEPEST * np.maximum(np.abs(x), scale), self.resolution)
+        zone = np.maximum(np.append(_ZONE * scale, 0), self._floor)
+        rough = Node(u, np.ones(u.size), zone, 0 * u, np.zeros(0))
+        node = self.correct(u, u.size - 1, rough, moves=False)
+        return node and self.correct(u, u.size - 1, node)
+
+    def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
+        end = self._corrector(guess, np.hypot(guess, near.zone), held, moves)
+        if not end.converged:
+            return None
         trouble = _TROUBLES.get(end.code) if end.inside else EDGE
-        values = self._spectrum(end, end.converged and not trouble)
-        tolerance = 1e-13 * np.abs(values).max(initial=0)
-        return Node(end.u, end.tangent, units, values, tolerance, trouble, end.converged)
+        values = self._eigenvalues(end, not trouble)
+        sizes = np.abs(values)
+        tolerance = _AXIS_NOISE * np.minimum(sizes.max(initial=0), sizes / _HALF_THE_DIGITS)
+        tangent = end.tangent if near.tangent[held] > 0 else -end.tangent
+        zone = self._zone(end, near)
+        blur = np.append((self._floor / np.hypot(end.u, zone))[:-1], 0)
+        return Node(end.u, tangent, zone, end.error, values, tolerance, trouble, blur)
 
-    def _spectrum(self, end: Corrected, sound: bool) -> np.ndarray:
+    def _zone(self, end: Corrected, near: Node) -> np.ndarray:
+        """The terms say nothing at a fold, so no zone is wider than the last node's size."""
+        sizes = np.abs(end.u)
+        self._floor[:-1] = np.maximum(self._floor[:-1], _DEEPEST * sizes[:-1])
+        # The parameter has one only where the curve loses its digits on the way to zero.
+        span, unseen = self.high - self.low, end.reach[-1] / _SWIFT
+        own = min(sizes[-1] * end.error.max() / _HALF_THE_DIGITS, span)
+        own = max(own, min(unseen, NEGLIGIBLE * span) if unseen < np.inf else 0)
+        slopes = np.abs(end.tangent) / max(abs(end.tangent[-1]), TINY**0.5)
+        zone = np.maximum(_ZONE * end.reach - sizes, _SWIFT * max(sizes[-1], own) * slopes - sizes)
+        zone = np.minimum(zone, np.maximum(np.abs(near.u), near.zone))
+        zone[-1] = own
+        return np.maximum(zone, self._floor)
+
+    def _eigenvalues(self, end: Corrected, sound: bool) -> np.ndarray:
         if sound and not self._own_signs:
-            return result_at(self.model, self.varied, end.u).stability.eigenvalues
+            return result_at(self.dynamics, self.varied, end.u, np.True_).stability.eigenvalues
         matrix, free = end.jacobian, end.free
+        if (steep := is_steep(matrix)).any():  # that of an entry in itself has its sign
+            matrix = np.where(
+                steep, np.diag(np.nan_to_num(np.diag(matrix)).clip(-STEEP, STEEP)), matrix
+            )
+        jacobian = matrix
         if not free.all():
-            coupling = _solve(matrix[~free][:, ~free], matrix[~free][:, free])
-            matrix = matrix[free][:, free] - matrix[free][:, ~free] @ coupling
-        if len(matrix) > 32:
-            matrix = balanced(matrix, end.jacobian * free[:, None], end.u[:-1], free)
-        return ordered(np.linalg.eigvals(matrix))
+            matrix = matrix[free][:, free] + matrix[free][:, ~free] @ matrix[~free][:, free]
+        if len(matrix) > _LONG_CHAIN:
+            matrix = matrix * balancing(matrix, jacobian * free[:, None], end.u[:-1], free)
+        return eigenvalues(matrix)
 
-    def equilibrium(self, node: Node) -> Equilibrium:
-        return result_at(self.model, self.varied, node.u)
+    def is_verified(self, node: Node) -> bool:
+        equation = equation_at(self.dynamics, self.varied, node.p)
+        slack = slack_for(self.dynamics, self.varied, node.u, ACCURACY * node.units)
+        equation = eqx.tree_at(lambda equation: equation.slack, equation, slack)
+        x = np.clip(node.u[:-1], np.asarray(equation.lower), np.asarray(equation.upper))
+        return bool(roots_from(equation, [(x, Method.NONE)]))
+
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
+        return partial(_results, self.dynamics, self.varied, [node.u for node in nodes], simple)
 
 
-def _solve(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.solve(matrix, b)
-    except np.linalg.LinAlgError:
-        return np.linalg.lstsq(matrix, b)[0]
+def _results(dynamics: Dynamics, varied: Varied, points: list, simple: Sequence) -> tuple:
+    return tuple(result_at(dynamics, varied, u, np.bool_(s)) for u, s in zip(points, simple))
 
 
 @jit
-def _can_exist(model: Model, varied: Varied, p: Any) -> Array:
-    reduction: Any = varied.set(model, p).reduction()
-    return reduction.is_equilibrium(reduction._start())
+def _can_exist(dynamics: Dynamics, varied: Varied, p: Any) -> Array:
+    reduction = at(dynamics, varied, p).reduction
+    return reduction.is_equilibrium(Dynamics(reduction).start)
 
 
 class GraphCurve(Curve):
     """A model with at most one equilibrium: the curve is a graph over the parameter alone."""
 
-    def __init__(self, model: Model, varied: Varied, low: float, high: float, closed: bool) -> None:
-        super().__init__(model, varied, low, high)
+    shortest = 1e-3  # each node costs a whole solve, and the curve has no turns to resolve
+
+    def __init__(
+        self, dynamics: Dynamics, varied: Varied, low: float, high: float, closed: bool
+    ) -> None:
+        super().__init__(dynamics, varied, low, high)
         self._closed = closed  # the reduction has its own solution, and knows overload without it
         self._found: dict[float, Equilibrium] = {}
+        self._zone = np.array([low if low > 0 else high - low])
+        self.longest = max(0.1 * np.log(high / low), 0.025) if low > 0 else 1.0
 
     def _solve(self, p: float) -> Equilibrium:
         if p not in self._found:
-            self._found[p] = equilibrium(self.varied.set(self.model, p), throw=False)
+            self._found[p] = equilibrium(self.varied.set(self.dynamics.model, p), throw=False)
         return self._found[p]
 
     def exists(self, p: float) -> bool:
         if self._closed:
-            return bool(_can_exist(self.model, self.varied, np.asarray(p)))
+            return bool(_can_exist(self.dynamics, self.varied, np.asarray(p)))
         return self._solve(p).status is not Status.NO_EQUILIBRIUM
 
-    def correct(self, guess: np.ndarray, direction: np.ndarray, hold: bool = False) -> Node:
-        units = np.array([self.parameter_unit(guess[-1])])
-        eq, node = (
-            self._solve(float(guess[-1])),
-            Node(guess, np.sign(direction) * units, units, np.zeros(0)),
-        )
+    def seed(self, p: float) -> Node | None:
+        u = np.array([p])
+        return self.correct(u, 0, Node(u, np.ones(1), self._zone, np.full(1, EPS), np.zeros(0)))
+
+    def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
+        eq = self._solve(float(guess[-1]))
+        node = Node(guess, near.tangent, near.zone, near.error, np.zeros(0))
         if eq.status is Status.OK:
             signs = eq.stability._verdict
             return dataclasses.replace(
-                node, eigenvalues=signs.eigenvalues, tolerance=np.max(signs.tolerance)
+                node, eigenvalues=signs.eigenvalues, tolerance=signs.tolerance
             )
         trouble = _TROUBLES.get(int(eq._code))
-        return dataclasses.replace(node, trouble=trouble, converged=trouble is not None)
+        return dataclasses.replace(node, trouble=trouble) if trouble else None
 
-    def equilibrium(self, node: Node) -> Equilibrium:
-        return self._solve(node.p)
+    def is_verified(self, node: Node) -> bool:
+        return self._solve(node.p).status is Status.OK
 
-    def last_before(self, good: Node, bad: Node) -> tuple[Node, float]:
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
+        return partial(tuple, [self._solve(node.p) for node in nodes])
+
+    def last_before(self, arc: Arc) -> tuple[Node, float, float]:
         # Queues are endless at the limit, so the branch stops a step short, and names the limit.
-        inner, outer = good.p, bad.p
-        for _ in range(42 if bad.trouble == GONE else 0):
+        inner, outer = arc.a.p, arc.b.p
+        for _ in range(_BISECTIONS if arc.b.trouble == GONE else 0):
             middle = (inner + outer) / 2
             inner, outer = (middle, outer) if self.exists(middle) else (inner, middle)
-        return good, outer
+        return arc.a, 0.0, outer

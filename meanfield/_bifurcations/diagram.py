@@ -8,12 +8,14 @@ import numpy as np
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.varied import Varied, read_varied
-from .curve import Curve
+from .curve import Curve, is_at
 from .fold_curves import FoldCurves, fold_curves
+from .points import Event
 from .results import Bifurcation, Branch
 from .seeds import find_tracks
-from .tracer import Event, Track
+from .tracer import Track
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,30 +86,37 @@ def continuation(model: Model, parameter: str, span: Any) -> Diagram:
     [('fold', -0.666666667), ('fold', 0.666666667)]
     """
     varied, low, high = read_varied(model, parameter, span)
-    curve, tracks, note = find_tracks(model, varied, low, high)
-    events: list[Event] = []
-    for event in (event for track in tracks for event in track.events):
-        node = event.node
-        if not any(e.kind == event.kind and node.length(e.node.u - node.u) < 1e-5 for e in events):
-            events.append(event)
-    events.sort(key=lambda event: event.node.p)
-    points = [Bifurcation(kind, node.p, curve.equilibrium(node), varied) for kind, node in events]
+    curve, tracks, note = find_tracks(Dynamics(model), varied, low, high)
+    events = _distinct([event for track in tracks for event in track.events])
+    results = curve.equilibria([e.node for e in events], [e.kind == "hopf" for e in events])()
+    points = [Bifurcation(e.kind, e.node.p, eq, varied) for e, eq in zip(events, results)]
     branches = sorted((_branch(curve, track) for track in tracks), key=lambda b: b.parameter.min())
     note = note if branches else note or "No equilibrium was found in this range."
     return Diagram(model, tuple(branches), tuple(points), varied, (low, high), note)
+
+
+def _distinct(events: list[Event]) -> list[Event]:
+    """In increasing order. A branch point is met on each branch through it."""
+    kept: list[Event] = []
+    for event in sorted(events, key=lambda event: event.node.p):
+        alike = (other.node for other in kept if other.kind == event.kind)
+        if not any(is_at(node, event.node.u) or is_at(event.node, node.u) for node in alike):
+            kept.append(event)
+    return kept
 
 
 def _branch(curve: Curve, track: Track) -> Branch:
     nodes, ends = track.nodes, track.ends
     if nodes[0].p > nodes[-1].p:
         nodes, ends = nodes[::-1], ends[::-1]
-    special = np.array([any(node.u is event.node.u for event in track.events) for node in nodes])
+    kinds = {event.node: event.kind for event in track.events}
+    special = np.array([node in kinds for node in nodes])
     unstable = np.array([node.unstable for node in nodes])
     for i in np.flatnonzero(special):  # the eigenvalue on the axis does not count
         unstable[i] = unstable[max(i - 1, 0) : i + 2][~special[max(i - 1, 0) : i + 2]].min(
             initial=unstable[i]
         )
-    items = tuple(map(curve.equilibrium, nodes))
+    items = curve.equilibria(nodes, [kinds.get(node, "hopf") == "hopf" for node in nodes])
     return Branch(
         np.array([node.p for node in nodes]), unstable, ends, items, special, curve.varied
     )

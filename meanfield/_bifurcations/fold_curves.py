@@ -1,6 +1,7 @@
 """The folds of a model as curves in two parameters."""
 
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,17 +10,22 @@ import numpy as np
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._equilibria.point import Equilibrium
-from .._errors import ModelError
+from .._errors import ModelError, SolverError
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.varied import Varied, read_varied
+from .arc import Arc, Node
 from .corrector import Corrected
 from .critical import critical_system
-from .curve import EDGE, RANGE_END, Curve, ImplicitCurve, Node
-from .tracer import Event, Track, crossings_at, locate, trace
+from .curve import EDGE, RANGE_END, Curve, ImplicitCurve, is_at
+from .points import Event, close_in, verified, zero_on
+from .tracer import Track, holds, trace
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+_AT_REST = 1e-3  # a velocity under this share of that a step away counts as zero
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -69,29 +75,28 @@ class _Inside(Varied):
     """The second parameter, within the model that a critical system holds."""
 
     def set(self, model: Any, value: Any) -> Model:
-        return model._with({"model": super().set(model.model, value)})
+        return Dynamics(model).with_params({"model": super().set(model.model, value)}).model
 
 
-def _cusps(curve: Curve, a: Node, b: Node) -> list[Event]:
-    """At a cusp, the curve in the plane of the parameters reverses."""
+def _cusps(curve: Curve, arc: Arc) -> list[Event]:
+    """At a cusp both parameters come to rest, and at least one of them turns back."""
 
-    def onward(node: Node) -> float:
-        return (node.tangent / a.units)[-2:] @ (a.tangent / a.units)[-2:]
+    def velocity(k: int, node: Node) -> float:
+        return node.tangent[k] / abs(node.tangent[arc.leader])
 
-    return [Event("cusp", locate(curve, a, b, onward)[0])] if onward(b) < 0 else []
+    for turning, other in [(-1, -2), (-2, -1)]:
+        if (arc.a.tangent[turning] > 0) != (arc.b.tangent[turning] > 0):
+            short = close_in(curve, arc, test := partial(velocity, turning))
+            node = zero_on(curve, short, test)
+            here, *ends = (abs(velocity(other, n)) for n in (node, arc.a, arc.b))
+            if here <= _AT_REST * max(ends):
+                return [verified(curve, "cusp", node, short)]
+    return []
 
 
 class _FoldCurve(ImplicitCurve):
-    first: tuple[float, float]
-
-    def units(self, u: np.ndarray) -> np.ndarray:
-        n = (u.size - 2) // 2
-        state = super().units(np.append(u[:n], u[-1]))
-        first = self.parameter_unit(u[-2], self.first)
-        return np.r_[state[:-1], np.ones(n), first, state[-1]]
-
-    def _spectrum(self, end: Corrected, sound: bool) -> np.ndarray:
-        return -np.ones(1)  # the extended system's own eigenvalues mean nothing
+    def _eigenvalues(self, end: Corrected, sound: bool) -> np.ndarray:
+        return -np.ones(1)  # the extended system's own mean nothing
 
 
 def fold_curves(
@@ -115,19 +120,25 @@ def fold_curves(
             "The diagram has no fold to follow. Make one at values where there is a fold."
         )
     systems = [critical_system(eq, first, False, ends) for eq in folds]
-    curve = _FoldCurve(systems[0], _Inside(second.name, second.index), low, high)
-    curve.first, curve.typical = ends, np.abs([eq._root.ravel() for eq in folds]).max(axis=0)
+    curve = _FoldCurve(Dynamics(systems[0]), _Inside(second.name, second.index), low, high)
     tracks: list[Track] = []
+    n = folds[0]._root.size
     for system in systems:
-        u, n = np.append(system.start, here), folds[0]._root.size
-        seed, kept = curve.correct(u, np.eye(u.size)[-1], hold=True), np.r_[:n, -2, -1]
-        # The eigenvector's sign is free, so it is left out of the comparison.
-        known = [*crossings_at(curve, tracks, here), *(t.nodes[k] for t in tracks for k in (0, -1))]
-        if all(np.abs((node.u - seed.u) / seed.units)[kept].max() > 1e-6 for node in known):
+        start = np.asarray(system.start)
+        scale = np.r_[
+            np.abs([eq._root.ravel() for eq in folds]).max(axis=0), np.ones(n), np.ptp(ends)
+        ]
+        if (seed := curve.seed(start, here, np.where(scale > 0, scale, 1.0))) is None:
+            raise SolverError(
+                f"The fold at {first} = {start[-1]:g} is degenerate, and cannot be followed."
+            )
+        # The eigenvector's sign is free.
+        twins = [seed.u * np.r_[np.ones(n), np.full(n, sign), 1, 1] for sign in (1, -1)]
+        if not any(holds(curve, track, u) for track in tracks for u in twins):
             tracks.append(trace(curve, seed, _cusps))
 
     def why(node: Node, end: str) -> str:
-        outside = min(abs(node.u[-2] - bound) for bound in ends) < 1e-8 * node.units[-2]
+        outside = any(is_at(node, np.r_[node.u[:-2], bound, node.p]) for bound in ends)
         if outside and end.startswith(EDGE):
             return f"{RANGE_END} of {first}"
         return f"{end} of {second}" if end == RANGE_END else end

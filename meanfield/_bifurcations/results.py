@@ -1,6 +1,7 @@
 """Branches of equilibria, and the bifurcation points on them."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from .._equilibria.point import Equilibrium
 from .._equilibria.sensitivity import Sensitivity
 from .._errors import ModelError
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import Named, unknown
 from .._model.varied import Varied
 from .._numerics.arrays import stacked
@@ -64,9 +66,10 @@ class Bifurcation(Shown):
         if not self.lyapunov_coefficient:
             return None
         values = self.equilibrium.stability.eigenvalues
-        return bool(
-            self.lyapunov_coefficient < 0 and np.sum(values.real > -1e-9 * abs(values).max()) == 2
-        )
+        others = values[
+            np.argsort(np.abs(values.real + 1j * (np.abs(values.imag) - self.frequency)))[2:]
+        ]
+        return bool(self.lyapunov_coefficient < 0 and np.all(others.real < 0))
 
     @cached_property
     def _system(self) -> Critical:
@@ -87,11 +90,10 @@ class Bifurcation(Shown):
 
     def sensitivity(self) -> Sensitivity:
         """The derivatives of `parameter` in all the others."""
-        model = self.equilibrium.model
-        slopes = jax.tree.leaves(
-            jax.grad(lambda params: self.locate(model._with(params)))(model.params)
-        )
-        return Sensitivity.tree_unflatten((tuple(model.params), (str(self._varied), 0)), slopes)
+        dynamics = Dynamics(self.equilibrium.model)
+        slopes = jax.grad(lambda p: self.locate(dynamics.with_params(p).model))(dynamics.params)
+        structure = tuple(dynamics.params), (str(self._varied), 0)
+        return Sensitivity.tree_unflatten(structure, jax.tree.leaves(slopes))
 
     def _note(self) -> str:
         if self.kind != "hopf":
@@ -116,9 +118,16 @@ class Branch(EquilibriumSequence):
     parameter: np.ndarray
     unstable_dim: np.ndarray
     ends: tuple[str, str]
-    _items: tuple[Equilibrium, ...]
+    _results: Callable[[], tuple[Equilibrium, ...]]
     _special: np.ndarray  # which points are bifurcations
     _varied: Varied
+
+    @cached_property
+    def _items(self) -> tuple[Equilibrium, ...]:  # type: ignore[override]
+        return self._results()
+
+    def __len__(self) -> int:
+        return len(self.parameter)
 
     @property
     def stable(self) -> np.ndarray:

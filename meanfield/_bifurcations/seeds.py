@@ -1,141 +1,191 @@
-"""Finding every branch once, from the equilibria at several values of the parameter."""
+"""Finding every branch once, from searches for all equilibria at several values of the parameter.
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+Branches and searches check each other. A root on no branch starts a new one. Where the number of
+roots differs between two values, and nothing on the branches explains it, the search looks between.
+"""
+
+import collections
+import dataclasses
+import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from .._equilibria.census import Census
+from .._equilibria.equation import same_laws
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.point import has_solution, solved_form
+from .._equilibria.point import has_solution
+from .._equilibria.roots import Method
+from .._equilibria.search import Search
 from .._equilibria.spectrum import DENSE_SPECTRUM
+from .._equilibria.verify import Root
 from .._errors import ModelError, Status
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.varied import Varied
-from .corrector import equation_at, keeps
-from .curve import Curve, GraphCurve, ImplicitCurve, Node
-from .tracer import Track, bifurcations, crossings_at, trace
+from .corrector import at, equation_at
+from .curve import Curve, GraphCurve, ImplicitCurve, is_at
+from .points import bifurcations
+from .tracer import STALLED, Track, crossings, holds, trace
 
-_SEEDS = 16
+_SEEDS = 16  # spread evenly over the range; and one for each decade that it spans
+_DECADES = 14  # that a range which reaches zero is taken to span
+_BESIDE = 1.37e-3  # how far from an end, a branch point or a stall to search, as a share of it
+_CLOSER_LOOKS = 24
 _MOST_BRANCHES = 200
+_SMALL = 12  # unknowns; up to here starts are cheap
+_MOST_GROWN = 512  # unknowns, to which a free cut-off grows beforehand
+_UNRESOLVED = "Equilibria appear or vanish near {:.6g}, on a branch that float64 cannot follow."
 
 
 def find_tracks(
-    model: Model, varied: Varied, low: float, high: float
+    dynamics: Dynamics, varied: Varied, low: float, high: float
 ) -> tuple[Curve, list[Track], str]:
     """The branches, and a note on any that are left out."""
-    # The fractions never repeat and are never round, so no seed sits on a special value.
-    fractions = (0.5 + 0.6180339887 * np.arange(1, _SEEDS + 1)) % 1
-    values = [*(low + (high - low) * np.r_[fractions, 1e-3, 1 - 1e-3])]
-    values += [*(low * (high / low) ** fractions[:8])] if high > 50 * low > 0 else []
-    if (reduction := model.reduction()) and (has_solution(model) or reduction.uniqueness()):
-        graph = GraphCurve(model, varied, low, high, has_solution(model))
-        return graph, _graph_tracks(graph, values), ""
-    curve = ImplicitCurve(_with_enough_levels(model, varied, values), varied, low, high)
+    even, graded = _seed_values(low, high)
+    if dynamics.reduction and (
+        (closed := has_solution(dynamics)) or dynamics.reduction.uniqueness()
+    ):
+        graph = GraphCurve(dynamics, varied, low, high, closed)
+        return graph, _graph_tracks(graph, even + graded * (low > 0)), ""
+    dynamics = _with_enough_levels(dynamics, varied, even + graded * (low > 0))
+    first, second = (equation_at(dynamics, varied, p) for p in even[:2])
+    curve = ImplicitCurve(
+        dynamics, varied, low, high, first.laws if same_laws(first, second) else None
+    )
+    # The first starts at each value run on another core, while branches are followed on this one.
     with ThreadPoolExecutor(1) as pool:
         try:
-            return curve, *_all_tracks(curve, values, pool)
+            survey = _Survey(curve, pool)
+            survey.run(even, graded)
         finally:
             pool.shutdown(cancel_futures=True)
+    return curve, survey.tracks, " ".join(survey.notes)
+
+
+def _seed_values(low: float, high: float) -> tuple[list[float], list[float]]:
+    """Evenly spread values, and ones spread over the decades. None is round, and so special."""
+
+    def fractions(count: int) -> np.ndarray:
+        return (0.5 + (np.sqrt(5) - 1) / 2 * np.arange(1, count + 1)) % 1
+
+    graded: list[float] = []
+    for far, near in [(high, low), (low, high)]:
+        ratio = near / far if abs(near) < abs(far) or near * far < 0 else 1
+        decades = -np.log10(max(ratio, 10.0**-_DECADES)) if far else 0
+        graded += [*(far * 10 ** (-decades * fractions(int(decades) + 4 * (decades > 1))))]
+    return [*(low + (high - low) * np.r_[fractions(_SEEDS), _BESIDE, 1 - _BESIDE])], graded
 
 
 def _graph_tracks(curve: GraphCurve, values: list[float]) -> list[Track]:
     tracks: list[Track] = []
     for p in sorted(values):
-        # A seed just past a branch's last point belongs to that branch.
-        reach = 0.05 * curve.parameter_unit(p)
-        known = any(track.nodes[0].p - reach <= p <= track.nodes[-1].p + reach for track in tracks)
-        if not known and curve.exists(p):
-            seed = curve.correct(np.array([p]), np.ones(1))
-            tracks += (
-                [trace(curve, seed, bifurcations)] if seed.converged and not seed.trouble else []
-            )
+        if tracks and (last := tracks[-1].nodes[-1]).p + 0.05 * last.units[-1] >= p:
+            continue  # a value just past a branch's last point belongs to that branch
+        if curve.exists(p) and (seed := curve.seed(p)) and not seed.trouble:
+            tracks.append(trace(curve, seed, bifurcations))
     return tracks
 
 
-def _with_enough_levels(model: Model, varied: Varied, values: list[float]) -> Model:
+def _with_enough_levels(dynamics: Dynamics, varied: Varied, values: list[float]) -> Dynamics:
     """A branch is followed at one cut-off: a free one is first grown for the whole range."""
-    if (cutoff := model._cutoff()) is not None and cutoff.free:
+    if (cutoff := dynamics.cutoff) is not None and cutoff.free:
         for inward in (sorted(values), sorted(values, reverse=True)):
             for p in inward:  # to the last value that is neither overloaded nor nearly so
-                eq = equilibrium(varied.set(model, p), throw=False)
-                if eq.status is Status.OK and eq._root.size <= 512:
-                    model = model._cut((eq.model._cutoff() or cutoff).levels)
+                eq = equilibrium(at(dynamics, varied, p).model, throw=False)
+                if eq.status is Status.OK and eq._root.size <= _MOST_GROWN:
+                    dynamics = dynamics.cut((Dynamics(eq.model).cutoff or cutoff).levels)
                     break
-    if (size := solved_form(model)._start().size) > DENSE_SPECTRUM:
+    if (size := dynamics.reduced.size) > DENSE_SPECTRUM:
         raise ModelError(
             f"Continuation of {size} unknowns is over the limit of {DENSE_SPECTRUM}. Give the "
             f"model a reduction, or use a smaller one."
         )
-    return model
+    return dynamics
 
 
-def _typical(roots: list[np.ndarray], start: np.ndarray) -> np.ndarray:
-    """The size of each unknown in the smaller equilibria, whose turns a far one would hide."""
-    sizes = np.abs([start, *roots])
-    norms = sizes.max(axis=1)
-    least = norms[1:][norms[1:] > 1e-9 * (norms[0] or 1)].min(initial=np.inf)
-    return sizes[norms <= 10 * least].max(axis=0)
+@dataclasses.dataclass
+class _Survey:
+    curve: ImplicitCurve
+    pool: ThreadPoolExecutor
+    tracks: list[Track] = dataclasses.field(default_factory=list)
+    notes: dict[str, None] = dataclasses.field(default_factory=dict)
+    _queue: collections.deque[tuple[float, bool, Future]] = dataclasses.field(
+        default_factory=collections.deque
+    )
+    _asked: list[float] = dataclasses.field(default_factory=list)
+    _strays: dict[float, int] = dataclasses.field(default_factory=dict)  # roots on no branch
 
+    def run(self, even: list[float], graded: list[float]) -> None:
+        small = self.curve.dynamics.reduced.size <= _SMALL
+        for i, p in enumerate(even + graded):
+            self._ask(p, thorough=i < (3 if small else 1), stride=1 if small else 6)
+        for looks in itertools.count():
+            while self._queue and len(self.tracks) < _MOST_BRANCHES:
+                p, thorough, future = self._queue.popleft()
+                self._check(p, thorough, search := future.result())
+                # Near zero, a parameter may all but make a continuum.
+                if search.continuum and p in even:
+                    self.notes["Some equilibria form a continuum, and are left out."] = None
+            if self._queue:
+                self.notes[f"The search stopped at its limit of {_MOST_BRANCHES} branches."] = None
+                return
+            if (gap := self._unexplained()) is None:
+                return
+            if looks == _CLOSER_LOOKS:
+                self.notes[_UNRESOLVED.format(gap)] = None
+                return
+            self._ask(gap)
 
-def _all_tracks(
-    curve: ImplicitCurve, values: list[float], pool: ThreadPoolExecutor
-) -> tuple[list[Track], str]:
-    """Trace a branch from each equilibrium, at each seed value, that no branch passes yet."""
-    # A thorough search also explores around the known branches. Starts are cheap in a small model.
-    small = solved_form(curve.model)._start().size <= 12
+    def _ask(self, p: float, thorough: bool = True, stride: int = 1) -> None:
+        def begin(seed: int) -> Search:
+            search = Search(equation_at(self.curve.dynamics, self.curve.varied, p), seed, stride)
+            search.begin()
+            return search
 
-    def begin(p: float, seed: int, thorough: bool, share: int) -> tuple:
-        census = Census(equation_at(curve.model, curve.varied, np.asarray(p)), seed, share)
-        return p, thorough, census, census.begin()
+        if self.curve.low < p < self.curve.high:
+            self._queue.append((p, thorough, self.pool.submit(begin, len(self._asked))))
+            self._asked.append(p)
 
-    first, second = (equation_at(curve.model, curve.varied, np.asarray(p)) for p in values[:2])
-    if keeps(first.laws, second.laws, first.anchor) and keeps(
-        second.laws, first.laws, first.anchor
-    ):
-        curve.laws = first.laws
-    # The first starts at each value run on another core, while branches are followed on this one.
-    explored, share = (3, 1) if small else (1, 4)
-    queue = [pool.submit(begin, p, i, i < explored, share) for i, p in enumerate(values)]
-    tracks: list[Track] = []
-    probed: list[float] = []
-    note = ""
-    for search in queue:
-        p, thorough, census, found = search.result()
-        passing = crossings_at(curve, tracks, p)
-        if not thorough and all(_among(passing, x, p) for x, _ in found):
-            continue
-        census.assume([node.u[:-1] for node in passing], explore=thorough)
-        census.search(1 + thorough * small, found)
-        note = "Some equilibria form a continuum, and are left out." if census.continuum else note
-        roots = [root.x for root in census.roots[len(passing) :] if not root.singular]
-        if not tracks:
-            curve.typical = _typical(roots, census.anchor)
-        for track in _new_tracks(curve, roots, p):
-            if len(tracks) == _MOST_BRANCHES:
-                return tracks, f"The search stopped at its limit of {_MOST_BRANCHES} branches."
-            tracks.append(track)
-            # The other branches through a branch point are among the equilibria just beside it.
-            for kind, node in track.events:
-                if kind == "branch" and all(
-                    abs(node.p - q) > 1e-6 * node.units[-1] for q in probed
-                ):
-                    probed.append(node.p)
-                    for q in node.p + 1.37e-4 * node.units[-1] * np.array([-1, 1]):
-                        if curve.low < q < curve.high:
-                            queue.append(pool.submit(begin, q, len(queue), True, 1))
-    return tracks, note
+    def _check(self, p: float, thorough: bool, search: Search) -> None:
+        """Follow the branches through the roots at `p`. If any was new, there may be more."""
+        before = list(self.tracks)
+        strays = sum(self._is_stray(root, p, search) for root in search.roots)
+        if thorough or (search.stride == 1 and self.tracks != before):
+            seen = len(search.roots)
+            known = [x for track in self.tracks for x in crossings(track, p)]
+            search.attempt([(x, Method.NEWTON) for x in known])
+            search.explore()
+            strays += sum(self._is_stray(root, p, search) for root in search.roots[seen:])
+        self._strays[p] = strays
 
+    def _is_stray(self, root: Root, p: float, search: Search) -> bool:
+        """Whether the root is on no branch, even after an attempt to follow one from it."""
+        u, curve = np.append(root.x, p), self.curve
+        if not root.simple or any(holds(curve, track, u) for track in self.tracks):
+            return False
+        if (seed := curve.seed(root.x, p, search.scatter.scale)) is None or not is_at(seed, u):
+            return True
+        if seed.trouble:
+            return False
+        track = trace(curve, seed, bifurcations)
+        if len(track.nodes) == 1 or len(self.tracks) >= _MOST_BRANCHES:
+            return True
+        # A branch that this one retraces had stepped over the part through this root.
+        coarser = [old for old in self.tracks if holds(curve, track, old.seed.u)]
+        track.events.extend(event for old in coarser for event in old.events)
+        self.tracks = [*(old for old in self.tracks if old not in coarser), track]
+        # Other branches are among the equilibria beside a branch point, and beyond a stall.
+        places = [node for kind, node in track.events if kind == "branch"]
+        places += [track.nodes[i] for i in (0, -1) if track.ends[i].startswith(STALLED)]
+        for node, side in itertools.product(places, (-1, 1)):
+            offset = _BESIDE * node.units[-1]
+            if all(abs(node.p + side * offset - q) > offset / 2 for q in self._asked):
+                self._ask(node.p + side * offset)
+        return False
 
-def _among(nodes: list[Node], x: np.ndarray, p: float) -> bool:
-    return any(node.length(np.append(x, p) - node.u) < 1e-7 for node in nodes)
-
-
-def _new_tracks(curve: ImplicitCurve, roots: list[np.ndarray], p: float) -> Iterator[Track]:
-    """The branches through these roots, of which one may pass several."""
-    passing: list[Node] = []
-    for x in roots:
-        seed = curve.correct(np.append(x, p), np.eye(x.size + 1)[-1], hold=True)
-        if seed.converged and not seed.trouble and not _among(passing, seed.u[:-1], p):
-            yield (track := trace(curve, seed, bifurcations))
-            passing += crossings_at(curve, [track], p)
+    def _unexplained(self) -> float | None:
+        """The middle of two values at which different numbers of roots are on no branch."""
+        values = sorted(self._strays)
+        pairs = [
+            (p, q) for p, q in itertools.pairwise(values) if self._strays[p] != self._strays[q]
+        ]
+        return sum(pairs[0]) / 2 if pairs else None

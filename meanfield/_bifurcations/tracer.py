@@ -1,202 +1,195 @@
-"""Following a curve by pseudo-arclength steps, and locating what happens on the way."""
+"""Following a curve by predictor and corrector (Allgower and Georg, 1990), and why it ends."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .curve import EDGE, RANGE_END, Curve, GraphCurve, Node, interpolate
+from .._equilibria.tolerances import MULTIPLE_ROOT
+from .arc import Arc, Node
+from .curve import EDGE, RANGE_END, Curve, is_at
+from .points import Event, Unresolved
 
-_LONGEST = 0.08
-_SHORTEST = 1e-9
-_MOST_STEPS = 5000
 CLOSED = "closed loop"
+UNBOUNDED = "the state grows without bound"
+STALLED = "stalled"
+
+_FIRST, _LONGEST = 0.05, 4.0  # steps in the chart, where 1 is a factor of e
+_LEAST_STEPS = 40  # across the range, however little the state changes
+_MOST_STEPS = 5000
+_OVERSHOOT = 1.2  # of the way to the axis: an eigenvalue that is bound there should cross it
+# A branch runs off to infinity once an unknown has grown by the first factor, and the parameter has
+# all but stopped: it moves by the second share of that unknown, or by the third if digits run out.
+_GROWN, _STOPPED, _NEARLY_STOPPED = 1e4, 1e-9, 1e-3
+_MOST_ERROR = 3e-3  # of a node, by a bound that may be far too large
+_SPENT = 1e-6  # an error that shows the digits running out; and a share of the range near its end
+
+Detector = Callable[[Curve, Arc], list[Event]]
 
 
-class Event(NamedTuple):
-    kind: str
-    node: Node
-
-
-Detector = Callable[[Curve, Node, Node], list[Event]]
-
-
-class Track(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Track:
+    seed: Node
     nodes: list[Node]
+    arcs: list[tuple[Arc, float, float]]  # each with the least and the greatest parameter on it
     events: list[Event]
     ends: tuple[str, str]
 
 
+class _Half(NamedTuple):
+    """The part of a branch on one side of its seed."""
+
+    nodes: list[Node]
+    arcs: list[tuple[Arc, float, float]]
+    events: list[Event]
+
+    def add(self, arc: Arc, events: list[Event], last: Node) -> None:
+        values = [arc.a.p, last.p, *(event.node.p for event in events)]
+        self.arcs.append((arc, min(values), max(values)))
+        self.events.extend(events)
+        nodes = [*(event.node for event in events), last]
+        self.nodes.extend(node for node in dict.fromkeys(nodes) if node is not arc.a)
+
+
 def trace(curve: Curve, seed: Node, detect: Detector) -> Track:
     """The whole branch through `seed`, in both directions."""
-    ahead, events, end = _follow(curve, seed, detect)
-    if end == CLOSED:
-        return Track(ahead, events, (end, end))
-    behind, earlier, start = _follow(curve, seed.reversed(), detect)
-    nodes = [node.reversed() for node in behind[:0:-1]] + ahead
-    return Track(nodes, earlier[::-1] + events, (start, end))
+    ahead, behind = _Half([seed], [], []), _Half([seed.reversed()], [], [])
+    end = _follow(curve, ahead, detect)
+    start = end if end == CLOSED else _follow(curve, behind, detect)
+    nodes = behind.nodes[:0:-1] + ahead.nodes
+    return Track(seed, nodes, behind.arcs + ahead.arcs, behind.events + ahead.events, (start, end))
 
 
-def _follow(curve: Curve, seed: Node, detect: Detector) -> tuple[list[Node], list[Event], str]:
-    events: list[Event] = []
-    nodes, a, h = [seed], seed, _LONGEST / 8
+def _follow(curve: Curve, half: _Half, detect: Detector) -> str:
+    """Extend `half` from its seed, and say why it ends."""
+    a = seed = half.nodes[0]
+    leader, step = int(np.argmax(np.abs(a.tangent / a.units))), _FIRST
     for _ in range(_MOST_STEPS):
-        # A few dozen steps across the range, however little the state changes.
-        h = min(h, _LONGEST, 0.025 * a.units[-1] / max(abs(a.tangent[-1]), 1e-300))
-        b, end = _step(curve, a, h)
-        if b is None:
-            if (h := h / 2) > (1e-3 if isinstance(curve, GraphCurve) else _SHORTEST):
-                continue
-            return nodes, events, _why_stalled(curve, a)
-        if len(nodes) > 3 and _passes(a, b, seed):
-            b, end = seed, CLOSED
-        found = detect(curve, a, b) if b.eigenvalues.size else []
-        if b.trouble:
-            last, limit = curve.last_before(a, b)
-            # A branch that leaves through a branch point ends exactly there.
-            found = [e for e in found if a.length(e.node.u - a.u) < a.length(last.u - a.u) + 1e-5]
-            there = [e.node for e in found if a.length(e.node.u - last.u) < 1e-5]
-            b, end = (there or [last])[0], f"{b.trouble}, at {there[0].p if there else limit:.10g}"
-        found.sort(key=lambda event: a.length(event.node.u - a.u))
-        events += found
-        nodes += [event.node for event in found if event.node is not b] + [b] * (b is not a)
-        if end:
-            return nodes, events, end
-        if np.abs(b.u[:-1]).max(initial=0) > 1e9 * seed.units[:-1].max(initial=1):
-            return nodes, events, f"the state grows without bound, near {b.p:.6g}"
-        # Nearer to an end than this, the parameter is below what Newton's method resolves.
-        if max(min(n.p - curve.low, curve.high - n.p) / n.units[-1] for n in (a, b)) < 1e-11:
-            return nodes, events, RANGE_END
-        a, h = b, 1.6 * h if isinstance(curve, GraphCurve) else _next_step(a, b, h)
-    return nodes, events, f"stalled at {a.p:.10g}: over {_MOST_STEPS} steps"
+        if (
+            found := _advance(curve, a, leader, step, detect, seed if half.arcs[3:] else None)
+        ) is None:
+            return _why_stalled(curve, seed, a)
+        arc, events = found
+        if arc.b.trouble:
+            return _end_in_trouble(curve, half, arc, events)
+        half.add(arc, events, arc.b)
+        if end := _why_ended(curve, seed, arc):
+            return end
+        a, leader = arc.b, arc.leader
+        step = _growth(arc) * abs(arc.b.move_to(arc.a.u)[leader])
+    return f"{STALLED} at {a.p:.10g}: over {_MOST_STEPS} steps"
 
 
-def _step(curve: Curve, a: Node, h: float) -> tuple[Node | None, str | None]:
-    """The next node, if a step of this length stays on the branch; and whether it is the last."""
-    guess = a.u + h * a.tangent
-    b = curve.correct(guess, a.tangent) if curve.low <= guess[-1] <= curve.high else None
-    end = None
-    if b is None or (b.converged and not curve.low <= b.p <= curve.high):
-        beyond = guess if b is None else b.u
-        bound, end = np.clip(beyond[-1], curve.low, curve.high), RANGE_END
-        guess = a.u + (beyond - a.u) * (bound - a.p) / (beyond[-1] - a.p)
-        b = curve.correct(np.append(guess[:-1], bound), a.tangent, hold=True)
-    turn = (a.tangent / a.units) @ (b.tangent / a.units) / max(a.length(b.tangent), 1e-300)
-    # Past overload the equations may have a kink, which a branch never needs to turn.
-    smooth = turn > 0.985 or b.trouble not in (None, EDGE)
-    return (b, end) if b.converged and smooth and a.length(b.u - guess) < 0.2 * h else (None, None)
+def _advance(
+    curve: Curve, a: Node, leader: int, step: float, detect: Detector, seed: Node | None
+) -> tuple[Arc, list[Event]] | None:
+    """The next arc and its events. The step shrinks until they are sound.
+
+    At a kink the leader may turn back at once, so the fastest other coordinates get a try too.
+    """
+    speeds = np.abs(a.tangent / a.units)
+    longest = min(curve.longest, (curve.high - curve.low) / _LEAST_STEPS / a.units[-1])
+    length = 1 / max(speeds[leader] / step, speeds.max() / _LONGEST, speeds[-1] / longest)
+    others = (k for k in np.argsort(-speeds)[:2] if k != leader and speeds[k] > 0)
+    for held in itertools.chain([leader], others):
+        h = length
+        while h * speeds.max() > curve.shortest:
+            arc = _step(curve, a, held, h)
+            if arc and seed and curve.passes(arc, seed.u):
+                arc = Arc(a, seed, arc.leader)
+            # Past overload the equations may have a kink, which a branch never needs to turn.
+            if arc and (arc.error <= 1 or arc.b.trouble not in (None, EDGE)):
+                try:
+                    return arc, detect(curve, arc) if arc.b.eigenvalues.size else []
+                except Unresolved:
+                    pass
+            h *= np.clip(0.8 / np.sqrt(arc.error), 0.1, 0.5) if arc and arc.error > 1 else 0.3
+    return None
 
 
-def _next_step(a: Node, b: Node, h: float) -> float:
-    """Longer, unless an eigenvalue nears the axis: it might cross and return within one step."""
-    if a.eigenvalues.size != b.eigenvalues.size:
-        return 1.6 * h
-    before, now = np.abs(a.eigenvalues.real), np.abs(b.eigenvalues.real)
-    nearing = (now < before) & (now > 100 * b.tolerance)
-    reach = h * np.min(now[nearing] / (before - now)[nearing], initial=np.inf)
-    return min(1.6 * h, max(1.1 * reach, _LONGEST / 100))
+def _step(curve: Curve, a: Node, held: int, h: float) -> Arc | None:
+    """Euler's step in the chart, or to the end of the range, and the way back to the curve."""
+    move, parameter = h * a.tangent / a.units, a.u.size - 1
+    guess = a.moved(move)
+    if not curve.low < guess[-1] < curve.high:
+        end = np.clip(guess[-1], curve.low, curve.high)
+        share = a.move_to(np.append(a.u[:-1], end))[-1] / move[-1]
+        guess, held = np.append(a.moved(share * move)[:-1], end), parameter
+    b = curve.correct(guess, held, a)
+    if b is not None and not curve.low <= b.p <= curve.high:
+        arc, end = Arc(a, b, held), np.clip(b.p, curve.low, curve.high)
+        b = curve.correct(np.append(arc.at(arc.fraction_at(end))[:-1], end), parameter, a)
+    # A node with no digits to spare has no tangent or eigenvalues to go by, so it must be the last.
+    if b is None or (b.error.max() > _MOST_ERROR and curve.low < b.p < curve.high):
+        return None
+    return Arc(a, b) if np.any(b.u != a.u) else None
 
 
-def _passes(a: Node, b: Node, seed: Node) -> bool:
-    chord, offset = (b.u - a.u) / a.units, (seed.u - a.u) / a.units
-    s = offset @ chord / max(chord @ chord, 1e-300)
-    aligned = (seed.tangent / a.units) @ chord > 0.9 * np.linalg.norm(chord) * a.length(
-        seed.tangent
-    )
-    return bool(
-        0 < s <= 1 and aligned and np.linalg.norm(offset - s * chord) < 0.03 * np.linalg.norm(chord)
-    )
+def _growth(arc: Arc) -> float:
+    """The next step over this one. An eigenvalue must not cross the axis and return within it."""
+    growth = min(0.8 / np.sqrt(max(arc.error, 0.1)), 2.0)
+    if arc.a.eigenvalues.size != arc.b.eigenvalues.size or arc.a.unstable != arc.b.unstable:
+        return growth
+    before, now = np.abs(arc.a.eigenvalues.real), np.abs(arc.b.eigenvalues.real)
+    nearing = (now < before) & (now > 100 * arc.b.tolerance)
+    reach = _OVERSHOOT * np.min(now[nearing] / (before - now)[nearing], initial=np.inf)
+    # Where a step that short could not be resolved, the place is stepped over.
+    return min(growth, reach if reach > arc.finest else max(4 * reach, min(arc.finest, 1.0)))
 
 
-def _why_stalled(curve: Curve, a: Node) -> str:
-    if min(a.p - curve.low, curve.high - a.p) < 1e-6 * a.units[-1]:
-        return RANGE_END
-    return f"stalled at {a.p:.10g}: no step converged; the drift may be NaN or not smooth there"
+def _end_in_trouble(curve: Curve, half: _Half, arc: Arc, events: list[Event]) -> str:
+    last, s, limit = curve.last_before(arc)
+    fractions = [arc.a.move_to(event.node.u)[arc.leader] / arc.move[arc.leader] for event in events]
+    events = [event for event, there in zip(events, fractions) if there < s + MULTIPLE_ROOT]
+    # A branch that leaves through a branch point ends exactly there.
+    if events and fractions[len(events) - 1] > s - MULTIPLE_ROOT:
+        last, limit = events[-1].node, events[-1].node.p
+    half.add(arc, events, last)
+    return f"{arc.b.trouble}, at {limit:.10g}"
 
 
-def locate(curve: Curve, a: Node, b: Node, test: Callable[[Node], float]) -> tuple[Node, float]:
-    """The node between two where `test` changes sign, and its fraction of the way."""
-    from scipy.optimize import brentq
-
-    nodes = {0.0: a, 1.0: b}
-
-    def value(s: float) -> float:
-        nodes[s] = nodes.get(s) or curve.between(a, b, s)
-        return test(nodes[s]) if nodes[s].eigenvalues.size else 0.0
-
-    s = brentq(value, 0, 1, xtol=1e-13, disp=False)
-    value(s)
-    return nodes[s], s
-
-
-def _sharpen(curve: Curve, a: Node, b: Node, near: Node, test: Callable[[Node], float]) -> Node:
-    """A branch point, interpolated from both sides, for at it Newton's method is singular."""
-    direction, offsets = (b.u - a.u) / a.length(b.u - a.u), np.array([-3, -2, -1, 1, 2, 3])
-    nodes = [curve.correct(near.u + 2e-4 * k * direction, direction) for k in offsets]
-    if not all(node.converged and node.eigenvalues.size for node in nodes):
-        return near
-    zeros = np.roots(np.polyfit(offsets, [test(node) for node in nodes], 5))
-    if not zeros.size or np.abs(zero := zeros[np.argmin(np.abs(zeros))]) > 1:
-        return near
-    u = np.polyval(np.polyfit(offsets, [node.u for node in nodes], 5), zero.real)
-    return dataclasses.replace(near, u=u, tangent=direction)
-
-
-def bifurcations(curve: Curve, a: Node, b: Node) -> list[Event]:
-    """Each turn of the branch, and each eigenvalue that crosses the imaginary axis."""
-    if (
-        a.tangent[-1] * b.tangent[-1] >= 0
-        or max(abs(n.tangent[-1] / n.units[-1]) for n in (a, b)) < 1e-10
+def _why_ended(curve: Curve, seed: Node, arc: Arc) -> str | None:
+    a, b = arc.a, arc.b
+    if b is seed:
+        return CLOSED
+    # A branch may only tend to an end of the range, while it grows.
+    near = min(b.p - curve.low, curve.high - b.p) < curve.resolution
+    if b.p in (curve.low, curve.high) or (
+        near and np.any(np.abs(b.u) > (1 + MULTIPLE_ROOT) * np.abs(a.u))
     ):
-        return _crossings(curve, a, b)
+        return RANGE_END
+    return f"{UNBOUNDED}, near {b.p:.6g}" if _runs_off(seed, b, _STOPPED) else None
 
-    def heading(node: Node) -> float:
-        return node.tangent[-1] / node.units[-1]
 
-    node, s = locate(curve, a, b, heading)
-    before, after = (
-        curve.between(a, b, s + shift) if 0 < s + shift < 1 else end
-        for shift, end in [(-0.02, a), (0.02, b)]
+def _runs_off(seed: Node, node: Node, stopped: float) -> bool:
+    speeds = node.tangent / node.units * np.sign(node.u)
+    grown = np.abs(node.u) > _GROWN * seed.units
+    return bool(np.any((grown & (stopped * speeds > abs(speeds[-1])))[:-1]))
+
+
+def _why_stalled(curve: Curve, seed: Node, node: Node) -> str:
+    if _runs_off(seed, node, _NEARLY_STOPPED):
+        return f"{UNBOUNDED}, near {node.p:.6g}"
+    # The model may be degenerate at an end of the range, so that the digits run out before it.
+    distance = min(node.p - curve.low, curve.high - node.p)
+    spent = node.error.max() > _SPENT and distance < _SPENT * (curve.high - curve.low)
+    if spent or distance < _SPENT * node.units[-1]:
+        return RANGE_END
+    return (
+        f"{STALLED} at {node.p:.10g}: no step converged; the drift may be NaN or not smooth there, "
+        f"or float64 cannot resolve the branch"
     )
-    # The side branch of a pitchfork turns too, but no eigenvalue crosses there.
-    if before.unstable == after.unstable:
-        turn = Event("branch", _sharpen(curve, a, b, node, heading))
-    else:
-        turn = Event("fold", node)
-    return [*_crossings(curve, a, before), turn, *_crossings(curve, after, b)]
 
 
-def _crossings(curve: Curve, a: Node, b: Node) -> list[Event]:
-    events: list[Event] = []
-    for k in range(*sorted([a.unstable, b.unstable])):
-
-        def growth(node: Node, k: int = k) -> float:
-            return node.eigenvalues[min(k, node.eigenvalues.size - 1)].real - node.tolerance
-
-        node, _ = locate(curve, a, b, growth)
-        if any(a.length(node.u - event.node.u) < 1e-7 for event in events):
-            continue  # the other of a complex pair, or of a multiple eigenvalue
-        size = np.abs(node.eigenvalues).max(initial=0)
-        if node.eigenvalues.size and abs(node.eigenvalues[k].imag) > 1e-7 * size:
-            events.append(Event("hopf", node))
-        else:
-            events.append(Event("branch", _sharpen(curve, a, b, node, growth)))
-    return events
+def holds(curve: Curve, track: Track, u: np.ndarray) -> bool:
+    """Whether the point `u` lies on this branch."""
+    arcs = (arc for arc, low, high in track.arcs if low <= u[-1] <= high)
+    return is_at(track.seed, u) or any(curve.passes(arc, u) for arc in arcs)
 
 
-def crossings_at(curve: Curve, tracks: list[Track], p: float) -> list[Node]:
-    """Where the known branches pass the parameter value `p`."""
-    pairs = [pair for track in tracks for pair in zip(track.nodes, track.nodes[1:])]
-    passing = [(a, b) for a, b in pairs if (a.p < p) != (b.p < p)]
-
-    def at(a: Node, b: Node) -> Node:
-        fractions = np.linspace(0, 1, 9)
-        points = np.array([interpolate(a, b, s) for s in fractions])
-        way = np.sign(b.p - a.p)
-        guess = interpolate(a, b, np.interp(way * p, way * points[:, -1], fractions))
-        node = curve.correct(np.append(guess[:-1], p), b.u - a.u, hold=True)
-        near = node.converged and a.length(node.u - guess) < 0.02 * a.length(b.u - a.u)
-        return node if near else locate(curve, a, b, lambda node: node.p - p)[0]
-
-    return [at(a, b) for a, b in passing]
+def crossings(track: Track, p: float) -> list[np.ndarray]:
+    """About where the branch passes the parameter value `p`, but for turns within one step."""
+    arcs = (arc for arc, low, high in track.arcs if low <= p <= high)
+    return [arc.at(arc.fraction_at(p))[:-1] for arc in arcs if (arc.a.p < p) != (arc.b.p < p)]

@@ -1,4 +1,4 @@
-"""The rightmost eigenvalues of a large model, without a dense matrix."""
+"""The rightmost eigenvalues of a large model, by SciPy's ARPACK on a rescaled Jacobian."""
 
 from typing import Any
 
@@ -9,13 +9,17 @@ from jax import Array
 
 from .._errors import SolverError
 from .._model.tangent import linearised
-from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
+from .._numerics.tolerances import ROUNDING
 from .equation import Equation
-from .spectrum import Spectrum, log_scalings, ordered
+from .spectrum import MOST_LOG_SCALE, Spectrum, log_scalings, ordered
 
 _SWEEP_LIMIT = 30_000  # reading the Jacobian's large entries takes one product for each column
 _COLUMNS = 128
+_LARGE, _MOST_LARGE = 1e-6, 32  # an entry's share of its column's largest, and their number
+_TOLERANCE = 1e-12  # ARPACK's, as a share of the norm
+_UNSURE = 10 * _TOLERANCE  # a real part under this share has no known sign
+_PIVOT_THRESHOLD = 1e-4  # a diagonal entry is the pivot down to this share of its column
 
 
 @jit
@@ -24,10 +28,10 @@ def _products(equation: Equation, x: Array, vectors: Any) -> Array:
 
 
 @jit
-def _tangent_product(equation: Equation, x: Array, dependent: Array, v: Any) -> Array:
+def _tangent_product(equation: Equation, x: Array, v: Any) -> Array:
     """What `v` needs in its dependent entries to be tangent, and the Jacobian times that vector."""
-    normal = equation.laws.normal
-    needed = jnp.where(dependent, -normal(v) / normal(dependent.astype(float)), 0.0)
+    laws = equation.laws.echelon(x)
+    needed = jnp.where(laws.dependent, -laws.totals(v), 0.0)
     return jnp.stack([needed, linearised(equation.drift, x)(v + needed)])
 
 
@@ -41,9 +45,9 @@ def _large_entries(equation: Equation, x: Array) -> Any:
     for first in range(0, n, _COLUMNS):
         columns = np.asarray(_products(equation, x, np.eye(_COLUMNS, n, first)))[: n - first]
         size = np.abs(columns)
-        keep = size > 1e-6 * size.max(axis=1, keepdims=True)
-        if keep.sum() > 32 * _COLUMNS:
-            keep &= size > np.partition(size, -32, axis=1)[:, -32, None]
+        keep = size > _LARGE * size.max(axis=1, keepdims=True)
+        if keep.sum() > _MOST_LARGE * _COLUMNS:
+            keep &= size > np.partition(size, -_MOST_LARGE, axis=1)[:, -_MOST_LARGE, None]
         where = np.nonzero(keep)
         blocks.append(scipy.sparse.coo_array((columns[where], where), columns.shape))
     return scipy.sparse.vstack(blocks).T.tocsr()
@@ -54,20 +58,21 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     large = _large_entries(equation, x)
-    dependent = equation.laws.dependent(x)
-    free = ~np.asarray(dependent)
+    free = ~np.asarray(equation.laws.echelon(x).dependent)
 
     def scaled(log_scale: np.ndarray) -> Any:
         # The large entries are scaled exactly. The rest is lost only where the scale underflows.
         exact = large.tocoo(copy=True)
-        exact.data *= np.exp(np.minimum(log_scale[exact.col] - log_scale[exact.row], 300))
-        scale = np.where(log_scale > -340, np.exp(log_scale), 0.0)
+        exact.data *= np.exp(
+            np.minimum(log_scale[exact.col] - log_scale[exact.row], MOST_LOG_SCALE)
+        )
+        scale = np.where(log_scale > -MOST_LOG_SCALE, np.exp(log_scale), 0.0)
         inverse = np.divide(1, scale, out=np.zeros(x.size), where=scale > 0)
 
         def apply(entries: np.ndarray) -> np.ndarray:
             v = np.zeros(x.size)
             v[free] = entries.ravel()
-            needed, product = np.asarray(_tangent_product(equation, x, dependent, scale * v))
+            needed, product = np.asarray(_tangent_product(equation, x, scale * v))
             v += inverse * needed
             rest = product - large @ (scale * v)
             return (exact @ v + inverse * rest)[free]
@@ -84,13 +89,13 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
     operator = LinearOperator((n, n), lambda v: apply(v) / size + v.ravel(), dtype=float)
     for count in (6, 24, 96):
         try:
-            found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=1e-12,
+            found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=_TOLERANCE,
                          maxiter=1000, return_eigenvectors=False)  # fmt: skip
         except ArpackError:
             break
         values = ordered((found - 1) * size)
-        if values[-1].real < -1e-11 * size:
-            return Spectrum(values, 1e-11 * size, n)
+        if values[-1].real < -_UNSURE * size:
+            return Spectrum(values, _UNSURE * size, n)
     raise SolverError(
         f"The rightmost of {n} eigenvalues could not be told apart: they are too crowded, or "
         f"over 96 of them are not stable. Use a smaller version of the model."
@@ -102,7 +107,9 @@ def nearest_zero(matrix: Any, n: int) -> Spectrum:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
     # Free pivoting would pick the few dense rows, and fill the factors.
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True})
+    factors = splu(
+        matrix.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True}
+    )
     extra = matrix.shape[0] - n
     inverse = LinearOperator(
         (n, n), lambda v: factors.solve(np.pad(v, (0, extra)))[:n], dtype=float
@@ -110,8 +117,8 @@ def nearest_zero(matrix: Any, n: int) -> Spectrum:
     start = np.random.default_rng(0).standard_normal(n)
     try:
         found = eigs(
-            inverse, 6, v0=start, ncv=48, tol=1e-11, maxiter=300, return_eigenvectors=False
+            inverse, 6, v0=start, ncv=48, tol=_UNSURE, maxiter=300, return_eigenvectors=False
         )
     except ArpackError:
         raise SolverError("The rightmost eigenvalues are too crowded. Use fewer levels.") from None
-    return Spectrum(ordered(1 / found), 32 * EPS * np.abs(matrix.diagonal()[:n]).max(), n)
+    return Spectrum(ordered(1 / found), ROUNDING * np.abs(matrix.diagonal()[:n]).max(), n)

@@ -11,17 +11,19 @@ from jax import Array
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import ModelError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
 from .._numerics.linear import DENSE_LIMIT
 from .._numerics.program import Program
 from .equation import Equation
-from .spectrum import Local
+from .linearisation import Linearisation
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+_ROUNDING = 64 * EPS  # of an entry of the Hessian, as a share of its terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +51,7 @@ class Curvature(Shown):
         ax = figures.axes(ax, "index", "eigenvalue of the Hessian")
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.plot(self.eigenvalues, "o")
-        ax.set_yscale("symlog", linthresh=max(np.abs(self.eigenvalues).min(), 1e-12))
+        ax.set_yscale("symlog", linthresh=max(np.abs(self.eigenvalues).min(), _ROUNDING))
         return ax
 
     def _table(self) -> Table:
@@ -58,17 +60,17 @@ class Curvature(Shown):
 
 
 @jit
-def _hessian(model: Model, x: Array, function: Program | None) -> tuple[Equation, Array]:
-    return Equation(model, x), jax.hessian(lambda x: model._flat_lyapunov(x, function))(x.ravel())
+def _hessian(dynamics: Dynamics, x: Array, function: Program | None) -> tuple[Equation, Array]:
+    return Equation(dynamics, x), jax.hessian(lambda x: dynamics.lyapunov(x, function))(x.ravel())
 
 
-def curvature(model: Model, x: Array, function: Callable | None) -> Curvature:
+def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvature:
     import scipy.linalg
 
     if x.size > DENSE_LIMIT:
         raise ModelError(f"A Hessian of {x.size} states is over the limit of {DENSE_LIMIT}.")
-    equation, hessian = _hessian(model, x, model._trace_lyapunov(function))
-    full, local = np.asarray(hessian), Local(equation, x.ravel())
+    equation, hessian = _hessian(dynamics, x, dynamics.trace_lyapunov(function))
+    full, local = np.asarray(hessian), Linearisation(equation, x.ravel())
     if not np.isfinite(full).all():
         raise ModelError(
             "The function has no finite Hessian at this equilibrium, as happens to an entropy "
@@ -85,7 +87,7 @@ def curvature(model: Model, x: Array, function: Callable | None) -> Curvature:
     size = np.sqrt(np.diag(np.abs(basis).T @ np.abs(full) @ np.abs(basis)))
     size[size <= 0] = size.max(initial=0) or 1.0
     signs = np.linalg.eigvalsh(matrix / np.outer(size, size))
-    tolerance = 64 * EPS * len(signs)
+    tolerance = _ROUNDING * len(signs)
     negative = int(np.sum(signs < -tolerance))
     kind = "minimum" if negative == 0 else "maximum" if negative == len(signs) else "saddle"
     kind = "degenerate" if np.any(np.abs(signs) <= tolerance) else kind

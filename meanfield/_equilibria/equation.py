@@ -1,113 +1,144 @@
-"""The square system whose roots are a model's equilibria."""
+"""`Equation`: the system whose roots are a model's equilibria, as every root finder sees it."""
+
+import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.base import Model
-from .._model.conservation import Laws, find_laws, sample_states
-from .._model.tangent import factor_on_tangent, linearised
-from .._numerics.arrays import finite_or_zero, magnitude, uniform
-from .._numerics.linear import DENSE_LIMIT, Factored, Map
+from .._model.conservation import Echelon, Laws, find_laws
+from .._model.dynamics import Dynamics
+from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
+from .._numerics.compiling import jit, jit_briefly
+from .._numerics.linear import DENSE_LIMIT, Map
+from .._numerics.powers import STEEP, with_capped_powers
 from .._numerics.program import with_explicit_constants
+from .._numerics.rounding import rounding_error
+from .._numerics.tolerances import ROUNDING, TINY
+from .tolerances import ACCURACY, AS_ZERO, SAFETY
+
+_PROJECTIONS = 30  # alternating ones bring a start near its totals; Newton's method does the rest
 
 
 class Equation(eqx.Module):
-    """drift(x) = 0 on flat states, among those with the conserved totals of `anchor`."""
+    """drift(x) = 0 on flat states within bounds, among those with the totals of `anchor`.
 
-    model: Model
+    It holds arrays and traced functions, and no model. `scale` is a first idea of each entry's
+    size. It guides the searches; no verdict rests on it, short of `AS_ZERO` times that.
+    """
+
     anchor: Array
-    drift: Map
     laws: Laws
     lower: Array
     upper: Array
+    scale: Array
+    shared: Array  # which entries are part of a conserved total
+    slack: Array  # a further error that is allowed in each entry, and in each equation
+    is_valid: Any
+    _drift: Any
 
-    def __init__(self, model: Model, anchor: Array | None = None, laws: Laws | None = None) -> None:
-        start = model._start()
-        self.model = model
-        self.anchor = (model.space.project(start) if anchor is None else anchor).ravel()
-        self.drift = with_explicit_constants(model._flat_drift, self.anchor)
-        self.laws = find_laws(model, self.anchor) if laws is None else laws
-        self.lower, self.upper = (jnp.ravel(b) for b in model.space.bounds(start.shape))
-
-    def defect(self, x: Array, drift: Array, dependent: Array) -> Array:
-        """The drift, with the shortfall of a conserved total in place of each dependent entry."""
-        return jnp.where(dependent, self.laws.normal(self.anchor - x), drift)
-
-    def scale(self, x: Array) -> Array:
-        return jnp.maximum(jnp.max(jnp.abs(x)), magnitude(self.anchor))
-
-    def nearby(self, x: Array, floor: Array | float, count: tuple[int, ...] = ()) -> Array:
-        """States within bounds, apart from `x` by up to a sixteenth of |x| + `floor`."""
-        shift = (jnp.abs(x) + floor) * (uniform(count + x.shape) / 16)
-        return jnp.where(x - shift >= self.lower, x - shift, jnp.minimum(x + shift, self.upper))
-
-    def gross(self, x: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
-        """The size of the terms that cancel in the drift, and in the totals, near `x`.
-
-        A residual means something only beside this, whatever the units of state and time.
-        """
-        reach = jnp.array([0, 1, 1, 1, 1, 1 / 64])[:, None]
-        states = x + reach * (self.nearby(x, floor, (6,)) - x)
-        values = jax.vmap(lambda x: jnp.stack([self.drift(x), self.laws.normal(x)]))(states)
-        changes = finite_or_zero(jnp.abs(values[1:] - values[0]))
-        # The short reach caps what a steep function, such as an exponential, shows further off.
-        sizes = 16 * jnp.minimum(
-            changes.max(axis=0), jnp.where(changes[-1] > 0, 1e7 * changes[-1], jnp.inf)
+    def __init__(self, dynamics: Dynamics, anchor: Any = None, laws: Laws | None = None) -> None:
+        self.anchor = jnp.ravel(
+            dynamics.space.project(dynamics.start) if anchor is None else anchor
         )
-        return sizes[0], sizes[1]
+        self._drift = with_explicit_constants(dynamics.drift, self.anchor)
+        self.is_valid = with_explicit_constants(dynamics.is_valid, self.anchor)
+        self.laws = find_laws(dynamics, self.anchor) if laws is None else laws
+        self.lower, self.upper = dynamics.bounds
+        self.slack = jnp.zeros((2, self.anchor.size))
+        capacity = self.laws.capacity(self.anchor)
+        own, self.shared = jnp.maximum(jnp.abs(self.anchor), capacity), capacity > 0
+        width = finite_or_zero(self.upper - self.lower)
+        self.scale = lax.stop_gradient(
+            jnp.where(own > 0, own, jnp.where(width > 0, width, magnitude(own)))
+        )
 
-    def underflows(self, x: Array) -> Array:
-        """Whether the drift is zero at `x` only for being too small to hold, as exp(−x) gets."""
-        line = self.anchor + 0.5 ** jnp.arange(1, 25)[:, None] * (x - self.anchor)
-        sizes = finite_or_zero(jnp.abs(lax.map(self.drift, line)))
-        remote = magnitude(x) > 1e7 * magnitude(self.anchor)  # beyond what the line can resolve
-        return remote | jnp.any((sizes > 0) & (sizes < 1e-80 * sizes.max(axis=0)))
+    def drift(self, x: Array) -> Array:
+        return self._drift(x, rule=with_capped_powers)
 
-    def starts(self, count: int, seed: int | Array = 0) -> Array:
-        """States spread over the space, with about the right totals."""
-        return jax.vmap(self.restore)(sample_states(self.model, self.anchor, count, seed))
+    def uncertainty(self, x: Array, exact: Array | float = 0.0) -> Array:
+        """The least error that each entry of `x` must be allowed."""
+        if x.size > DENSE_LIMIT:  # where solves are iterative, and accurate in norm only
+            return jnp.full(x.shape, EPS * magnitude(x))
+        digit, floor = EPS * jnp.abs(x), AS_ZERO * self.scale
+        return jnp.where(digit > floor, (1 - exact) * digit + TINY, floor) + self.slack[0]
+
+    def noise(self, x: Array, exact: Array | float = 0.0) -> Array:
+        """For each entry of the drift at `x`, the size below which it cannot be told from zero.
+
+        If `x` is `exact`, its own last digit does not count.
+        """
+        uncertainty = self.uncertainty(x, exact)
+        return _rounding_error(*lax.stop_gradient((self._drift, x, uncertainty))) + self.slack[1]
+
+    def residual(self, x: Array, drift: Array, laws: Echelon) -> Array:
+        """The drift, with the shortfall of a conserved total in place of each dependent entry."""
+        return jnp.where(laws.dependent, laws.totals(self.anchor - x), drift)
+
+    def residual_noise(self, x: Array, noise: Array, laws: Echelon) -> Array:
+        in_totals = laws.bound(self.uncertainty(x) + EPS * jnp.abs(self.anchor))
+        return jnp.where(laws.dependent, in_totals, noise)
+
+    def clip(self, x: Any) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def snap(self, x: Array, reach: Any) -> Array:
+        """`x`, with each entry at zero or at a bound if it is within `reach(there)` of it."""
+        snapped = x
+        for there in (self.clip(jnp.zeros_like(x)), self.lower, self.upper):
+            near = jnp.isfinite(there) & (jnp.abs(x - there) <= reach(there))
+            snapped = jnp.where(near, there, snapped)
+        return snapped
 
     def restore(self, x: Array) -> Array:
         """A state near `x`, within bounds, whose totals are about those of the anchor."""
         have, want = (jnp.abs(self.laws.normal(v)) for v in (x, self.anchor))
-        x *= jnp.where((have > 0) & (want > 0) & (self.lower == 0), want / have, 1.0)
+        # A start that has them already keeps its small entries, which any change would swamp.
+        near = jnp.all(jnp.abs(self.laws.normal(self.anchor - x)) <= ACCURACY * self.scale)
+        x *= jnp.where(~near & (have > 0) & (want > 0) & (self.lower == 0), want / have, 1.0)
 
-        def alternate(_: Array, x: Array) -> Array:
-            return jnp.clip(x + self.laws.normal(self.anchor - x), self.lower, self.upper)
+        def project(state: tuple) -> tuple:
+            x, count = state
+            aim = x + self.laws.normal(self.anchor - x)
+            return self.clip(aim), jnp.where(
+                jnp.all(self.clip(aim) == aim), _PROJECTIONS, count + 1
+            )
 
-        return lax.fori_loop(0, 30, alternate, x)
+        return lax.while_loop(
+            lambda state: state[1] < _PROJECTIONS, project, (x, near * _PROJECTIONS)
+        )[0]
 
-    def is_singular(self, factored: Factored, jacobian: Map, dependent: Array) -> Array:
-        """Whether rounding errors in the Jacobian's rows could swamp a solution."""
-        if dependent.size > DENSE_LIMIT:
-            return jnp.array(False)  # there, a solve that fails gives NaN by itself
-        u = uniform(dependent.shape)
-        rows = jnp.abs(finite_or_zero(jacobian(u))) + jnp.abs(finite_or_zero(jacobian(u * u)))
-        b = jnp.where(dependent, 0.0, jnp.where(rows > 0, rows, 1.0) * u)
-        return ~(jnp.max(jnp.abs(factored.solve(b))) < 1e13)
 
-    def implicit(self, root: Array) -> Array:
-        """`root`, with its derivatives by the implicit function theorem: NaN where that fails."""
-        root = lax.stop_gradient(root)
-        dependent = self.laws.dependent(root)
+@jit
+def _rounding_error(drift: Any, x: Array, uncertainty: Array) -> Array:
+    return rounding_error(drift.func.code, [x, *drift.args[0]], uncertainty)
 
-        def defect(x: Array) -> Array:
-            return self.defect(x, self.drift(x), dependent)
 
-        def solve(linear: Map, b: Array) -> Array:
-            # A lower floor would magnify rounding errors until the matrix seemed singular.
-            sizes = jnp.abs(root) + 1e-20 * self.scale(root)
-            factored = factor_on_tangent(linear, self.laws, dependent, sizes)
-            singular = lax.stop_gradient(self.is_singular(factored, linear, dependent))
-            return factored.solve(b) * jnp.where(singular, jnp.nan, -1.0)
+@jit
+def equation_of(dynamics: Dynamics, anchor: Array | None) -> Equation:
+    return Equation(dynamics, anchor)
 
-        return lax.custom_root(defect, root, lambda _, x: x, solve)
 
-    def tangent_matrix(self, x: Array) -> Array:
-        """A matrix with the tangent space's spectrum, and a stable eigenvalue for each law."""
-        jacobian = linearised(self.drift, x)
-        normals = jax.vmap(self.laws.normal)(jnp.eye(x.size))
-        images = finite_or_zero(jax.vmap(jacobian)(jnp.eye(x.size) - normals))
-        return (images - magnitude(images) * normals).T
+@jit_briefly
+def same_laws(first: Equation, second: Equation) -> Array:
+    """Whether every motion that keeps the laws of one keeps those of the other."""
+    v = first.scale * uniform(first.scale.shape)
+    pairs = itertools.permutations([first.laws, second.laws])
+    changes = jnp.stack([a.normal(v - b.normal(v)) for a, b in pairs])
+    return jnp.all(jnp.abs(changes) <= SAFETY * ROUNDING * first.scale)
+
+
+def terms(jacobian: Map, sizes: Array) -> Array:
+    """About |J|·sizes, without the slopes that are infinite."""
+    products = jnp.abs(jacobian(sizes * uniform(sizes.shape)))
+    return jnp.where(products < STEEP, products, 0.0)
+
+
+@jit
+def fastest_rate(equation: Equation, x: Array) -> Array:
+    """About the inverse of the model's shortest time scale at `x`."""
+    drift, jacobian = jax.linearize(equation.drift, x)
+    sizes = jnp.maximum(jnp.abs(x), equation.scale)
+    return magnitude((terms(jacobian, sizes) + jnp.abs(finite_or_zero(drift))) / sizes)

@@ -9,22 +9,24 @@ import numpy as np
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, NoEquilibriumError, Status, is_traced
-from .._model.base import Model, check_model
-from .._model.reduction import Reduction
+from .._model.base import Model, Reduction
+from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .._numerics.linear import DENSE_LIMIT
-from .census import MOST_ROOTS, Census
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
-from .point import Equilibrium, equation_of, has_solution, kind_of, solved_form
-from .solve import finish, valid_input
+from .index import index_sum
+from .point import Equilibrium, assemble, has_solution, kind_of
+from .search import MOST_ROOTS, Search
+from .solve import prepare
+from .verify import Root
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_finish = jit(finish)
-_valid_input = jit(valid_input)
+_CHEAP = 128  # unknowns; up to here the search goes on for longer
+_DIGITS = 9  # that order the roots, lest rounding decide
 
 
 class Completeness(str):
@@ -93,47 +95,54 @@ def equilibria(model: Model) -> Equilibria:
     >>> [eq.stability.kind for eq in found], found.completeness.kind
     (['stable', 'unstable', 'stable'], 'index sum passed')
     """
-    check_model(model)
+    dynamics = Dynamics(model)
     if is_traced(model):
         raise ModelError(
             "The number of equilibria is not known in advance, so equilibria cannot run under jit, "
             "vmap or grad. Call it outside, and follow each with mf.equilibrium(model, guess=eq)."
         )
     reduction = model.reduction()
-    if reduction and (reduction.uniqueness() or has_solution(model)):
+    if reduction and (reduction.uniqueness() or has_solution(dynamics)):
         return _the_one(model, reduction)
-    if (size := solved_form(model)._start().size) > DENSE_LIMIT:
+    if (size := dynamics.reduced.size) > DENSE_LIMIT:
         raise ModelError(
             f"A search for all equilibria of {size} states is over the limit of {DENSE_LIMIT}. Use "
             f"mf.equilibrium from several guesses, or give the model a reduction."
         )
-    if not _valid_input(model, None):
+    equation, _, valid = prepare(dynamics, None, None)
+    if not valid:
         refuse_input(model)
 
-    census = Census(equation_of(model, None))
-    effort = 4 if size <= 128 else 1
-    census.search(effort)
-    index = None if census.continuum or census.full else census.index_sum()
-    if index not in (None, 1):
-        census.search(6 * effort)
-        index = census.index_sum()
+    search, patience = Search(equation), 4 if size <= _CHEAP else 1
+    search.exhaust(patience)
+    if (index := index_sum(search)) not in (None, 1):
+        search.exhaust(6 * patience)
+        index = index_sum(search)
 
-    def order(x: np.ndarray) -> list[float]:
-        return [float(f"{value:.9g}") for value in x]  # rounding noise must not decide
-
-    roots = sorted((root.x for root in census.roots), key=order)
-    ok = np.asarray(int(Status.OK))
-    found = [grow(_finish(model, census.equation, None, x, ok), probing=True) for x in roots]
+    roots = sorted(search.roots, key=lambda root: [float(f"{v:.{_DIGITS}g}") for v in root.x])
+    found = [grow(as_equilibrium(dynamics, root), probing=True) for root in roots]
     items = [eq for eq in found if eq.status is not Status.NO_EQUILIBRIUM]
     for eq in items:
         if eq.status is not Status.OK:
             raise_for(eq)
-    grounds = _grounds(census, index)
-    if cutoff := model._cutoff():
+    grounds = _grounds(search, index)
+    if unresolved := sum(not eq._simple for eq in items):
+        grounds += (
+            f" The Jacobian is singular at {unresolved} of those listed, as far as float64 can "
+            f"tell: each of these may stand for several equilibria, or for none."
+        )
+    if cutoff := dynamics.cutoff:
         grounds += (
             f" The search used {cutoff.levels} levels, and dropped roots that the cut-off made."
         )
     return Equilibria(model, Completeness(grounds), tuple(items))
+
+
+@jit
+def as_equilibrium(dynamics: Dynamics, root: Root) -> Equilibrium:
+    """The result for a verified root of the reduced model."""
+    x, ok = root.x.reshape(dynamics.reduced.shape), np.asarray(int(Status.OK))
+    return assemble(dynamics, x, None, root.residual, ok, root.simple)
 
 
 def _the_one(model: Model, reduction: Reduction) -> Equilibria:
@@ -146,15 +155,15 @@ def _the_one(model: Model, reduction: Reduction) -> Equilibria:
     return Equilibria(model, Completeness(f"theorem: {theorem}" if theorem else own), (eq,))
 
 
-def _grounds(census: Census, index: int | None) -> str:
-    starts = f"{census.starts} starts"
-    if census.continuum:
+def _grounds(search: Search, index: int | None) -> str:
+    starts = f"{search.starts} starts"
+    if search.full:
+        return f"search: it stopped at its limit of {MOST_ROOTS} equilibria, so some are missing."
+    if search.continuum:
         return (
             "continuum: some equilibria are not isolated, and those are not listed. Use "
             "mf.integrate to see which of them the flow reaches."
         )
-    if census.full:
-        return f"search: it stopped at its limit of {MOST_ROOTS} equilibria, so some are missing."
     if index is None:
         return (
             f"search: {starts} found no others. Nothing checks that, for the index-sum check needs "

@@ -1,5 +1,6 @@
 """`equilibrium`: one root of the drift."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,13 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ModelError, NoEquilibriumError, SolverError, Status, fail_when_run, is_traced
-from .._model.base import Model, check_model
+from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import known_value
 from .._trajectories.integrate import integrate
+from .equation import fastest_rate
 from .growth import grow
-from .newton import speed
-from .point import Equilibrium, equation_of, solved_form
+from .point import Equilibrium, reduced_equation
 from .solve import solve
+from .tolerances import ACCURACY
+
+_LONG_RUN = 1e12  # in shortest time scales: a flow on a continuum has come to rest by then
+_AT_REST = 100 * ACCURACY  # the end of that run is this near a root, as a share of each entry
 
 
 def equilibrium(model: Model, guess: Any = None, *, throw: bool = True) -> Equilibrium:
@@ -35,45 +41,43 @@ def equilibrium(model: Model, guess: Any = None, *, throw: bool = True) -> Equil
     >>> print(mf.equilibrium(logistic).x, mf.equilibrium(logistic, guess=[0.2]).x)
     [3.] [0.]
     """
-    check_model(model)
-    model, start, anchor = read_guess(model, guess)
-    eq = solve(model, start, anchor)
+    eq = solve(*read_guess(Dynamics(model), guess))
     if is_traced(eq._code):
         return fail_when_run(eq, eq._code) if throw else eq
     eq = grow(eq)
     if eq.status is Status.CONTINUUM and not is_traced(eq):
-        eq = _end_of_flow(eq.model, eq)
+        eq = _end_of_flow(eq)
     if throw and eq.status is not Status.OK:
         raise_for(lax.stop_gradient(eq), guessed=guess is not None)
     return eq
 
 
-def read_guess(model: Model, guess: Any) -> tuple[Model, Array | None, Array | None]:
-    """The model with enough levels, the start in its solved form, and what sets the totals."""
+def read_guess(dynamics: Dynamics, guess: Any) -> tuple[Dynamics, Array | None, Array | None]:
+    """The model with enough levels, the start in its reduced form, and what sets the totals."""
     if guess is None:
-        return model, None, None
+        return dynamics, None, None
     if isinstance(guess, Equilibrium):
-        model = model if model.reduction() else model._fitting(guess._root)
-        shape = solved_form(model)._start().shape
-        if type(guess.model) is type(model) and guess._root.shape == shape:
-            return model, guess._root, guess._anchor
+        dynamics = dynamics if dynamics.reduction else dynamics.fitting(guess._root)
+        alike = type(guess.model) is type(dynamics.model)
+        if alike and guess._root.shape == dynamics.reduced.shape:
+            return dynamics, guess._root, guess._anchor
         guess = guess.x
-    model = model._fitting(guess)
-    state, reduction = model._as_state(guess, "guess"), model.reduction()
+    dynamics = dynamics.fitting(guess)
+    state, reduction = dynamics.read_state(guess, "guess"), dynamics.reduction
     if (known := known_value(state)) is not None:
-        model.space.check(known, "guess")
-    state = model.space.project(lax.stop_gradient(state)) + (state - lax.stop_gradient(state))
-    return (model, state, state) if reduction is None else (model, reduction.restrict(state), None)
+        dynamics.space.check(known, "guess")
+    state = dynamics.space.project(lax.stop_gradient(state)) + (state - lax.stop_gradient(state))
+    return (dynamics, reduction.restrict(state), None) if reduction else (dynamics, state, state)
 
 
 def refuse_input(model: Model) -> None:
-    form = solved_form(model.replace(**model.params))
-    form._check_state(np.asarray(form._start()), "The initial state")
+    reduced = Dynamics(model.replace(**model.params)).reduced
+    reduced.check_state(np.asarray(reduced.start), "The initial state")
     raise ModelError(f"The guess or the parameters of {model} are not valid.")
 
 
 def raise_for(eq: Equilibrium, guessed: bool = False) -> None:
-    model, code, cutoff, reduction = eq.model, eq.status, eq.model._cutoff(), eq.model.reduction()
+    model, code, reduction = eq.model, eq.status, eq.model.reduction()
     if code == Status.INVALID_INPUT:
         refuse_input(model)
     if code == Status.NO_EQUILIBRIUM:
@@ -83,7 +87,7 @@ def raise_for(eq: Equilibrium, guessed: bool = False) -> None:
             f"The queues of {model} grow without bound: a mass of {eq.edge_mass:.2g} gathers at "
             f"the cut-off, wherever that is. Lower the load."
         )
-    if code == Status.CUT_OFF and cutoff:
+    if code == Status.CUT_OFF and (cutoff := Dynamics(model).cutoff):
         raise SolverError(f"{cutoff.complaint(float(eq.edge_mass))} The load may be too high.", eq)
     if code == Status.CONTINUUM:
         raise SolverError(
@@ -97,11 +101,15 @@ def raise_for(eq: Equilibrium, guessed: bool = False) -> None:
     )
 
 
-def _end_of_flow(model: Model, rough: Equilibrium) -> Equilibrium:
+def _end_of_flow(rough: Equilibrium) -> Equilibrium:
     """The point of a continuum that the flow reaches, which coarse steps would miss."""
-    equation = equation_of(model, None)
-    horizon = 1e12 / speed(equation, equation.anchor)
-    end = integrate(equation.model, [0, horizon], rtol=1e-10, throw=False).xs[-1]
-    eq = solve(model, end, None)
-    stayed = jnp.max(jnp.abs(eq._root - end)) <= 1e-8 * equation.scale(end)
-    return eq if stayed else rough
+    dynamics = Dynamics(rough.model)
+    equation = reduced_equation(dynamics, None)
+    horizon = _LONG_RUN / fastest_rate(equation, equation.anchor)
+    end = integrate(dynamics.reduced.model, [0, horizon], rtol=ACCURACY, throw=False).xs[-1]
+    # The run's own totals are kept: making up for their rounding would swamp the small entries.
+    eq = dataclasses.replace(
+        solve(dynamics, end, None if dynamics.reduction else end), _anchor=None
+    )
+    sizes = jnp.maximum(jnp.abs(end).ravel(), equation.scale)
+    return eq if jnp.all(jnp.abs(eq._root - end).ravel() <= _AT_REST * sizes) else rough

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,16 @@ from jax import Array, lax
 
 from .._errors import Status
 from .._model.cutoff import LADDER, Cutoff, pad_levels
+from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
-from .point import Equilibrium, assemble
+from .point import Equilibrium, assemble_compiled
 from .solve import solve
 
 _MOST_SOLVED = 20_000  # unknowns, where each cut-off needs a new solve
 _MOST_LEVELS = 2**17
-
-_assemble = jit(assemble)
+_HEAVY = 1e-2  # with more mass at the edge, the tail's rate of decay is not yet to be trusted
+_UNMOVED = 0.999  # a mass that keeps this share through two longer cut-offs is made by them
+_SLOWEST_DECAY = 1e-9  # keeps the extrapolation finite
 
 
 def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
@@ -24,7 +27,8 @@ def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
 
     A fixed cut-off stays. With `probing`, it is still checked whether it alone makes the root.
     """
-    cutoff = eq.model._cutoff()
+    dynamics = Dynamics(eq.model)
+    cutoff = dynamics.cutoff
     if cutoff is None or eq.status not in (Status.OK, Status.CUT_OFF):
         return eq
     if not cutoff.free:
@@ -37,8 +41,8 @@ def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
     if (tails := _tails(eq)) is None:
         return _solve_again(eq, cutoff)
     rungs = [n for n, tail in zip(LADDER, np.asarray(tails)) if tail <= cutoff.negligible]
-    levels = min([*rungs, _MOST_LEVELS])
-    return _assemble(eq.model._cut(levels), eq._root, None, eq.residual, np.asarray(int(Status.OK)))
+    longer, ok = dynamics.cut(min([*rungs, _MOST_LEVELS])), np.asarray(int(Status.OK))
+    return assemble_compiled(longer, eq._root, None, eq.residual, ok, eq._simple)
 
 
 @jit
@@ -55,21 +59,21 @@ def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:
     rate, flat = -math.log(min(mass, 0.5)) / levels, 0
     while mass > cutoff.negligible:
         # Go to where a geometric tail would be negligible, but not blindly far.
-        wanted = levels + math.log(mass / cutoff.negligible) / max(rate, 1e-9)
-        larger = cutoff.at_least(min(wanted, (2 if mass > 1e-2 else 4) * levels))
+        wanted = levels + math.log(mass / cutoff.negligible) / max(rate, _SLOWEST_DECAY)
+        larger = cutoff.at_least(min(wanted, (2 if mass > _HEAVY else 4) * levels))
         if larger > _MOST_LEVELS or (
             not reduced and eq._root.size * larger > _MOST_SOLVED * levels
         ):
             break
-        model, root, anchor = eq.model._cut(larger), eq._root, eq._anchor
+        longer, root, anchor = Dynamics(eq.model).cut(larger), eq._root, eq._anchor
         if not reduced:
-            root = pad_levels(root, model._start().shape)
+            root = pad_levels(root, longer.shape)
             anchor = None if anchor is None else pad_levels(anchor, root.shape)
-        new = solve(model, root, anchor)
+        new = solve(longer, root, anchor)
         if new.status not in (Status.OK, Status.CUT_OFF):
             break
-        rate = math.log(mass / max(float(new.edge_mass), 1e-300)) / (larger - levels)
-        flat = flat + 1 if new.edge_mass > 0.999 * mass else 0
+        rate = math.log(mass / max(float(new.edge_mass), sys.float_info.min)) / (larger - levels)
+        flat = flat + 1 if new.edge_mass > _UNMOVED * mass else 0
         eq, levels, mass = new, larger, float(new.edge_mass)
         if flat == 2 and eq.status is Status.CUT_OFF:
             return dataclasses.replace(eq, _code=jnp.asarray(int(Status.NO_EQUILIBRIUM)))

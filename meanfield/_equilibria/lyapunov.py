@@ -10,17 +10,23 @@ from jax import Array, lax
 
 from .._display.tables import Shown, Table
 from .._errors import ModelError, is_traced
-from .._model.base import Model, check_model
-from .._numerics.arrays import finite_or_zero, magnitude, select, uniform
+from .._model.base import Model
+from .._model.conservation import sample_states
+from .._model.dynamics import Dynamics
+from .._numerics.arrays import EPS, finite_or_zero, magnitude, select, uniform
 from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .equation import Equation
-from .newton import find_root
+from .roots import SMALL, Goal, Method, find_roots, starts
 
 _CLIMBERS = 32
 _CLIMB_STEPS = 120
 # A rise counts when it is this share of the terms that sum to it; less could be rounding.
 _TOLERANCE = 1e-11
+_ASTRAY = 1e-12  # a state whose totals are off by this share of its size does not count
+_MARGIN = 1e-3  # states keep this share of their distance from a bound, where an entropy is steep
+_LEAST_ROOM = 1e-6  # as a share of the state's size, lest an entry at a bound never leave it
+_ROOTS = 8  # searched for, to look around
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,10 +64,10 @@ def check_lyapunov(
     >>> mf.check_lyapunov(decay, lambda x, p: x @ x).holds
     True
     """
-    check_model(model)
+    dynamics = Dynamics(model)
     if is_traced(model):
         raise ModelError("check_lyapunov gives a verdict, so it cannot run under jit or grad.")
-    x, rate, score, states = _worst(model, model._trace_lyapunov(function))
+    x, rate, score, states = _worst(dynamics, dynamics.trace_lyapunov(function))
     if not states:
         raise ModelError(
             "The Lyapunov function or its gradient is NaN at every state tried. If it is defined "
@@ -71,20 +77,22 @@ def check_lyapunov(
 
 
 @jit
-def _worst(model: Model, function: Program | None) -> tuple[Array, Array, Array, Array]:
-    equation = Equation(model)
-    slope = jax.grad(lambda x: model._flat_lyapunov(x, function))
+def _worst(dynamics: Dynamics, function: Program | None) -> tuple[Array, Array, Array, Array]:
+    equation = Equation(dynamics)
+    slope = jax.grad(lambda x: dynamics.lyapunov(x, function))
 
     def assess(x: Array) -> tuple[Array, Array]:
         """The rate of change, and its share of the terms that cancel in it."""
         gradient, drift = slope(x), equation.drift(x)
-        terms = jnp.abs(gradient) @ (jnp.abs(drift) + 1e-3 * equation.gross(x)[0])
+        terms = jnp.abs(gradient) @ (jnp.abs(drift) + _MARGIN / EPS * equation.noise(x))
         return gradient @ drift, gradient @ drift / jnp.where(terms > 0, terms, 1.0)
 
     def score(x: Array) -> Array:
         value = assess(x)[1]
-        astray = jnp.abs(equation.laws.normal(x - equation.anchor)) > 1e-12 * equation.scale(x)
-        return jnp.where(jnp.isfinite(value) & model._valid(x) & ~astray.any(), value, -jnp.inf)
+        astray = jnp.abs(equation.laws.normal(x - equation.anchor)) > _ASTRAY * _size(equation, x)
+        return jnp.where(
+            jnp.isfinite(value) & equation.is_valid(x) & ~astray.any(), value, -jnp.inf
+        )
 
     def climb(x: Array, target: Array) -> tuple[Array, Array]:
         """Gradient ascent on the rate or on its share, keeping the highest share met."""
@@ -92,8 +100,8 @@ def _worst(model: Model, function: Program | None) -> tuple[Array, Array, Array,
         def step(_: Array, state: tuple) -> tuple:
             x, length, best = state
             value, up = jax.value_and_grad(lambda x: jnp.stack(assess(x))[target])(x)
-            up = (_room(equation, x) + 1e-6 * equation.scale(x)) * finite_or_zero(up)
-            new = _settle(equation, x, up / magnitude(up) * length * equation.scale(x))
+            up = (_room(equation, x) + _LEAST_ROOM * _size(equation, x)) * finite_or_zero(up)
+            new = _settle(equation, x, up / magnitude(up) * length * _size(equation, x))
             merit = score(new)
             better = (jnp.stack(assess(new))[target] > value) & jnp.isfinite(merit)
             best = select(merit > best[1], (new, merit), best)
@@ -101,23 +109,27 @@ def _worst(model: Model, function: Program | None) -> tuple[Array, Array, Array,
 
         return lax.fori_loop(0, _CLIMB_STEPS, step, (x, 0.02, (x, score(x))))[2]
 
-    states = _states(equation, lambda x: slope(x) @ equation.drift(x))
+    states = _states(dynamics, equation, lambda x: slope(x) @ equation.drift(x))
     rates, scores = lax.map(lambda x: (assess(x)[0], score(x)), states, batch_size=32)
     rates = jnp.where(jnp.isfinite(scores), rates, -jnp.inf)
     quarter = _CLIMBERS // 4
     picks = [lax.top_k(scores, 2 * quarter)[1], lax.top_k(rates, quarter)[1], jnp.arange(quarter)]
     ends, merits = jax.vmap(climb)(states[jnp.concatenate(picks)], jnp.arange(_CLIMBERS) % 2)
     x = ends[jnp.argmax(merits)]
-    return x.reshape(model._start().shape), assess(x)[0], merits.max(), jnp.isfinite(scores).sum()
+    return x.reshape(dynamics.shape), assess(x)[0], merits.max(), jnp.isfinite(scores).sum()
+
+
+def _size(equation: Equation, x: Array) -> Array:
+    return jnp.maximum(jnp.max(jnp.abs(x)), magnitude(equation.anchor))
 
 
 def _room(equation: Equation, x: Array) -> Array:
-    return jnp.minimum(x - equation.lower, equation.upper - x).clip(0, equation.scale(x))
+    return jnp.minimum(x - equation.lower, equation.upper - x).clip(0, _size(equation, x))
 
 
 def _settle(equation: Equation, x: Array, move: Array) -> Array:
     """`x + move` with the right totals, and short of the bounds, where an entropy has no slope."""
-    margin = 1e-3 * _room(equation, x)
+    margin = _MARGIN * _room(equation, x)
     y = jnp.clip(x + move, equation.lower + margin, equation.upper - margin)
 
     def correct(_: Array, y: Array) -> Array:
@@ -130,16 +142,16 @@ def _settle(equation: Equation, x: Array, move: Array) -> Array:
 
     y = lax.fori_loop(0, 12, correct, y)
     gap = equation.laws.normal(equation.anchor - y)
-    rest = jnp.abs(gap) > 1e-13 * equation.scale(y)
+    rest = jnp.abs(gap) > _ASTRAY / 10 * _size(equation, y)
     return jnp.clip(y + jnp.where(rest.any(), gap, 0.0), equation.lower, equation.upper)
 
 
-def _states(equation: Equation, rate: Callable[[Array], Array]) -> Array:
+def _states(dynamics: Dynamics, equation: Equation, rate: Callable[[Array], Array]) -> Array:
     """Samples of the inside, of faces and just off them, and of every distance from some roots."""
     n = equation.anchor.size
     count = min(512, max(_CLIMBERS, 2**21 // n))
-    inside = equation.starts(count, 1)
-    inside = 0.999 * inside + 0.001 * inside.mean(axis=0)
+    inside = jax.vmap(equation.restore)(sample_states(dynamics, equation.anchor, count, 1))
+    inside = inside + _MARGIN * (inside.mean(axis=0) - inside)
     u = uniform((count, n), 2)
     low = jnp.isfinite(equation.lower) & (jnp.isinf(equation.upper) | (uniform(u.shape, 3) < 0.5))
     face = jnp.where(
@@ -148,16 +160,18 @@ def _states(equation: Equation, rate: Callable[[Array], Array]) -> Array:
     closeness = 10.0 ** (-14 * uniform((count, 1), 4))
     edges = jnp.where(u < uniform((count, 1), 5), face + closeness * (inside - face), inside)
     states = [inside, edges]
-    if n <= 256:
-        roots = lax.map(lambda i: find_root(equation, inside[i], i % 3).x, jnp.arange(8))
+    if n <= SMALL:
+        methods = ([Method.FLOW, Method.NEWTON, Method.INTERIOR] * _ROOTS)[:_ROOTS]
+        found, _ = find_roots(equation, starts(inside[:_ROOTS], methods, Goal.EVERY_ROOT))
+        roots = found.x[:_ROOTS]
         tangent = jnp.eye(n) - jax.vmap(equation.laws.normal)(jnp.eye(n))
 
         def upward(root: Array) -> Array:
             # The rate is zero at a root, and a rise there may be too narrow a wedge for samples.
             curvature = finite_or_zero(tangent @ jax.hessian(rate)(root) @ tangent.T)
-            return jnp.linalg.eigh(curvature)[1][:, -1] @ tangent * equation.scale(root)
+            return jnp.linalg.eigh(curvature)[1][:, -1] @ tangent * _size(equation, root)
 
-        ups, roots = (jnp.tile(v, (count // 8, 1)) for v in (lax.map(upward, roots), roots))
+        ups, roots = (jnp.tile(v, (count // _ROOTS, 1)) for v in (lax.map(upward, roots), roots))
         distances = 10.0 ** (-5 * uniform((count, 1), 6))
         states.append(roots + distances * (inside - roots))
         wedges = roots + jnp.sign(u[:, :1] - 0.5) * distances * ups

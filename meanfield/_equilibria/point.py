@@ -14,12 +14,14 @@ from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
 from .._model.cutoff import TOLERATED, edge_note
-from .._model.reduction import Reduction
+from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .arnoldi import nearest_zero, rightmost
 from .curvature import Curvature, curvature
-from .equation import Equation
-from .spectrum import DENSE_SPECTRUM, Local, Spectrum
+from .equation import Equation, equation_of
+from .implicit import implicit_root
+from .linearisation import Linearisation
+from .spectrum import DENSE_SPECTRUM, Spectrum
 from .stability import Stability
 
 if TYPE_CHECKING:
@@ -29,15 +31,9 @@ if TYPE_CHECKING:
 _QUICK_SPECTRUM = 200  # past this many states, a few eigenvalues give the kind sooner than all
 
 
-def solved_form(model: Model) -> Model:
-    """The model whose roots are sought: the reduction, where there is one."""
-    reduction = model.reduction()
-    return model if reduction is None else reduction
-
-
-def has_solution(model: Model) -> bool:
+def has_solution(dynamics: Dynamics) -> bool:
     """Whether the model's reduction has a closed form or a solver of its own."""
-    reduction = model.reduction()
+    reduction = dynamics.reduction
     return (
         reduction is not None
         and eqx.filter_eval_shape(type(reduction).solution, reduction) is not None
@@ -45,8 +41,8 @@ def has_solution(model: Model) -> bool:
 
 
 @jit
-def equation_of(model: Model, anchor: Array | None, reduced: bool = True) -> Equation:
-    return Equation(solved_form(model) if reduced else model, anchor)
+def reduced_equation(dynamics: Dynamics, anchor: Array | None) -> Equation:
+    return Equation(dynamics.reduced, anchor)
 
 
 @jit
@@ -56,7 +52,8 @@ def state_of(model: Model, root: Array) -> Array:
 
 
 def spectrum(equation: Equation, x: Array) -> Spectrum:
-    return Local(equation, x).spectrum if x.size <= DENSE_SPECTRUM else rightmost(equation, x)
+    dense = x.size <= DENSE_SPECTRUM
+    return Linearisation(equation, x).spectrum if dense else rightmost(equation, x)
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +72,7 @@ class Equilibrium(Shown):
     _root: Array  # the state, or the unknowns of the model's reduction
     _anchor: Array | None  # the state that set the conserved totals, if not the model's own
     _code: Array
+    _simple: Any = True  # whether the verifier found the root so: else it has no derivative
 
     @property
     def x(self) -> Array:
@@ -82,7 +80,7 @@ class Equilibrium(Shown):
         lift: Callable = state_of
         for _ in self._code.shape:
             lift = jax.vmap(lift)
-        x, cutoff = lift(self.model, self._root), self.model._cutoff()
+        x, cutoff = lift(self.model, self._root), Dynamics(self.model).cutoff
         # Metrics that do not depend on the cut-off can be right where the state would not be.
         short = (self.edge_mass > TOLERATED) | (self._code != Status.OK)
         if cutoff and self.status is Status.OK and not is_traced(short) and short:
@@ -113,7 +111,7 @@ class Equilibrium(Shown):
     def hessian(self, function: Callable[[Any, Any], Any] | None = None) -> Curvature:
         """The Hessian on the tangent space of `function(x, p)`, or of the Lyapunov function."""
         self._require_one("A Hessian")
-        return curvature(self.model, self.x, function)
+        return curvature(Dynamics(self.model), self.x, function)
 
     def to_pandas(self) -> "pd.Series":
         """Each entry of the metrics or, for a model that has none, of the state."""
@@ -135,7 +133,7 @@ class Equilibrium(Shown):
             raise ModelError(f"{what} needs an equilibrium, but the status is '{self.status}'.")
 
     def _solved_spectrum(self) -> Spectrum:
-        return spectrum(equation_of(self.model, self._anchor), self._root.ravel())
+        return spectrum(reduced_equation(Dynamics(self.model), self._anchor), self._root.ravel())
 
     def _sparse_spectrum(self, least: int) -> Spectrum | None:
         reduction, size = (
@@ -149,7 +147,7 @@ class Equilibrium(Shown):
         if few := self._sparse_spectrum(DENSE_SPECTRUM):
             return few
         x = self.x
-        return spectrum(equation_of(self.model, x, False), x.ravel())
+        return spectrum(equation_of(Dynamics(self.model), x), x.ravel())
 
     def _summary(self) -> dict[str, Array]:
         return self.metrics or {"x": self.x}
@@ -165,7 +163,7 @@ class Equilibrium(Shown):
             not reduction or reduction.stable_dimensions() is not None
         )
         title = f"Equilibrium of {self.model}" + (f": {kind_of(self)}" if cheap else "")
-        return Table(title, rows, note=edge_note(self.model._cutoff(), self.edge_mass))
+        return Table(title, rows, note=edge_note(Dynamics(self.model).cutoff, self.edge_mass))
 
 
 def kind_of(eq: Equilibrium) -> str:
@@ -176,40 +174,47 @@ def kind_of(eq: Equilibrium) -> str:
         return "unclassified"
 
 
-def differentiable_root(form: Model, anchor: Any, x: Array) -> Array:
-    """The flat root `x` of a solved form, in its shape and with its derivatives."""
-    if isinstance(form, Reduction) and (own := form.solution()) is not None:
+def moved_root(eq: Equilibrium, dynamics: Dynamics) -> Array:
+    """The root of `eq`, with its derivatives in `dynamics`, which has the same values."""
+    if dynamics.reduction and (own := dynamics.reduction.solution()) is not None:
         return own
-    return Equation(form, anchor).implicit(x).reshape(form._start().shape)
+    equation = Equation(dynamics.reduced, eq._anchor)
+    return implicit_root(equation, eq._root.ravel(), eq._simple).reshape(eq._root.shape)
 
 
-def assemble(model: Model, root: Array, anchor: Any, residual: Array, code: Any) -> Equilibrium:
-    """The result for a root of the solved form, once overload and the cut-off have had their say.
+def assemble(
+    dynamics: Dynamics, root: Array, anchor: Any, residual: Array, code: Any, simple: Any = True
+) -> Equilibrium:
+    """The result for a root of the reduced model, once overload and the cut-off have had their say.
 
     After a failure the metrics are NaN. The root is kept, for it may lead to a better one.
     """
-    form, cutoff, fixed = solved_form(model), model._cutoff(), lax.stop_gradient(root)
-    metrics, mass = form._metrics(root), jnp.zeros(())
-    if isinstance(form, Reduction) and form is not model:
-        code = _unless(code, form.is_equilibrium(fixed), Status.NO_EQUILIBRIUM)
+    reduction, cutoff, fixed = dynamics.reduction, dynamics.cutoff, lax.stop_gradient(root)
+    metrics, mass = dynamics.reduced.metrics(root), jnp.zeros(())
+    if reduction:
+        code = _unless(code, reduction.is_equilibrium(fixed), Status.NO_EQUILIBRIUM)
     if cutoff is not None:
-        tail = form.tail(fixed, jnp.array([cutoff.levels - 1])) if form is not model else None  # type: ignore[attr-defined]
+        tail = reduction and reduction.tail(fixed, jnp.array([cutoff.levels - 1]))
         mass = lax.stop_gradient(
-            model._edge_mass(state_of(model, fixed)) if tail is None else tail[0]
+            dynamics.edge_mass(state_of(dynamics.model, fixed)) if tail is None else tail[0]
         )
-        if tail is None or not cutoff.free or _has_levels(metrics, model, root):
+        if tail is None or not cutoff.free or _has_levels(metrics, dynamics, root):
             code = _unless(code, mass <= TOLERATED, Status.CUT_OFF)
     metrics = jax.tree.map(
         lambda value: value * jnp.where(code == Status.OK, 1.0, jnp.nan), metrics
     )
-    return Equilibrium(model, metrics, lax.stop_gradient(residual), mass, root, anchor, code)
+    residual, simple = lax.stop_gradient(residual), jnp.asarray(simple)
+    return Equilibrium(dynamics.model, metrics, residual, mass, root, anchor, code, simple)
+
+
+assemble_compiled = jit(assemble)
 
 
 def _unless(code: Array, fine: Array, status: Status) -> Array:
     return jnp.where((code == Status.OK) & ~fine, int(status), code)
 
 
-def _has_levels(metrics: dict[str, Array], model: Model, root: Array) -> bool:
+def _has_levels(metrics: dict[str, Array], dynamics: Dynamics, root: Array) -> bool:
     """Whether some metric's shape depends on the cut-off."""
-    other = eqx.filter_eval_shape(lambda m: solved_form(m)._metrics(root), model._cut(2))
+    other = eqx.filter_eval_shape(lambda d: d.reduced.metrics(root), dynamics.cut(2))
     return any(metrics[name].shape != other[name].shape for name in metrics)

@@ -11,11 +11,15 @@ from jax import Array
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, SolverError, Status, is_traced
+from .._model.dynamics import Dynamics
 from .._model.params import Named, unknown
-from .._numerics.arrays import magnitude, uniform
+from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.compiling import jit
-from .equation import Equation
-from .point import Equilibrium, differentiable_root, solved_form, state_of
+from .._numerics.powers import STEEP, with_capped_powers
+from .._numerics.program import with_explicit_constants
+from .equation import Equation, fastest_rate
+from .point import Equilibrium, moved_root, state_of
+from .tolerances import ACCURACY
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,11 +88,11 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
     if not callable(metric) and metric not in [*eq.metrics, "x"]:
         raise ModelError(unknown("metric", metric, [*eq.metrics, "x"]))
     if callable(metric):
-        metric = eq.model._trace(metric, "The metric")
+        metric = Dynamics(eq.model).trace(metric, "The metric")
     if is_traced(eq):
         return jacobians(eq, metric)
     eq._require_one("A sensitivity")
-    if eq._root.size <= 200 and eq._solved_spectrum().singular:
+    if not eq._simple:
         raise SolverError(
             "The Jacobian is singular at this equilibrium: it is at a bifurcation or on a "
             "continuum, and has no derivative. Move the parameters a little."
@@ -107,13 +111,16 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
 @jit
 def jacobians(eq: Equilibrium, metric: Any) -> Sensitivity:
     def measure(params: Any) -> Array:
-        model = eq.model._with(params)
-        form = solved_form(model)
-        root = differentiable_root(form, eq._anchor, eq._root.ravel())
-        if callable(metric):
-            return model._evaluate(metric, state_of(model, root))
-        metrics = form._metrics(root)
-        return metrics[metric] if metric in metrics else state_of(model, root)
+        dynamics = Dynamics(eq.model).with_params(params)
+
+        def of_root(root: Array) -> Array:
+            if callable(metric):
+                return dynamics.evaluate(metric, state_of(dynamics.model, root))
+            metrics = dynamics.reduced.metrics(root)
+            return metrics[metric] if metric in metrics else state_of(dynamics.model, root)
+
+        root = moved_root(eq, dynamics)
+        return with_explicit_constants(of_root, root)(root, rule=with_capped_powers)
 
     params = eq.model.params
     value = jax.eval_shape(measure, params)
@@ -122,6 +129,7 @@ def jacobians(eq: Equilibrium, metric: Any) -> Sensitivity:
     jacobian = jax.jacfwd if inputs <= max(value.size, 8) else jax.jacrev
     failed = jnp.where(eq._code == Status.OK, 0.0, jnp.nan)
     values = [v + failed for v in jax.tree.leaves(jacobian(measure)(params))] if inputs else []
+    values = [jnp.where(jnp.abs(v) > STEEP, jnp.sign(v) * jnp.inf, v) for v in values]
     if inputs and eq.model.reduction() is None:
         values = [v + jnp.where(bad, jnp.nan, 0.0) for v, bad in zip(values, _breaks_a_law(eq))]
     name = "metric" if callable(metric) else metric
@@ -133,15 +141,15 @@ def _breaks_a_law(eq: Equilibrium) -> list[Array]:
 
     The equilibrium jumps when they change, so it has no derivative in them.
     """
-    equation, x = Equation(eq.model, eq._anchor), eq._root.ravel()
-    weights = uniform(x.shape)
+    dynamics, x = Dynamics(eq.model), eq._root.ravel()
+    equation = Equation(dynamics, eq._anchor)
+    laws, sizes = equation.laws.echelon(x), jnp.maximum(jnp.abs(x), equation.scale)
+    rate = fastest_rate(equation, x)
+    weights = finite_or_zero(laws.dependent * uniform(x.shape) / laws.bound(rate * sizes))
 
-    def across(params: Any) -> Array:
-        return weights @ equation.laws.normal(eq.model._with(params)._flat_drift(x))
+    def leak(params: Any) -> Array:
+        """How fast the totals change, as a share of how fast their entries can."""
+        return weights @ laws.totals(dynamics.with_params(params).drift(x))
 
-    terms, params = magnitude(equation.gross(x, 1e-3 * equation.scale(x))[0]), eq.model.params
-    pairs = zip(jax.tree.leaves(params), jax.tree.leaves(jax.grad(across)(params)))
-    rate = terms / equation.scale(x)
-    return [
-        jnp.abs(slope) * jnp.where(p == 0, rate, jnp.abs(p)) > 1e-7 * terms for p, slope in pairs
-    ]
+    pairs = zip(jax.tree.leaves(dynamics.params), jax.tree.leaves(jax.grad(leak)(dynamics.params)))
+    return [jnp.abs(slope) * jnp.where(p == 0, rate, jnp.abs(p)) > ACCURACY for p, slope in pairs]

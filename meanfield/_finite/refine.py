@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._equilibria.equation import Equation
-from .._equilibria.newton import speed
+from .._equilibria.equation import Equation, fastest_rate
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
 from .._model.derived import Derived
@@ -19,6 +18,7 @@ from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.kronecker import kronecker_sum
+from .._numerics.linear import finite_part
 from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.integrate import integrate
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
@@ -134,12 +134,20 @@ def _variances(dynamics: Dynamics, x: Array, w: Array) -> dict[str, Array]:
     return jax.tree.map(lambda g: jnp.sum(g @ w * g, axis=-1), slopes)
 
 
+def _tangent_matrix(equation: Equation, x: Array) -> Array:
+    """A matrix with the tangent space's spectrum, and a stable eigenvalue for each law."""
+    jacobian = linearised(equation.drift, x)
+    normals = jax.vmap(equation.laws.normal)(jnp.eye(x.size))
+    images = finite_part(jax.vmap(jacobian)(jnp.eye(x.size) - normals))
+    return (images - magnitude(images) * normals).T
+
+
 @jit
 def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Array, Array]:
     model, x, shape = eq.model, state.ravel(), state.shape
     dynamics = Dynamics(model)
-    equation = Equation(model, x)
-    matrix, metrics = equation.tangent_matrix(x), partial(_flat_metrics, dynamics)
+    equation = Equation(dynamics, x)
+    matrix, metrics = _tangent_matrix(equation, x), partial(_flat_metrics, dynamics)
     first, settling = first_moments(dynamics, x, matrix)
     means, terms = [state, first.mean.reshape(shape)], [eq.metrics, first_term(metrics, x, first)]
     if order == 2:
@@ -150,10 +158,11 @@ def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Arr
     least = least_size(*lax.stop_gradient((dynamics, x, first.square)))
     covariance = first.square.reshape(shape + shape)
     refined = Refinement(model, None, covariance, tuple(means), tuple(terms), variances, least)
-    # At a bifurcation the Jacobian itself may vanish, so the model's pace is taken nearby too.
-    pace = jnp.fmax(magnitude(matrix), speed(equation, equation.nearby(x, equation.scale(x))))
+    # At a bifurcation the Jacobian itself may vanish, so the model's rates are taken nearby too.
+    nearby = equation.clip(x + (jnp.abs(x) + equation.scale) * uniform(x.shape) / 16)
+    rate = jnp.fmax(magnitude(matrix), fastest_rate(equation, nearby))
     fault = _fault(*lax.stop_gradient((dynamics, x, matrix, first, terms)), least)
-    return refined, fault, pace * settling > _SLOW_SETTLING
+    return refined, fault, rate * settling > _SLOW_SETTLING
 
 
 def _fault(

@@ -13,7 +13,7 @@ from jax import Array
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibria import equilibria
-from .._equilibria.point import kind_of, solved_form
+from .._equilibria.point import kind_of
 from .._errors import ModelError, SolverError, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
@@ -80,11 +80,11 @@ class Refinement(Shown):
     @cached_property
     def is_local(self) -> bool | None:
         """Whether the model has another stable equilibrium; None if it is too large to search."""
-        form = solved_form(self.model)
-        if self.model.reduction() and form.uniqueness():  # type: ignore[attr-defined]
+        dynamics = Dynamics(self.model)
+        if dynamics.reduction and dynamics.reduction.uniqueness():
             return False
         try:
-            found = equilibria(self.model) if Dynamics(form).size <= _MOST_SEARCHED else None
+            found = equilibria(self.model) if dynamics.reduced.size <= _MOST_SEARCHED else None
         except (ModelError, SolverError):
             found = None
         return None if found is None else sum(kind_of(eq) == "stable" for eq in found) > 1

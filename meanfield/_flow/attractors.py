@@ -8,15 +8,14 @@ import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries
-from .._equilibria.equation import Equation
+from .._equilibria.equation import equation_of, fastest_rate
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.newton import speed
-from .._equilibria.point import Equilibrium, equation_of, kind_of
+from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status
-from .._model.base import Model, check_model
-from .._model.cutoff import pad_levels
+from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import as_floats
-from .._numerics.compiling import jit
+from .._numerics.arrays import padded
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .cycles import Cycle, find_cycle
@@ -29,10 +28,12 @@ if TYPE_CHECKING:
 _SAVES = 1025
 _MOST_STEPS = 200_000  # in one stretch; each is four times as long as the last
 
-
-@jit
-def _pace(equation: Equation, x: Any) -> Any:
-    return speed(equation, x)
+# The tolerance of the first stretches, and of the later ones: the solver's own errors keep a weakly
+# damped spiral turning, the more the weaker it is.
+_RTOLS = [1e-10] * 5 + [1e-12] * 25
+# As shares of each entry's size: how little the flow moves once at rest, and how near to a saddle
+# it comes only if it can never leave.
+_AT_REST, _STUCK = 1e-6, 1e-12
 
 
 def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
@@ -48,17 +49,14 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     >>> print(f"{mf.attractor(rotor).period:.6f}")
     6.283185
     """
-    check_model(model)
-    model = model if x0 is None else model._fitting(x0)
-    x = model._start() if x0 is None else model._as_state(x0, "x0")
-    horizon = 50 / float(_pace(equation_of(model, None, False), x.ravel()))
-    size = float(np.abs(x).max())
-    for stretch in range(30):
-        # The solver's own errors keep a weakly damped spiral turning, the more the weaker it is.
-        rtol = 1e-10 if stretch < 5 else 1e-12
+    dynamics = Dynamics(model).fitting(x0)
+    model, x = dynamics.model, dynamics.start if x0 is None else dynamics.read_state(x0, "x0")
+    horizon = 50 / float(fastest_rate(equation_of(dynamics, None), x.ravel()))
+    start = np.abs(x)
+    for rtol in _RTOLS:
         run = integrate(model, np.linspace(0, horizon, _SAVES), x, rtol=rtol)
         model, x, horizon = run.model, run.xs[-1], 4 * horizon
-        if found := _rest(run, size) or find_cycle(run):
+        if found := _rest(run, start) or find_cycle(run):
             return found
         if run.steps > _MOST_STEPS:
             break
@@ -69,21 +67,28 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     )
 
 
-def _rest(run: Trajectory, start_size: float) -> Equilibrium | None:
+def _sizes(model: Model, start: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """A size for each entry of these states. One that dies out has a share of what it had."""
+    seen = np.abs(states).max(axis=0)
+    start, equation = padded(start, seen.shape), equation_of(Dynamics(model), None)
+    scale, shared = (np.reshape(a, seen.shape) for a in (equation.scale, equation.shared))
+    return np.maximum(seen, np.where(shared, scale, _AT_REST * np.where(start > 0, start, scale)))
+
+
+def _rest(run: Trajectory, start: np.ndarray) -> Equilibrium | None:
     xs = np.asarray(run.xs)
-    scale, late = max(np.abs(xs).max(), 1e-6 * start_size) or 1.0, xs[len(xs) // 2 :]
-    if np.ptp(late, axis=0).max() > 1e-6 * scale:
+    sizes, late = _sizes(run.model, start, xs), xs[len(xs) // 2 :]
+    if np.any(np.ptp(late, axis=0) > _AT_REST * sizes):
         return None
     eq = equilibrium(run.model, guess=run.model.space.project(run.xs[-1]), throw=False)
-    if (
-        eq.status is not Status.OK
-        or np.abs(eq.x - pad_levels(run.xs[-1], eq.x.shape)).max() > 1e-5 * scale
-    ):
+    if eq.status is not Status.OK:
         return None
+    x = np.asarray(eq.x)[tuple(map(slice, sizes.shape))]  # the cut-off may have grown
+    before, now = np.abs(late[[0, -1]] - x)
     # A slow passage by a saddle is no end, unless the flow can never leave it.
-    before, now = (np.abs(pad_levels(late[i], eq.x.shape) - eq.x) for i in (0, -1))
-    stuck = np.all(now <= np.minimum(before + 1e-13 * np.abs(eq.x), 1e-12 * scale))
-    return eq if kind_of(eq) not in ("saddle", "unstable") or stuck else None
+    stuck = np.all(now <= np.minimum(before + _STUCK / 10 * np.abs(x), _STUCK * sizes))
+    near = np.all(now <= 10 * _AT_REST * sizes)
+    return eq if near and (stuck or kind_of(eq) not in ("saddle", "unstable")) else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +126,7 @@ class Basins(Shown):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the starts in the plane of the first two entries of the metrics, by attractor."""
-        values = eqx.filter_vmap(lambda x: self.model._metrics(x) or {"x": x})(self.starts)
+        values = eqx.filter_vmap(lambda x: Dynamics(self.model).metrics(x) or {"x": x})(self.starts)
         columns = [*entries(values, leading=1), ("start", np.arange(len(self.starts)))]
         (across, x), (up, y) = columns[:2]
         ax = figures.axes(ax, across, up)
@@ -151,16 +156,16 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
             with the model's conserved totals.
         seed: for that draw.
     """
-    check_model(model)
+    dynamics = Dynamics(model)
     if isinstance(starts, (int, np.integer)):
-        states = uniform_states(model, int(starts), seed)
+        states = uniform_states(dynamics, int(starts), seed)
     else:
         listed = (
             starts
             if isinstance(starts, (list, tuple))
             else np.atleast_1d(as_floats(starts, "starts"))
         )
-        states = np.array([model._as_state(x, "A start") for x in listed])
+        states = np.array([dynamics.read_state(x, "A start") for x in listed])
     if not len(states):
         raise ModelError("basins needs at least one start.")
     found: list[Any] = []
@@ -182,5 +187,10 @@ def _same(a: Any, b: Any, start: np.ndarray) -> bool:
         return isinstance(a, str) and a == b
     if isinstance(a, Cycle):
         return a._is_same(b)
-    scale = max(np.abs(a._root).max(), 1e-6 * np.abs(start).max())
-    return a._root.shape == b._root.shape and np.abs(a._root - b._root).max() <= 1e-6 * scale
+    if a._root.shape != b._root.shape:
+        return False
+    roots = np.array([a._root, b._root])
+    sizes = (
+        np.abs(roots).max(axis=0) if a.model.reduction() else _sizes(a.model, np.abs(start), roots)
+    )
+    return bool(np.all(np.ptp(roots, axis=0) <= _AT_REST * sizes))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display.tables import Shown, Table, entries
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
@@ -14,6 +14,12 @@ from .._trajectories.trajectory import Trajectory
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+_RTOL = 1e-10  # of the runs, and ten times that of the period
+# As shares of the amplitude: how near an orbit must close, and the least that it can have of the
+# state's size. The errors of the runs are a thousand times smaller.
+_CLOSES, _LEAST_AMPLITUDE = 1e-7, 1e-6
+_SAME_PERIOD = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +45,7 @@ class Cycle(Shown):
         mine, theirs = (np.reshape(c.orbit.xs, (len(c.orbit.ts), -1)) for c in (self, other))
         near = 2 * np.abs(np.diff(theirs, axis=0)).max()
         close = mine.shape == theirs.shape and np.abs(theirs - mine[0]).max(axis=1).min() <= near
-        return close and abs(self.period / other.period - 1) < 1e-5
+        return close and abs(self.period / other.period - 1) < _SAME_PERIOD
 
     def _table(self) -> Table:
         values = list(entries(self.orbit._summary(), leading=1))[:12]
@@ -51,20 +57,20 @@ class Cycle(Shown):
 
 
 @jit
-def _drift(model: Model, x: Any) -> Any:
-    return model._flat_drift(x)
+def _drift(dynamics: Dynamics, x: Any) -> Any:
+    return dynamics.drift(x)
 
 
 def find_cycle(run: Trajectory) -> Cycle | None:
-    """The cycle through the end of `run`, if the flow from there returns to within 1e-7."""
+    """The cycle through the end of `run`, if the flow from there returns."""
     model, start, times = run.model, run.xs[-1], np.asarray(run.ts)
     origin, size = np.ravel(start), np.ptp(np.asarray(run.xs[len(times) // 2 :]), axis=0).max()
-    normal = np.asarray(_drift(model, origin))
-    if not size > 1e-6 * np.abs(run.xs).max():
+    normal = np.asarray(_drift(Dynamics(model), origin))
+    if not size > _LEAST_AMPLITUDE * np.abs(run.xs).max():
         return None
 
     def flow(x: Any, duration: float) -> Trajectory:
-        return integrate(model, np.linspace(0, duration, len(times)), x, rtol=1e-10, throw=False)
+        return integrate(model, np.linspace(0, duration, len(times)), x, rtol=_RTOL, throw=False)
 
     def returns(duration: float) -> list[float]:
         """The times when the flow passes near its start again, the same way through its plane."""
@@ -98,8 +104,8 @@ def _closed(
 
     if not height(near - 0.6 * slack) < 0 < height(near + 0.6 * slack):
         return None
-    period = brentq(height, near - 0.6 * slack, near + 0.6 * slack, xtol=1e-11 * near)
+    period = brentq(height, near - 0.6 * slack, near + 0.6 * slack, xtol=_RTOL / 10 * near)
     orbit = flow(start, period)
     amplitude = np.ptp(np.asarray(orbit.xs), axis=0).max()
-    closed = np.abs(orbit.xs[-1] - start).max() <= 1e-7 * amplitude and amplitude > 0.1 * size
+    closed = np.abs(orbit.xs[-1] - start).max() <= _CLOSES * amplitude and amplitude > 0.1 * size
     return Cycle(period, orbit) if closed else None

@@ -12,6 +12,7 @@ from .._errors import ModelError
 from .._model.base import Model
 from .._model.params import unknown
 from .._model.varied import Varied, read_varied
+from .._numerics.arrays import EPS
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 
@@ -80,7 +81,7 @@ def hysteresis(
             "Give a positive duration; the default needs a stable equilibrium at an end."
         )
     ts, slope, x, runs = np.linspace(0, duration, 1001), (high - low) / duration, first.x, []
-    for start, speed in ([low, slope], [high, -slope * (1 - 1e-15)]):
+    for start, speed in ([low, slope], [high, -slope * (1 - 4 * EPS)]):
         ramp = {varied.name: lambda t, a=start, b=speed: varied.whole(model, a + b * t)}
         runs.append(integrate(model, ts, x, schedule=ramp))
         x = runs[-1].xs[-1]

@@ -7,9 +7,12 @@ import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries, format_value
-from .._equilibria.point import Equilibrium, equation_of, kind_of
-from .._equilibria.spectrum import DENSE_SPECTRUM, Local
+from .._equilibria.equation import Equation, equation_of
+from .._equilibria.linearisation import Linearisation
+from .._equilibria.point import Equilibrium, kind_of
+from .._equilibria.spectrum import DENSE_SPECTRUM
 from .._errors import ModelError
+from .._model.dynamics import Dynamics
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .attractors import attractor
@@ -18,6 +21,8 @@ from .cycles import Cycle
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+_NUDGE = 1e-6  # off the saddle, as a share of an entry: far above its error, and still linear
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +72,11 @@ class SaddlePaths(Shown):
         return Table("Paths down from a saddle", rows, ("", "ends at", "barrier"))
 
 
+def _is_inside(x: np.ndarray, equation: Equation) -> bool:
+    """Whether no entry is out of bounds by more than the eigenvector's rounding."""
+    return bool(np.all(np.abs(equation.clip(x) - x) <= _NUDGE**2 * equation.scale))
+
+
 def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
     """Follow the flow from an equilibrium with one unstable direction, both ways.
 
@@ -78,11 +88,15 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
     model, x = saddle.model, np.asarray(saddle.x)
     if x.size > DENSE_SPECTRUM:
         raise ModelError(f"The paths of {x.size} states are over the limit of {DENSE_SPECTRUM}.")
-    local = Local(equation_of(model, saddle.x, False), x.ravel())
+    dynamics = Dynamics(model)
+    local = Linearisation(equation := equation_of(dynamics, saddle.x), x.ravel())
     values, vectors = np.linalg.eig(local.matrix)
     direction = (local.basis @ vectors[:, np.argmax(values.real)]).real.reshape(x.shape)
-    direction *= 1e-6 * local.scale / direction.flat[np.argmax(np.abs(direction))]
-    starts = [start for start in (x - direction, x + direction) if model.space.contains(start)]
+    shares = direction.ravel() / np.where(equation.shared | (local.x == 0), equation.scale, local.x)
+    direction *= np.copysign(_NUDGE / np.abs(shares).max(), max(direction.flat, key=abs))
+    starts = [
+        start for start in (x - direction, x + direction) if _is_inside(start.ravel(), equation)
+    ]
     starts = [model.space.project(start) for start in starts]
     ends = tuple(attractor(model, start) for start in starts)
     paths = []
@@ -93,12 +107,12 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
             integrate(model, np.linspace(0, leaving + min(arrival, 100 * leaving), 1025), start)
         )
     barriers = None
-    if function is not None or model._has_lyapunov():
-        function = model._trace_lyapunov(function)
+    if function is not None or dynamics.has_lyapunov:
+        function = dynamics.trace_lyapunov(function)
         floors = [end.orbit.xs[0] if isinstance(end, Cycle) else end.x for end in ends]
         barriers = np.array(
             [
-                model._flat_lyapunov(saddle.x, function) - model._flat_lyapunov(floor, function)
+                dynamics.lyapunov(saddle.x, function) - dynamics.lyapunov(floor, function)
                 for floor in floors
             ]
         )

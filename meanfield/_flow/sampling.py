@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from .._equilibria.point import equation_of
-from .._equilibria.spectrum import Local
+from .._equilibria.equation import equation_of
+from .._equilibria.linearisation import Linearisation
 from .._errors import ModelError
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.spaces import Simplex
 from .._numerics.linear import DENSE_LIMIT
 
 
-def uniform_states(model: Model, count: int, seed: int) -> np.ndarray:
+def uniform_states(dynamics: Dynamics, count: int, seed: int) -> np.ndarray:
     """States with the conserved totals of the model's own start."""
-    shape, random = model._start().shape, np.random.default_rng(seed)
+    shape, random = dynamics.shape, np.random.default_rng(seed)
     if count < 1:
         raise ModelError(f"starts is {count}, but must be at least 1.")
-    simplex, equation = isinstance(model.space, Simplex), equation_of(model, None, False)
-    basis = Local(equation, equation.anchor).basis if np.prod(shape) <= DENSE_LIMIT else None
+    simplex, equation = isinstance(dynamics.space, Simplex), equation_of(dynamics, None)
+    basis = (
+        Linearisation(equation, equation.anchor).basis if np.prod(shape) <= DENSE_LIMIT else None
+    )
     if simplex and (basis is None or basis.shape[1] == np.prod(shape) - np.prod(shape[:-1])):
         return random.dirichlet(np.ones(shape[-1]), (count, *shape[:-1]))
     if basis is None:
@@ -28,7 +30,7 @@ def uniform_states(model: Model, count: int, seed: int) -> np.ndarray:
     x = np.tile(np.asarray(equation.anchor), (count, 1))
     for _ in range(100 + 30 * basis.shape[1] * bool(basis.size)):
         direction = basis.T[random.integers(basis.shape[1], size=count)]
-        moving = np.abs(direction) > 1e-12
+        moving = direction != 0
         limits = (np.array([lower, upper])[:, None] - x) / np.where(moving, direction, 1)
         back = np.where(moving, limits.min(axis=0), -np.inf).max(axis=1)
         ahead = np.where(moving, limits.max(axis=0), np.inf).min(axis=1)

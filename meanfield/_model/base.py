@@ -18,12 +18,12 @@ from .._display.tables import entry_name, format_value
 from .._errors import ModelError
 from .._numerics.closures import closed
 from .._numerics.program import Program
-from .cutoff import Cutoff, pad_levels
+from .cutoff import Cutoff
 from .globals import Globals
-from .params import Named, Params, as_floats, known_value, require, shaped_like, unknown
+from .params import Params, as_floats, known_value, require, shaped_like, unknown
 from .process import Process
 from .spaces import Box, Space
-from .tracing import call, call_for_array, trace_function
+from .tracing import call_for_array
 
 _NO_JUMPS = (
     "This {} gives a drift but no jumps, so it cannot {}: many random systems share one drift. "
@@ -59,7 +59,7 @@ class Model(eqx.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for name, annotation in inspect.get_annotations(cls).items():
-            text = annotation.__name__ if type(annotation) is type else str(annotation)
+            text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
             text = re.sub(r"(typing|collections\.abc)\.", "", text)
             if name.startswith("_") or re.search(r"ClassVar|AbstractVar", text):
                 continue
@@ -198,17 +198,6 @@ class Model(eqx.Module):
     def _edge_mass(self, x: Array) -> Array:
         return jnp.zeros(())
 
-    def _fitting(self, x: Any) -> Self:
-        """This model, with a free cut-off grown until the state `x` fits."""
-        model, cutoff = self, self._cutoff()
-        if cutoff is None or not cutoff.free or isinstance(x, Mapping):
-            return model
-        width = as_floats(x, "The state").shape[-1:]
-        while eqx.filter_eval_shape(Model._start, model).shape[-1:] < width:
-            cutoff = cutoff._replace(levels=cutoff.at_least(cutoff.levels + 1))
-            model = model._cut(cutoff.levels)
-        return model
-
     def _valid(self, x: Array) -> Array:
         """Whether the parameters, and any rates at `x`, are valid: the check that works in jit."""
         positive, ok = self._rates(), jnp.array(True)
@@ -225,35 +214,6 @@ class Model(eqx.Module):
     def _check_state(self, x: np.ndarray, name: str) -> None:
         """Raise if `x` is not a state of this model."""
         self.space.check(x, name)
-
-    def _as_state(self, x: Any, name: str, missing: float | None = None) -> Array:
-        """A user's state as an array of the right shape."""
-        if isinstance(x, Mapping):
-            names = self.state_names()
-            for key in x:
-                if key not in names:
-                    raise ModelError(unknown("state", key, names))
-            if missing is None and (left_out := [key for key in names if key not in x]):
-                raise ModelError(f"{name} gives no value for {', '.join(left_out)}.")
-            x = as_floats([x.get(key, missing) for key in names], name)
-            x = x.reshape(self._start().shape) if x.ndim == 1 else x
-        state, shape = as_floats(x, name), self._start().shape
-        state = state if self._cutoff() is None else pad_levels(state, shape)
-        if state.shape != shape and not state.size == np.prod(shape) == 1:
-            raise ModelError(f"{name} has shape {state.shape}, but a state has shape {shape}.")
-        return state.reshape(shape)
-
-    def _start(self) -> Array:
-        return as_floats(call(self.initial_state, "initial_state"), "The initial state")
-
-    def _flat_drift(self, x: Array) -> Array:
-        """The drift on flattened states, with its shape checked."""
-        shape = self._start().shape
-        self._require_unchanged()
-        value = call_for_array(self.drift, "The drift", x.reshape(shape))
-        if value.shape != shape and not value.size == x.size == 1:
-            raise ModelError(f"The drift has shape {value.shape}, but the state has shape {shape}.")
-        return value.ravel()
 
     def _motion(self, x: Array, weights: Array) -> Array:
         """A direction in which the flat state `x` can move, varied by random `weights`."""
@@ -279,34 +239,11 @@ class Model(eqx.Module):
         """The names by which the user's functions may read the entries of a state."""
         return None
 
-    def _trace(self, function: Callable, name: str) -> Program:
-        """A user's `function(x, p)`, as it reads now."""
-        return trace_function(function, name, self._labels(), self._start(), self.params)
-
     def _evaluate(self, function: Program, x: Array) -> Array:
         return function(as_floats(x, "The state"), self.params)
 
     def _has_lyapunov(self) -> bool:
         return type(self).lyapunov is not Model.lyapunov
-
-    def _trace_lyapunov(self, function: Callable | None) -> Program | None:
-        return None if function is None else self._trace(function, "The Lyapunov function")
-
-    def _flat_lyapunov(self, x: Array, function: Program | None) -> Array:
-        """`function(x, p)`, or else the model's own Lyapunov function, on flattened states."""
-        x, name = x.reshape(self._start().shape), "The Lyapunov function"
-        if function is None:
-            value = call_for_array(self.lyapunov, name, x)
-        else:
-            value = self._evaluate(function, x)
-        if value.size != 1:
-            raise ModelError(f"{name} must return one number; it returned shape {value.shape}.")
-        return value.reshape(())
-
-    def _metrics(self, x: Array) -> dict[str, Array]:
-        self._require_unchanged()
-        values = call(self.metrics, "metrics", x)
-        return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
 
 
 class Reduction(Model):
@@ -365,10 +302,3 @@ class Reduction(Model):
 
 def _as_parameter(value: Any, name: str) -> Any:
     return value if value is None or isinstance(value, eqx.Module) else as_floats(value, name)
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"Expected a model, such as mf.ode(drift, x0, params), but got {type(model).__name__}."
-        )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.linear import Factored, Map, factor
-from .conservation import Laws
+from .conservation import Echelon
 
 
 def linearised(f: Callable[[Array], Array], x: Array) -> Map:
@@ -16,10 +16,12 @@ def linearised(f: Callable[[Array], Array], x: Array) -> Map:
 
 
 def factor_on_tangent(
-    jacobian: Map, laws: Laws, dependent: Array, sizes: Array, shift: Array | float = 0.0
+    jacobian: Map, laws: Echelon, sizes: Array, shift: Array | float = 0.0
 ) -> Factored:
     """Factor shift·I − J, with the equation of each dependent entry replaced by its law.
 
     The determinant has the sign that shift·I − J has on the tangent space.
     """
-    return factor(lambda v: jnp.where(dependent, laws.normal(v), shift * v - jacobian(v)), sizes)
+    return factor(
+        lambda v: jnp.where(laws.dependent, laws.totals(v), shift * v - jacobian(v)), sizes
+    )

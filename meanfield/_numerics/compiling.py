@@ -124,6 +124,17 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
     return cast(Function, call)
 
 
+def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], jax.Array]:
+    """`partial(jit(function), *fixed)` from one array to another, for a loop outside any
+    transformation. The fixed arguments are taken apart once, which is most of a call's cost."""
+    arrays, data, static = _split((*fixed, np.zeros(0)), (Data,))
+    compiled = _kept(
+        (function, static, False), lambda: _compile(function, static, COMPILER_OPTIONS)
+    )
+    arrays, numbers = jax.device_put((arrays[:-1], [node.arrays for node in data]))
+    return lambda last: compiled([*arrays, last], numbers)[0][0]
+
+
 def jit_briefly(function: Function) -> Function:
     """`jit` for a function that does little work, which is not worth the wait for optimising it."""
     return jit(function, COMPILER_OPTIONS | {"xla_backend_optimization_level": 0})

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
-import jax.scipy.sparse.linalg
+import lineax as lx
 from jax import Array, lax
 
 from .arrays import EPS, finite_or_zero, magnitude
+from .powers import STEEP
 
 Map = Callable[[Array], Array]
 
@@ -19,6 +19,9 @@ DENSE_LIMIT = 2500
 _INLINE_LIMIT = 32
 # The period of the probes for three diagonals: a prime, to miss the strides of most grids.
 _PROBES = 61
+_VANISHING = 1e-100  # stands for zero, as a share of the largest pivot or size, to keep out 0/0
+_KRYLOV_TOLERANCE = 1e-11  # of the residual
+_KRYLOV_FAILURE = 1e-7  # a residual above this gives NaN: Newton's method can make up for less
 
 
 class Factored(NamedTuple):
@@ -28,6 +31,12 @@ class Factored(NamedTuple):
 
 def matrix_of(apply: Map, n: int) -> Array:
     return jax.vmap(apply, out_axes=1)(jnp.eye(n))
+
+
+def finite_part(matrix: Array) -> Array:
+    """Without the infinite slopes of one entry in another, and with 1 for a NaN on the diagonal."""
+    diagonal = jnp.eye(len(matrix), dtype=bool)
+    return jnp.where(jnp.abs(matrix) < jnp.where(diagonal, jnp.inf, STEEP), matrix, 1.0 * diagonal)
 
 
 def factor(apply: Map, sizes: Array) -> Factored:
@@ -41,13 +50,13 @@ def factor(apply: Map, sizes: Array) -> Factored:
         forward, backward = _krylov(apply, n)
         sign = jnp.ones(())
     else:
-        matrix = lax.stop_gradient(matrix_of(apply, n))
-        matrix = jnp.where(jnp.isfinite(matrix), matrix, jnp.eye(n))  # such as √x at 0
+        matrix = finite_part(lax.stop_gradient(matrix_of(apply, n)))
+        sizes = sizes / magnitude(sizes) + _VANISHING
+        rows = jnp.sum(jnp.abs(matrix) * sizes, axis=1)
         # A diagonal moved by rounding error keeps a singular matrix from giving 0/0.
-        diagonal = jnp.abs(jnp.diag(matrix))
-        matrix += jnp.diag(jnp.where(diagonal > 0, 4 * EPS * diagonal, 1e-100 * magnitude(matrix)))
-        rows = jnp.sum(jnp.abs(matrix) * (sizes / magnitude(sizes) + 1e-100), axis=1)
-        rows = 1 / jnp.maximum(rows, 1e-290)
+        diagonal, empty = jnp.abs(jnp.diag(matrix)), jnp.where(rows > 0, rows, 1.0) / sizes
+        matrix += jnp.diag(jnp.where(diagonal > 0, 4 * EPS * diagonal, _VANISHING * empty))
+        rows = 1 / jnp.where(rows > 0, rows, _VANISHING)
         decompose = _gauss_jordan if n <= _INLINE_LIMIT else _lu
         plain, transposed, sign = decompose(rows[:, None] * matrix)
 
@@ -62,15 +71,17 @@ def factor(apply: Map, sizes: Array) -> Factored:
 
 def inverse(matrix: Array) -> Array:
     decompose = _gauss_jordan if len(matrix) <= _INLINE_LIMIT else _lu
-    return decompose(matrix)[0](jnp.eye(len(matrix)))
+    return jax.vmap(decompose(matrix)[0], out_axes=1)(jnp.eye(len(matrix)))
 
 
 def _lu(matrix: Array) -> tuple[Map, Map, Array]:
-    lu, pivots = jax.scipy.linalg.lu_factor(matrix)
+    solver = lx.LU()
+    state = solver.init(lx.MatrixLinearOperator(matrix), {})
+    lu, pivots = jax.tree.leaves(state)[:2]
     flips = jnp.sum(pivots != jnp.arange(pivots.size)) + jnp.sum(jnp.diag(lu) < 0)
     return (
-        lambda b: jax.scipy.linalg.lu_solve((lu, pivots), b),
-        lambda b: jax.scipy.linalg.lu_solve((lu, pivots), b, trans=1),
+        lambda b: solver.compute(state, b, {})[0],
+        lambda b: solver.compute(solver.transpose(state, {})[0], b, {})[0],
         1.0 - 2 * (flips % 2),
     )
 
@@ -100,27 +111,25 @@ def _krylov(apply: Map, n: int) -> tuple[Callable, Callable]:
     probes = (index % _PROBES == jnp.arange(_PROBES)[:, None]).astype(float)
     images = finite_or_zero(lax.stop_gradient(jax.vmap(apply)(probes)))
     below, centre, above = (images[(index + shift) % _PROBES, index] for shift in (-1, 0, 1))
-    below, above = below.at[0].set(0), above.at[-1].set(0)
-    centre += jnp.where(centre == 0, magnitude(centre), 1e-12 * jnp.abs(centre))
+    below, above = below[1:], above[:-1]
+    centre += jnp.where(centre == 0, magnitude(centre), _KRYLOV_TOLERANCE * jnp.abs(centre))
 
     def solver(below: Array, above: Array) -> Callable[[Map, Array], Array]:
+        band, thomas = lx.TridiagonalLinearOperator(centre, below, above), lx.Tridiagonal()
+        gmres = lx.GMRES(_KRYLOV_TOLERANCE, _KRYLOV_TOLERANCE, max_steps=20, restart=60)
+
         def precondition(b: Array) -> Array:
-            return lax.linalg.tridiagonal_solve(below, centre, above, b[:, None])[:, 0]
+            return thomas.compute(thomas.init(band, {}), b, {})[0]
 
         def solve(apply: Map, b: Array) -> Array:
             size = magnitude(b)
-            u, _ = jax.scipy.sparse.linalg.gmres(
-                lambda u: apply(precondition(u)),
-                b / size,
-                tol=1e-11,
-                restart=60,
-                maxiter=20,
-                solve_method="incremental",
+            operator = lx.FunctionLinearOperator(
+                lambda u: apply(precondition(u)), jax.ShapeDtypeStruct(b.shape, b.dtype)
             )
-            v = precondition(u) * size
-            solved = jnp.linalg.norm((apply(v) - b) / size) <= 1e-7 * jnp.linalg.norm(b / size)
+            v = precondition(gmres.compute(operator, b / size, {})[0]) * size
+            solved = jnp.max(jnp.abs(apply(v) - b)) <= _KRYLOV_FAILURE * size
             return jnp.where(solved, v, jnp.nan)
 
         return solve
 
-    return solver(below, above), solver(jnp.roll(above, 1), jnp.roll(below, -1))
+    return solver(below, above), solver(above, below)

@@ -165,8 +165,8 @@ class Form:
     def __init__(self, code: Code, arguments: Any, results: Any, scalars: int) -> None:
         self.code, self.arguments, self.results, self.scalars = code, arguments, results, scalars
 
-    def __call__(self, constants: Sequence, *args: Any) -> Any:
-        return jax.tree.unflatten(self.results, self.code.run([*args, *constants]))
+    def __call__(self, constants: Sequence, *args: Any, rule: Rule = Operation.__call__) -> Any:
+        return jax.tree.unflatten(self.results, self.code.run([*args, *constants], rule))
 
     def shared(self) -> "Form":
         key = self.code.key, self.arguments, self.results, self.scalars
@@ -266,8 +266,11 @@ def trace(function: Callable, *example: Any) -> Program:
     return Program(Data(form, data, frozen(function)), tracers)
 
 
-def with_explicit_constants(function: Callable, *example: Any) -> Callable:
-    """`function` as a PyTree whose leaves are the arrays that it closed over."""
+def with_explicit_constants(function: Callable, *example: Any) -> jax.tree_util.Partial:
+    """`function` as a PyTree whose leaves are the arrays that it closed over.
+
+    The result takes a `rule` for running its operations.
+    """
     traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     code = Code(traced)
     constants = code.take_out([p for p, c in code.constants.items() if isinstance(c, jax.Array)])

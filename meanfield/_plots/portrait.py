@@ -8,26 +8,29 @@ import numpy as np
 from jax import Array
 
 from .._display import figures
+from .._equilibria.equation import equation_of, fastest_rate
 from .._equilibria.equilibria import equilibria
-from .._equilibria.newton import speed
-from .._equilibria.point import equation_of, kind_of
-from .._equilibria.spectrum import Local
+from .._equilibria.linearisation import Linearisation
+from .._equilibria.point import kind_of
 from .._errors import ModelError
-from .._model.base import Model, check_model
+from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._model.spaces import Simplex
 from .._numerics.compiling import jit
+from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.integrate import integrate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 121
+_SKETCH = 1e-4  # the tolerance of a run that only sizes the window
 
 
 @jit
-def _drifts(model: Model, states: Array) -> Array:
-    return jax.vmap(model._flat_drift)(states)
+def _drifts(dynamics: Dynamics, states: Array) -> Array:
+    return jax.vmap(dynamics.drift)(states)
 
 
 def phase_portrait(
@@ -45,21 +48,21 @@ def phase_portrait(
         states: the names of the two entries on the axes; by default the first free ones.
         limits: `((left, right), (bottom, top))`; by default around the start and the equilibria.
     """
-    check_model(model)
+    dynamics = Dynamics(model)
     names = model.state_names()
     if len(names) > 64:
         raise ModelError(f"A phase portrait needs 2 degrees of freedom, not {len(names)} states.")
-    equation = equation_of(model, None, False)
+    equation = equation_of(dynamics, None)
     start, lower, upper = map(np.asarray, (equation.anchor, equation.lower, equation.upper))
-    basis = Local(equation, start).basis
+    basis = Linearisation(equation, start).basis
     pair = _choose(names, states, basis)
     found = equilibria(model)
     points = np.array([start, *(np.ravel(eq.x) for eq in found)])
     if limits is None:
         ceiling = np.minimum(upper, 1.0) if isinstance(model.space, Simplex) else upper
         # The path from the start shows how large the interesting region is, unless it runs away.
-        ts = np.linspace(0, 30, 200) / speed(equation, equation.anchor)
-        path = np.reshape(integrate(model, ts, rtol=1e-4, throw=False).xs, (len(ts), -1))
+        ts = np.linspace(0, 30, 200) / fastest_rate(equation, equation.anchor)
+        path = np.reshape(integrate(model, ts, rtol=_SKETCH, throw=False).xs, (len(ts), -1))
         seen = (
             np.vstack([points, path]) if np.abs(path).max() < 50 * np.abs(points).max() else points
         )
@@ -67,8 +70,8 @@ def phase_portrait(
     across, up = (np.linspace(low, high, _GRID) for low, high in limits)
     plane = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
     grid = start + (plane - start[pair]) @ np.linalg.solve(basis[pair].T, basis.T)
-    outside = np.any((grid < lower - 1e-9) | (grid > upper + 1e-9), axis=1)
-    flow = np.where(outside[:, None], np.nan, np.asarray(_drifts(model, grid))[:, pair])
+    outside = np.any(np.abs(grid.clip(lower, upper) - grid) > NEGLIGIBLE * equation.scale, axis=1)
+    flow = np.where(outside[:, None], np.nan, np.asarray(_drifts(dynamics, grid))[:, pair])
     u, v = np.ma.masked_invalid(flow.T.reshape(2, _GRID, _GRID))
 
     ax = figures.axes(ax, *(names[i] for i in pair))
@@ -97,7 +100,7 @@ def _choose(names: list[str], states: Sequence[str] | None, basis: np.ndarray) -
             raise ModelError(unknown("state", name, names))
     every = [[i, j] for i in range(len(names)) for j in range(i + 1, len(names))]
     for pair in every if states is None else [[names.index(name) for name in states]]:
-        if len(pair) == 2 and abs(np.linalg.det(basis[pair])) > 1e-12:
+        if len(pair) == 2 and np.linalg.matrix_rank(basis[pair]) == 2:
             return pair
     raise ModelError(f"states must name two entries that vary independently, not {states}.")
 

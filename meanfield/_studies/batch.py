@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._equilibria.point import Equilibrium, assemble, solved_form, state_of
+from .._equilibria.point import Equilibrium, assemble, state_of
 from .._equilibria.solve import solve, valid_input
+from .._equilibria.tolerances import ACCURACY
 from .._errors import Status
-from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.varied import at_point
 from .._numerics.arrays import magnitude, select
 from .._numerics.compiling import jit
@@ -19,6 +20,7 @@ from .._numerics.linear import inverse
 
 _ROUNDS = 5  # each with a Jacobian, new but for the first
 _STEPS = 10
+_LEAST_SHARE = 1e-3
 # Row k extends the polynomial through the last k + 1 values.
 _FORETELL = np.array([[(-1.0) ** j * math.comb(k + 1, j + 1) for j in range(5)] for k in range(5)])
 
@@ -30,13 +32,18 @@ class Rows(NamedTuple):
     root: Any
     edge_mass: Any
     metrics: dict[str, Any]
+    simple: Any
 
 
 def row_of(eq: Equilibrium) -> Rows:
     metrics = eq.metrics or {
         "x": state_of(eq.model, eq._root) * jnp.where(eq._code == Status.OK, 1.0, jnp.nan)
     }
-    return Rows(eq._code, eq._root, eq.edge_mass, metrics)
+    return Rows(eq._code, eq._root, eq.edge_mass, metrics, eq._simple)
+
+
+def _at(dynamics: Dynamics, axes: tuple, values: tuple, i: Any) -> Dynamics:
+    return Dynamics(at_point(dynamics.model, axes, [v[i] for v in values]))
 
 
 def _blank(row: Any, count: int) -> Any:
@@ -49,33 +56,31 @@ def _put(rows: Any, i: Array, row: Any) -> Any:
 
 @jit
 def search_each(
-    model: Model, axes: tuple, values: tuple, count: Any, start: Any, anchor: Any
+    dynamics: Dynamics, axes: tuple, values: tuple, count: Any, start: Any, anchor: Any
 ) -> Rows:
     """The search of `equilibrium`, at each of the first `count` points."""
 
     def row(i: Any) -> Rows:
-        return row_of(solve(at_point(model, axes, [v[i] for v in values]), start, anchor))
+        return row_of(solve(_at(dynamics, axes, values, i), start, anchor))
 
     blank = _blank(jax.eval_shape(row, 0), len(values[0]))
     return lax.fori_loop(0, count, lambda i, rows: _put(rows, i, row(i)), blank)
 
 
 @jit
-def follow_each(model: Model, axes: tuple, values: tuple, count: Any, first: Any) -> Rows:
+def follow_each(dynamics: Dynamics, axes: tuple, values: tuple, count: Any, first: Any) -> Rows:
     """Broyden's method from each point's root to the next, where a theorem says that there is
     only one. `first` is the root of the first point. A point that it misses is `NOT_CONVERGED`."""
 
     def row(i: Any, z: Array, residual: Array, verified: Array) -> Rows:
-        here = at_point(model, axes, [v[i] for v in values])
-        verified &= valid_input(here, None) & solved_form(here).space.contains(
-            z.reshape(first.shape)
-        )
+        here = _at(dynamics, axes, values, i)
+        verified &= valid_input(here, None) & here.reduced.space.contains(z.reshape(first.shape))
         code = jnp.where(verified, int(Status.OK), int(Status.NOT_CONVERGED))
         return row_of(assemble(here, z.reshape(first.shape), None, residual, code))
 
     def point(i: Array, carry: tuple) -> tuple:
         rows, past, run, memory = carry
-        drift = solved_form(at_point(model, axes, [v[i] for v in values]))._flat_drift
+        drift = _at(dynamics, axes, values, i).reduced.drift
         # Along an axis of the grid, the last few roots foretell the next.
         steady = jnp.array(True)
         for v in values:
@@ -95,12 +100,17 @@ def follow_each(model: Model, axes: tuple, values: tuple, count: Any, first: Any
     return lax.fori_loop(0, count, point, start)[0]
 
 
+def _sizes(z: Array) -> Array:
+    """An entry near zero is held to a share of the largest. Those of a reduction have one unit."""
+    return jnp.abs(z) + _LEAST_SHARE * magnitude(z)
+
+
 def _broyden(drift: Any, guess: Array, fallback: Array, memory: tuple, fresh: Array) -> tuple:
     """`memory` is an inverse Jacobian, and the size of the terms that cancel in the drift."""
 
     def settled(z: Array, f: Array, memory: tuple) -> Array:
-        small = jnp.abs(memory[0] @ f) <= 1e-11 * (jnp.abs(z) + 1e-3 * magnitude(z))
-        return jnp.all(small & (jnp.abs(f) <= 1e-10 * memory[1]))
+        small = jnp.abs(memory[0] @ f) <= ACCURACY / 10 * _sizes(z)
+        return jnp.all(small & (jnp.abs(f) <= ACCURACY * memory[1]))
 
     def step(state: tuple) -> tuple:
         z, f, (h, terms), steps, _ = state
@@ -109,12 +119,14 @@ def _broyden(drift: Any, guess: Array, fallback: Array, memory: tuple, fresh: Ar
         across = delta @ h
         better = h - jnp.outer(h @ after, across) / (across @ (after - f))
         # A step at the level of rounding says nothing about the Jacobian.
-        h = jnp.where((magnitude(delta) > 1e-10 * magnitude(z)) & jnp.isfinite(better), better, h)
+        h = jnp.where(
+            (magnitude(delta) > ACCURACY * magnitude(z)) & jnp.isfinite(better), better, h
+        )
         return z + delta, after, (h, terms), steps + 1, settled(z + delta, after, (h, terms))
 
     def renewed(z: Array) -> tuple:
         jacobian = jax.jacfwd(drift)(z)
-        return inverse(jacobian), jnp.abs(jacobian) @ (jnp.abs(z) + 1e-3 * magnitude(z))
+        return inverse(jacobian), jnp.abs(jacobian) @ _sizes(z)
 
     def round_(state: tuple) -> tuple:
         z, _, memory, rounds, _ = state

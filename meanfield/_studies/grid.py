@@ -13,7 +13,7 @@ import numpy as np
 
 from .._equilibria.equilibria import equilibria
 from .._equilibria.equilibrium import equilibrium, read_guess
-from .._equilibria.point import Equilibrium, has_solution, kind_of, solved_form
+from .._equilibria.point import Equilibrium, has_solution, kind_of
 from .._equilibria.sensitivity import jacobians
 from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
@@ -95,14 +95,13 @@ class Sweeper:
     sensitivities: tuple[str, ...]
 
     def __call__(self, points: range, watch: Watch) -> list[Block]:
-        model, start, anchor = read_guess(
-            self.grid.models[points.start // self.grid.points], self.guess
-        )
-        dynamics, left, size, blocks = Dynamics(model), np.array(points), 1, []
+        given = Dynamics(self.grid.models[points.start // self.grid.points])
+        dynamics, start, anchor = read_guess(given, self.guess)
+        model, left, size, blocks = dynamics.model, np.array(points), 1, []
 
         def solved(kernel: Any, places: np.ndarray, *rest: Any) -> Rows:
             values = self.grid.at(np.resize(places, self.width))
-            rows = kernel(model, self.grid.axes, values, np.asarray(places.size), *rest)
+            rows = kernel(dynamics, self.grid.axes, values, np.asarray(places.size), *rest)
             return jax.tree.map(lambda a: np.asarray(a)[: places.size], rows)
 
         def keep(places: np.ndarray, rows: Rows) -> None:
@@ -115,9 +114,8 @@ class Sweeper:
                     return
                 here = at_point(model, self.grid.axes, self.grid.at(places[i]))
                 row = jax.tree.map(operator.itemgetter(i), rows)
-                eq = Equilibrium(
-                    here, row.metrics, 0 * row.edge_mass, row.edge_mass, row.root, anchor, row.code
-                )
+                fields = row.metrics, 0 * row.edge_mass, row.edge_mass, row.root, anchor
+                eq = Equilibrium(here, *fields, row.code, row.simple)
                 eq = equilibrium(here, self.guess, throw=False) if again[i] else eq
                 found = (_columns(row_of(eq)) if again[i] else {}) | self._extras(eq)
                 blocks.append(
@@ -128,7 +126,7 @@ class Sweeper:
             bad = np.array([bool(self.grid.fault(model, self.grid.at(place))) for place in left])
             blocks.append((left[bad], {"status": np.full(bad.sum(), Status.INVALID_INPUT)}))
             left = left[~bad]
-        follows = left.size > 8 and _can_follow(model)
+        follows = left.size > 8 and _can_follow(dynamics)
         while left.size and watch(1 - left.size / len(points)):
             started = time.perf_counter()
             places = left[:size]
@@ -167,10 +165,9 @@ class Sweeper:
 
 
 @jit
-def _can_follow(model: Model) -> bool:
-    reduction = model.reduction()
-    unique = reduction is not None and reduction.uniqueness() is not None
-    return unique and not has_solution(model) and solved_form(model)._start().size <= _MOST_FOLLOWED
+def _can_follow(dynamics: Dynamics) -> bool:
+    unique = dynamics.reduction is not None and dynamics.reduction.uniqueness() is not None
+    return unique and not has_solution(dynamics) and dynamics.reduced.size <= _MOST_FOLLOWED
 
 
 def _needs_more(dynamics: Dynamics, rows: Rows) -> np.ndarray:

@@ -13,7 +13,7 @@ from jax import Array
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.point import Equilibrium, assemble, differentiable_root, kind_of, solved_form
+from .._equilibria.point import Equilibrium, assemble, kind_of, moved_root
 from .._errors import ModelError, NoEquilibriumError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
@@ -221,9 +221,9 @@ def _pieces(function: Callable[[], Array]) -> Array:
 @jit
 def _with_slopes(eq: Equilibrium, chosen: tuple[Varied, ...], functions: tuple, vector: Any) -> Any:
     def moved(vector: Array) -> Equilibrium:
-        model = with_vector(eq.model, chosen, vector)
-        root = differentiable_root(solved_form(model), eq._anchor, eq._root.ravel())
-        return assemble(model, root, eq._anchor, eq.residual, eq._code)
+        dynamics = Dynamics(with_vector(eq.model, chosen, vector))
+        root = moved_root(eq, dynamics)
+        return assemble(dynamics, root, eq._anchor, eq.residual, eq._code, eq._simple)
 
     def values(vector: Array) -> tuple[list[Array], list[Array]]:
         here = moved(vector)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._equilibria.equilibrium import read_guess
-from .._equilibria.point import solved_form
 from .._errors import ModelError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
@@ -56,7 +55,7 @@ def sweep(
     """
     points, executor = Grid(Dynamics(model), grid), read_executor(executor)
     wanted = (sensitivities,) if isinstance(sensitivities, str) else tuple(sensitivities)
-    unknowns, shapes = _shapes(read_guess(points.models[-1], guess)[0])
+    unknowns, shapes = _shapes(read_guess(Dynamics(points.models[-1]), guess)[0])
     for metric in wanted:
         if metric not in shapes:
             raise ModelError(unknown("metric", metric, shapes))
@@ -94,10 +93,9 @@ def sweep(
 
 
 @jit
-def _shapes(model: Model) -> tuple[int, Any]:
-    form = solved_form(model)
-    reduced = Dynamics(form)
-    metrics = reduced.metrics(reduced.start) or {"x": Dynamics(model).start}
+def _shapes(dynamics: Dynamics) -> tuple[int, Any]:
+    reduced = dynamics.reduced
+    metrics = reduced.metrics(reduced.start) or {"x": dynamics.start}
     return reduced.size, type(metrics)({name: metrics[name].shape for name in metrics})  # type: ignore[misc]
 
 

@@ -115,13 +115,13 @@ def _on_tangent(drift: Callable, laws: Any, x: Array, shift: Array) -> Map:
     jacobian = linearised(drift, x)
     terms = jnp.abs(finite_or_zero(jacobian(x * uniform(x.shape))))
     # Each law replaces the equation with the largest terms, which has the largest rounding error.
-    dependent, sizes = laws.dependent(terms), jnp.abs(x) + _LEAST_SIZE * magnitude(x)
-    solve = factor_on_tangent(jacobian, laws, dependent, sizes, shift).solve
+    echelon, sizes = laws.echelon(terms), jnp.abs(x) + _LEAST_SIZE * magnitude(x)
+    solve = factor_on_tangent(jacobian, echelon, sizes, shift).solve
     rounding = _LEAK * magnitude(finite_or_zero(jacobian(uniform(x.shape)))) * magnitude(x)
 
     def keeping_laws(b: Array) -> Array:
-        leak = laws.normal(b)  # more than rounding means that the law fails here
+        leak = echelon.totals(b)  # more than rounding means that the law fails here
         leak = jnp.where(jnp.abs(leak) > rounding + _LEAK * magnitude(b), leak / shift, 0.0)
-        return solve(jnp.where(dependent, leak, b))
+        return solve(jnp.where(echelon.dependent, leak, b))
 
     return keeping_laws

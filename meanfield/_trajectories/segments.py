@@ -56,7 +56,7 @@ def laws_of(problem: Problem) -> Laws:
     problem = lax.stop_gradient(problem)
     values = values_at(problem.dynamics, problem.schedule, problem.ts[0])
     generic = {name: _GENERIC_FACTOR * values[name] + _GENERIC_SHIFT for name in values}
-    return find_laws(problem.dynamics.with_params(generic).model, problem.x0.ravel())
+    return find_laws(problem.dynamics.with_params(generic), problem.x0.ravel())
 
 
 def segment(system: Any, run: Run, laws: Laws | None, reverse_mode: bool = False) -> Run:

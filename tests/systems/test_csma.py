@@ -223,8 +223,8 @@ def test_the_resolvent_inverts_the_shifted_jacobian(shift):
 
 def test_a_stiff_run_and_its_gradient_end_at_those_of_the_equilibrium():
     def network(load):
-        pace = np.array([0.01, 1, 100])
-        return CSMA(nx.path_graph(3), load * pace, 3 * pace, 3 * pace, levels=24)
+        speeds = np.array([0.01, 1, 100])
+        return CSMA(nx.path_graph(3), load * speeds, 3 * speeds, 3 * speeds, levels=24)
 
     def flow(load):
         run = mf.integrate(network(load), [0, 1e4])

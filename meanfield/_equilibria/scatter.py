@@ -1,0 +1,167 @@
+"""Where a search for all roots starts: all over the space, and around each root that it knows."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.compiling import jit_briefly
+from .equation import Equation
+from .linearisation import Linearisation
+from .roots import BATCH, Method
+from .tolerances import MARGIN
+
+Start = tuple[np.ndarray, Method]
+
+_NEAR_DECADES = 3  # most starts lie within so many of an entry's scale,
+_FAR_DECADES = 14  # and the rest within these, for the scale may be that of other units
+_FEW_FACES = 10  # entries; up to here each face gets a start
+_MOST_SPECIES = 64  # that are added to a root, or taken from it, one by one
+_NEIGHBOURS = 4  # roots that are joined to a new one
+# Distances from a root along an eigenvector, as a share of its size.
+_DEFLATED_DISTANCES = (1e-6, 1e-2, 0.3)
+_PLAIN_DISTANCES = (0.4, 1.5, 10)
+_SCANNED = np.geomspace(1e-7, 10.0**_FAR_DECADES, 256)  # for a change of sign in the drift
+_MOST_CHANGES = 4
+
+
+class Mode(NamedTuple):
+    """An eigenvector at a root."""
+
+    step: np.ndarray  # as long as the root is large
+    left: np.ndarray  # the left eigenvector, which reads its share of a drift
+    unstable: bool
+
+
+@jit_briefly
+def _along(equation: Equation, ray: Any) -> Array:
+    """One mode's share of the drift at the scanned distances from a root, in both directions."""
+    x, step, left = ray
+    states = x + np.outer([-1, 1], _SCANNED).reshape(-1, 1) * step
+    shares = lax.map(lambda y: left @ equation.drift(equation.clip(y)), states, batch_size=BATCH)
+    return shares.reshape(2, -1)
+
+
+class Scatter:
+    def __init__(self, equation: Equation, seed: int) -> None:
+        self.equation, self.random = equation, np.random.default_rng(seed)
+        arrays = equation.lower, equation.upper, equation.anchor, equation.scale, equation.shared
+        self.lower, self.upper, self.anchor, self.scale, self.shared = map(np.asarray, arrays)
+        self.origin = np.clip(0.0, self.lower, self.upper)
+
+    def inside(self, count: int, roots: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """States on the scale of the model's start or, entry by entry, of some of the `roots`."""
+        n, random = self.anchor.size, self.random
+        sizes = np.abs([self.scale, *(root - self.origin for root in roots)])
+        sizes = sizes[random.integers(len(sizes), size=(count, n)), np.arange(n)]
+        u, spread = random.random((count, n)), random.uniform(-1, 1, (count, 1))
+        sizes = np.where(sizes > 0, sizes, self.scale) * 10.0 ** (_NEAR_DECADES * spread**3)
+        # Odds to a high power reach the corners of a simplex in many dimensions too.
+        odds = (u / (1 - u)) ** (1 + 2 * np.abs(spread) ** 3)
+        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
+        with np.errstate(invalid="ignore"):
+            choices = [
+                self.lower + u * (self.upper - self.lower),
+                self.lower + sizes * odds,
+                self.upper - sizes * odds,
+            ]
+        return np.select([low & high, low, high], choices, self.anchor + sizes * np.log(odds))
+
+    def remote(self, count: int) -> np.ndarray:
+        """States many decades from the scale: all their entries alike, or each on its own."""
+        shape, random = (count, self.anchor.size), self.random
+        alike = (random.permutation(count)[:, None] + random.random((count, 1))) / count
+        decades = np.where(random.random((count, 1)) < 0.5, alike, random.random(shape))
+        sizes = (
+            self.scale * 10.0 ** (_FAR_DECADES * (2 * decades - 1)) * random.uniform(0.3, 3, shape)
+        )
+        down = (self.origin == self.upper) | (
+            (self.origin > self.lower) & (random.random(shape) < 0.5)
+        )
+        x = self.origin + np.where(down, -sizes, sizes)
+        return np.where((self.lower < x) & (x < self.upper), x, self.inside(count))
+
+    def on_faces(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """`x` with the chosen entries at a bound, or at zero where they have none."""
+        high = np.isfinite(self.upper) & (
+            (self.random.random(x.shape) < 0.5) | np.isinf(self.lower)
+        )
+        face = np.where(high, self.upper, np.where(np.isfinite(self.lower), self.lower, 0.0))
+        return np.where(chosen, face, x)
+
+    def own(self) -> list[Start]:
+        """From the model's own start, and from zero."""
+        zero = [(self.origin, Method.NEWTON)] * bool(np.any(self.anchor != self.origin))
+        return [*zero, (self.anchor, Method.FLOW), (self.anchor, Method.NEWTON)]
+
+    def everywhere(self, count: int, roots: Sequence[np.ndarray]) -> list[Start]:
+        """Starts inside the space and on faces of every dimension. A quarter are remote."""
+        states = np.vstack([self.inside(count - count // 4, roots), self.remote(count // 4)])
+        share = (np.arange(count) % 8 >= 5) * self.random.random(count) ** 0.5
+        states = self.on_faces(states, self.random.random(states.shape) < share[:, None])
+        third = Method.INTERIOR if self._has_faces(roots) else Method.NEWTON
+        return list(zip(states, itertools.cycle([Method.NEWTON, third, Method.FLOW])))
+
+    def _has_faces(self, roots: Sequence[np.ndarray]) -> bool:
+        """Whether the space has any, or a root with an entry at zero shows that the flow has."""
+        return bool(np.isfinite([self.lower, self.upper]).any() or np.any(np.equal(roots, 0)))
+
+    def every_face(self, roots: Sequence[np.ndarray]) -> list[Start]:
+        """Once a root has been seen on the boundary, a start in each face of a small space."""
+        if self.anchor.size > _FEW_FACES or not any(np.any(x == self.origin) for x in roots):
+            return []
+        faces = np.array(list(itertools.product([False, True], repeat=self.anchor.size)))
+        return [(x, Method.INTERIOR) for x in self.on_faces(self.inside(len(faces), roots), faces)]
+
+    def around(self, x: np.ndarray, others: Sequence[np.ndarray]) -> list[Start]:
+        """Starts that lead from the root `x` to its neighbours. `others` has the nearest first."""
+        starts: list[Start] = []
+        for mode in self.modes(x):
+            shares = np.asarray(_along(self.equation, np.array([x, mode.step, mode.left])))
+            for step, signs in zip((-mode.step, mode.step), np.sign(shares)):
+                # The ray is only a rough guide, so the starts bracket each change widely.
+                places = np.flatnonzero(signs[1:] * signs[:-1] < 0)[:_MOST_CHANGES]
+                changes = _SCANNED.take(np.add.outer(places, [-1, 0, 1]).ravel(), mode="clip")
+                starts += [(x + d * step, Method.NEWTON) for d in (*changes, *_PLAIN_DISTANCES)]
+                starts += [(x + d * step, Method.DEFLATED) for d in _DEFLATED_DISTANCES]
+                starts += [(x + MARGIN * step, Method.FLOW)] * mode.unstable
+        # Between two roots there is often a third: half way in size, or in order of magnitude.
+        for other in others[:_NEIGHBOURS]:
+            starts += [(x + s * (other - x), Method.NEWTON) for s in (0.25, 0.5, 0.75)]
+            middle = np.sign(x) * np.sqrt(np.abs(x * other))
+            starts.append((np.where(x * other > 0, middle, MARGIN * (x + other)), Method.DEFLATED))
+        return starts + self._other_species(x, others)
+
+    def _other_species(self, x: np.ndarray, others: Sequence[np.ndarray]) -> list[Start]:
+        """Where faces are invariant, a neighbour may differ by one species, added or lost."""
+        absent = (x == self.origin) | (x == self.lower) | (x == self.upper)
+        if not self._has_faces([x]):
+            return []
+        count = x.size if x.size <= _MOST_SPECIES else BATCH // 4
+        one = self.random.permutation(x.size)[:count, None] == np.arange(x.size)
+        states = np.where(one & absent, self.inside(count, [x, *others]), x)
+        return [(state, Method.INTERIOR) for state in self.on_faces(states, one & ~absent)]
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Of each entry of a root. One that is zero, or part of a total, has its scale."""
+        return np.where((x == 0) | self.shared, np.maximum(np.abs(x), self.scale), np.abs(x))
+
+    def modes(self, x: np.ndarray) -> list[Mode]:
+        """The slowest ones, along which a twin would lie, and a few that are unstable."""
+        import scipy.linalg
+
+        local = Linearisation(self.equation, x)
+        if not local.free.any():
+            return []
+        values, left, right = scipy.linalg.eig(local.matrix, left=True, check_finite=False)
+        order = [i for i in np.argsort(np.abs(values)) if values[i].imag >= 0]
+        modes = []
+        for i in dict.fromkeys([*order[:2], *[i for i in order if values[i].real > 0][:3]]):
+            step, reader = (local.basis @ right[:, i]).real, np.zeros(x.size)
+            reader[local.free] = left[:, i].real
+            modes.append(
+                Mode(step / np.abs(step / self.sizes(x)).max(), reader, bool(values[i].real > 0))
+            )
+        return modes
