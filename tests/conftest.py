@@ -45,6 +45,13 @@ def compiles_nothing():
     return check
 
 
+@pytest.fixture
+def compilations():
+    """A function that names what has been compiled since the test began."""
+    _compilations.clear()
+    return lambda: [info["fun_name"] for info in _compilations]
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -1,4 +1,5 @@
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,19 @@ def test_leaves_are_float64_and_drift_compiles(model):
     assert all(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(model))
     x = model.initial_state()
     np.testing.assert_allclose(jax.jit(model.drift)(x), model.drift(x))
+
+
+def test_a_field_annotated_with_the_abstract_callable_is_static():
+    class Custom(mf.Model):
+        law: Callable
+
+        def drift(self, x):
+            return self.law(x)
+
+        def initial_state(self):
+            return jnp.ones(1)
+
+    assert Custom(jnp.negative).drift(2.0) == -2
 
 
 def test_subclass_splits_sizes_from_parameters():
