@@ -41,7 +41,8 @@ _ZONE, _SWIFT = 1 / 32, 1e-5
 # always is, for it may act on the eigenvalues alone; and to the last digit of its range.
 _DEEPEST, _DEEPEST_PARAMETER = 1e-24, 4 * EPS
 _HALF_THE_DIGITS = EPS**0.5
-_SAME_POINT = 1e3 * ACCURACY  # in the chart
+# Two points are one if they are this near in the chart, or within this many times their errors.
+_SAME_POINT, _ERROR_MARGIN = 1e3 * ACCURACY, 100
 # As shares of an arc: a root so near its cubic lies on it, and one so far does not.
 _ON_CUBIC, _OFF_CUBIC = 1e-4, 0.3
 _AXIS_NOISE = 512 * EPS  # of the largest eigenvalue: a centre's real part may be that large
@@ -96,7 +97,9 @@ class Curve(abc.ABC):
 
 
 def is_at(node: Node, u: np.ndarray) -> bool:
-    return bool(np.all(np.abs(u - node.u) <= (_SAME_POINT + 100 * node.error.max()) * node.units))
+    return bool(
+        np.all(np.abs(u - node.u) <= (_SAME_POINT + _ERROR_MARGIN * node.error.max()) * node.units)
+    )
 
 
 class ImplicitCurve(Curve):

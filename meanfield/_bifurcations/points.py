@@ -47,11 +47,8 @@ def close_in(curve: Curve, arc: Arc, test: Test) -> Arc:
         first, last, width = test(arc.a), test(arc.b), max(_BRACKET, arc.finest)
         s = first / (first - last)
         # Three parts of which none is a sliver, unless the point lies in it.
-        cuts = (
-            (max(s - width, 0), min(s + width, 1))
-            if width < s < 1 - width
-            else ((0, 4 * width) if s < 0.5 else (1 - 4 * width, 1))
-        )
+        cuts = [0, 4 * width] if s <= width else [1 - 4 * width, 1]
+        cuts = [s - width, s + width] if width < s < 1 - width else cuts
         nodes = [arc.a, *(_node(curve, arc, cut) for cut in cuts), arc.b]
         a, b = next((a, b) for a, b in pairwise(nodes) if (test(a) > 0) != (test(b) > 0))
         if (arc := Arc(a, b, arc.leader)).error > 1 / _BRACKET:
@@ -98,9 +95,8 @@ def bifurcations(curve: Curve, arc: Arc) -> list[Event]:
         event = verified(curve, "fold", zero_on(curve, turn, heading), turn)
     else:  # the side branch of a pitchfork turns too, but there an eigenvalue only touches zero
         node = _node(curve, turn, _fraction(turn.heading), moves=False)
-        if np.abs(node.eigenvalues).min() > max(
-            np.abs(n.eigenvalues).min() for n in (turn.a, turn.b)
-        ):
+        here, *ends = (np.abs(n.eigenvalues).min() for n in (node, turn.a, turn.b))
+        if here > max(ends):
             raise Unresolved
         event = verified(curve, "branch", node, turn)
     before, after = (
@@ -126,9 +122,8 @@ def _crossings(curve: Curve, arc: Arc) -> list[Event]:
     ends = critical(short.a).real, critical(short.b).real
     test = (lambda node: critical(node).real) if ends[0] * ends[1] < 0 else growth
     # Rounding may split a multiple real eigenvalue, but by far less than it moves over the arc.
-    turns = min(abs(critical(node).imag) for node in (short.a, short.b)) > _CLOSE * max(
-        map(abs, ends)
-    )
+    frequency = min(abs(critical(node).imag) for node in (short.a, short.b))
+    turns = frequency > _CLOSE * max(map(abs, ends))
     node = zero_on(curve, short, test, moves=turns)
     if abs(test(node)) > _BRACKET * max(abs(test(short.a)), abs(test(short.b))):
         raise Unresolved  # it has jumped across, at a kink

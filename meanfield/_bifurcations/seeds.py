@@ -33,6 +33,7 @@ _CLOSER_LOOKS = 24
 _MOST_BRANCHES = 200
 _SMALL = 12  # unknowns; up to here starts are cheap
 _MOST_GROWN = 512  # unknowns, to which a free cut-off grows beforehand
+_SINGULAR = "Some equilibria are multiple all along, as far as float64 can tell, and are left out."
 _UNRESOLVED = "Equilibria appear or vanish near {:.6g}, on a branch that float64 cannot follow."
 
 
@@ -118,6 +119,7 @@ class _Survey:
         small = self.curve.dynamics.reduced.size <= _SMALL
         for i, p in enumerate(even + graded):
             self._ask(p, thorough=i < (3 if small else 1), stride=1 if small else 6)
+        singular = 0  # values with a root that is not simple, or that no branch could leave
         for looks in itertools.count():
             while self._queue and len(self.tracks) < _MOST_BRANCHES:
                 p, thorough, future = self._queue.popleft()
@@ -125,6 +127,9 @@ class _Survey:
                 # Near zero, a parameter may all but make a continuum.
                 if search.continuum and p in even:
                     self.notes["Some equilibria form a continuum, and are left out."] = None
+                singular += p in even and (self._strays[p] > 0 or not search.is_simple)
+            if singular > len(even) / 2:
+                self.notes[_SINGULAR] = None
             if self._queue:
                 self.notes[f"The search stopped at its limit of {_MOST_BRANCHES} branches."] = None
                 return

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equilibria.tolerances import MULTIPLE_ROOT
 from .arc import Arc, Node
 from .curve import EDGE, RANGE_END, Curve, is_at
 from .points import Event, Unresolved
@@ -20,11 +19,13 @@ _FIRST, _LONGEST = 0.05, 4.0  # steps in the chart, where 1 is a factor of e
 _LEAST_STEPS = 40  # across the range, however little the state changes
 _MOST_STEPS = 5000
 _OVERSHOOT = 1.2  # of the way to the axis: an eigenvalue that is bound there should cross it
+_OFF_AXIS = 100  # tolerances; the real part of one that is nearer only moves by rounding
 # A branch runs off to infinity once an unknown has grown by the first factor, and the parameter has
 # all but stopped: it moves by the second share of that unknown, or by the third if digits run out.
 _GROWN, _STOPPED, _NEARLY_STOPPED = 1e4, 1e-9, 1e-3
 _MOST_ERROR = 3e-3  # of a node, by a bound that may be far too large
 _SPENT = 1e-6  # an error that shows the digits running out; and a share of the range near its end
+_SLIVER = 1e-4  # of a step: two places on an arc that are nearer than this are one
 
 Detector = Callable[[Curve, Arc], list[Event]]
 
@@ -67,9 +68,8 @@ def _follow(curve: Curve, half: _Half, detect: Detector) -> str:
     a = seed = half.nodes[0]
     leader, step = int(np.argmax(np.abs(a.tangent / a.units))), _FIRST
     for _ in range(_MOST_STEPS):
-        if (
-            found := _advance(curve, a, leader, step, detect, seed if half.arcs[3:] else None)
-        ) is None:
+        closing = seed if len(half.arcs) > 3 else None  # no loop is shorter
+        if (found := _advance(curve, a, leader, step, detect, closing)) is None:
             return _why_stalled(curve, seed, a)
         arc, events = found
         if arc.b.trouble:
@@ -133,7 +133,7 @@ def _growth(arc: Arc) -> float:
     if arc.a.eigenvalues.size != arc.b.eigenvalues.size or arc.a.unstable != arc.b.unstable:
         return growth
     before, now = np.abs(arc.a.eigenvalues.real), np.abs(arc.b.eigenvalues.real)
-    nearing = (now < before) & (now > 100 * arc.b.tolerance)
+    nearing = (now < before) & (now > _OFF_AXIS * arc.b.tolerance)
     reach = _OVERSHOOT * np.min(now[nearing] / (before - now)[nearing], initial=np.inf)
     # Where a step that short could not be resolved, the place is stepped over.
     return min(growth, reach if reach > arc.finest else max(4 * reach, min(arc.finest, 1.0)))
@@ -142,9 +142,9 @@ def _growth(arc: Arc) -> float:
 def _end_in_trouble(curve: Curve, half: _Half, arc: Arc, events: list[Event]) -> str:
     last, s, limit = curve.last_before(arc)
     fractions = [arc.a.move_to(event.node.u)[arc.leader] / arc.move[arc.leader] for event in events]
-    events = [event for event, there in zip(events, fractions) if there < s + MULTIPLE_ROOT]
+    events = [event for event, there in zip(events, fractions) if there < s + _SLIVER]
     # A branch that leaves through a branch point ends exactly there.
-    if events and fractions[len(events) - 1] > s - MULTIPLE_ROOT:
+    if events and fractions[len(events) - 1] > s - _SLIVER:
         last, limit = events[-1].node, events[-1].node.p
     half.add(arc, events, last)
     return f"{arc.b.trouble}, at {limit:.10g}"
@@ -156,9 +156,8 @@ def _why_ended(curve: Curve, seed: Node, arc: Arc) -> str | None:
         return CLOSED
     # A branch may only tend to an end of the range, while it grows.
     near = min(b.p - curve.low, curve.high - b.p) < curve.resolution
-    if b.p in (curve.low, curve.high) or (
-        near and np.any(np.abs(b.u) > (1 + MULTIPLE_ROOT) * np.abs(a.u))
-    ):
+    grows = near and np.any(np.abs(b.u) > (1 + _SLIVER) * np.abs(a.u))
+    if grows or b.p in (curve.low, curve.high):
         return RANGE_END
     return f"{UNBOUNDED}, near {b.p:.6g}" if _runs_off(seed, b, _STOPPED) else None
 

@@ -20,7 +20,7 @@ from .tolerances import SAFETY
 def index_sum(search: Search) -> int | None:
     """The sum over the roots found; None unless the theorem holds and all of them are simple."""
     scatter, roots = search.scatter, search.roots
-    if search.continuum or search.full or not all(root.simple for root in roots):
+    if search.continuum or search.full or not search.is_simple:
         return None
     if not (_is_bounded(scatter) and _is_trapping(scatter)):
         return None

@@ -48,6 +48,11 @@ class Search:
         return len(self.roots) >= MOST_ROOTS
 
     @property
+    def is_simple(self) -> bool:
+        """Whether every root is."""
+        return all(root.simple for root in self.roots)
+
+    @property
     def _states(self) -> list[np.ndarray]:
         return list(self._table[0])
 

@@ -158,6 +158,13 @@ def test_a_fold_at_zero_among_terms_that_are_not(kinked):
     assert len(diagram.branches) == 1
 
 
+def test_a_branch_of_double_roots_is_owned_up_to():
+    model = mf.ode(lambda x, p: -((x - p.r) ** 2) * (x - 5), [0.5], {"r": 1})
+    diagram = mf.continuation(model, "r", (1, 2))
+    assert len(diagram.branches) == 1
+    assert "multiple all along" in repr(diagram)
+
+
 def test_a_cusp_in_awkward_units():
     def drift(x, p):
         y = x / 1e-10 - 3
