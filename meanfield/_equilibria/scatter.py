@@ -83,11 +83,14 @@ class Scatter:
         x = self.origin + np.where(down, -sizes, sizes)
         return np.where((self.lower < x) & (x < self.upper), x, self.inside(count))
 
-    def on_faces(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """`x` with the chosen entries at a bound, or at zero where they have none."""
-        high = np.isfinite(self.upper) & (
-            (self.random.random(x.shape) < 0.5) | np.isinf(self.lower)
-        )
+    def on_faces(self, x: np.ndarray, chosen: np.ndarray, roots: Any = None) -> np.ndarray:
+        """`x` with the chosen entries at a bound, or at zero where they have none.
+
+        Given `roots`, an upper bound is taken only where one of them lies on it.
+        """
+        wanted = True if roots is None else np.any(np.equal(roots, self.upper), axis=0)
+        high = (wanted & (self.random.random(x.shape) < 0.5)) | np.isinf(self.lower)
+        high &= np.isfinite(self.upper)
         face = np.where(high, self.upper, np.where(np.isfinite(self.lower), self.lower, 0.0))
         return np.where(chosen, face, x)
 
@@ -113,7 +116,8 @@ class Scatter:
         if self.anchor.size > _FEW_FACES or not any(np.any(x == self.origin) for x in roots):
             return []
         faces = np.array(list(itertools.product([False, True], repeat=self.anchor.size)))
-        return [(x, Method.INTERIOR) for x in self.on_faces(self.inside(len(faces), roots), faces)]
+        states = self.on_faces(self.inside(len(faces), roots), faces, roots)
+        return [(x, Method.INTERIOR) for x in states]
 
     def around(self, x: np.ndarray, others: Sequence[np.ndarray]) -> list[Start]:
         """Starts that lead from the root `x` to its neighbours. `others` has the nearest first."""
@@ -142,7 +146,8 @@ class Scatter:
         count = x.size if x.size <= _MOST_SPECIES else BATCH // 4
         one = self.random.permutation(x.size)[:count, None] == np.arange(x.size)
         states = np.where(one & absent, self.inside(count, [x, *others]), x)
-        return [(state, Method.INTERIOR) for state in self.on_faces(states, one & ~absent)]
+        states = self.on_faces(states, one & ~absent, [x, *others])
+        return [(state, Method.INTERIOR) for state in states]
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Of each entry of a root. One that is zero, or part of a total, has its scale."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from zoo import cubic, lorenz, replicator, sir, sirs, sis
@@ -51,6 +51,8 @@ competition = mf.ode(
 
 
 @given(st.integers(0, 1000))
+@example(32)
+@example(259)
 def test_competing_species_against_every_subset(seed):
     matrix = np.eye(5) + np.random.default_rng(seed).uniform(0, 1.6, (5, 5)) * (1 - np.eye(5))
     subsets = [list(s) for k in range(6) for s in itertools.combinations(range(5), k)]
