@@ -26,8 +26,10 @@ class Deflation(eqx.Module):
 
     def __call__(self, x: Array, equation: Equation) -> tuple[Array, Array]:
         factor = jnp.exp(self._log_factor(x, equation) - self._log_factor(self.start, equation))
-        # An entry without a lower bound may have a face at zero all the same.
-        for bound in (finite_or_zero(equation.lower), equation.upper):
+        # An entry without a lower bound may have a face at zero all the same. An upper bound is
+        # more often just a box's edge, which is no face of the flow unless a root lies on it.
+        upper = jnp.where(jnp.any(self.roots == equation.upper, axis=0), equation.upper, jnp.inf)
+        for bound in (finite_or_zero(equation.lower), upper):
             hidden = self.faces & jnp.isfinite(bound) & (x != bound)
             factor /= jnp.where(hidden, jnp.abs(x - bound), 1.0)
         return factor * equation.drift(x), lax.stop_gradient(factor) * equation.noise(x)

@@ -67,7 +67,7 @@ class Search:
             known, states = len(self.roots), self._states
             if self.starts:
                 faces = self.scatter.every_face(states) if idle == 1 else []
-                self.attempt(self.scatter.everywhere(BATCH // self.stride, states) + faces)
+                self.attempt(self.scatter.everywhere(BATCH // self.stride, states) + faces, states)
             else:
                 self.begin()
             self.explore()
