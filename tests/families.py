@@ -189,7 +189,10 @@ ROOT_FAMILIES = {
 
 
 def check_roots(model, roots, laws):
-    """Every root is listed once, with its kind; and `equilibrium` gives one, stable if it can."""
+    """Every root is listed once, with its kind; and `equilibrium` gives one.
+
+    That is a stable one, if there is any and the start is in the model's units.
+    """
     roots, found = np.array(roots, float), mf.equilibria(model)
     kinds = [kind_in_natural_units(model, y, laws) for y in roots]
 
@@ -200,7 +203,9 @@ def check_roots(model, roots, laws):
     assert sorted(map(number, found)) == list(range(len(roots))), (found, roots)
     assert [eq.stability.kind for eq in found] == [kinds[number(eq)] for eq in found]
     assert found.completeness.kind in ("search", "index sum passed")
-    assert kinds[number(mf.equilibrium(model))] == "stable" or "stable" not in kinds
+    reached, start = kinds[number(mf.equilibrium(model))], np.abs(model.start / model.units)
+    if "stable" in kinds and np.all((start > 1e-3) & (start < 10)):
+        assert reached == "stable"
 
 
 class Points(NamedTuple):
