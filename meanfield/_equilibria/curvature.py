@@ -12,18 +12,16 @@ from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
 from .._numerics.linear import DENSE_LIMIT
 from .._numerics.program import Program
+from .._numerics.tolerances import ROUNDING
 from .equation import Equation
 from .linearisation import Linearisation
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-_ROUNDING = 64 * EPS  # of an entry of the Hessian, as a share of its terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +49,7 @@ class Curvature(Shown):
         ax = figures.axes(ax, "index", "eigenvalue of the Hessian")
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.plot(self.eigenvalues, "o")
-        ax.set_yscale("symlog", linthresh=max(np.abs(self.eigenvalues).min(), _ROUNDING))
+        ax.set_yscale("symlog", linthresh=max(np.abs(self.eigenvalues).min(), ROUNDING))
         return ax
 
     def _table(self) -> Table:
@@ -87,7 +85,7 @@ def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvat
     size = np.sqrt(np.diag(np.abs(basis).T @ np.abs(full) @ np.abs(basis)))
     size[size <= 0] = size.max(initial=0) or 1.0
     signs = np.linalg.eigvalsh(matrix / np.outer(size, size))
-    tolerance = _ROUNDING * len(signs)
+    tolerance = ROUNDING * len(signs)
     negative = int(np.sum(signs < -tolerance))
     kind = "minimum" if negative == 0 else "maximum" if negative == len(signs) else "saddle"
     kind = "degenerate" if np.any(np.abs(signs) <= tolerance) else kind

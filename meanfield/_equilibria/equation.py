@@ -26,7 +26,7 @@ class Equation(eqx.Module):
     """drift(x) = 0 on flat states within bounds, among those with the totals of `anchor`.
 
     It holds arrays and traced functions, and no model. `scale` is a first idea of each entry's
-    size. It guides the searches; no verdict rests on it, short of `AS_ZERO` times that.
+    size. It guides the searches, and sets only the floor and the cap of a root's error.
     """
 
     anchor: Array

@@ -38,7 +38,7 @@ class Root(NamedTuple):
 
 
 def is_rounding(residual: Any, noise: Any) -> Any:
-    """Whether every equation holds to rounding. It takes NumPy's arrays too."""
+    """Whether every equation holds to rounding."""
     return (abs(residual) <= SAFETY * noise).all() & (noise < jnp.inf).all()
 
 

@@ -101,7 +101,7 @@ class Dynamics(eqx.Module):
         return trace_function(function, name, self.model._labels(), self.start, self.params)
 
     def evaluate(self, function: Program, x: Array) -> Array:
-        return function(as_floats(x, "The state"), self.params)
+        return self.model._evaluate(function, x)
 
     @property
     def has_lyapunov(self) -> bool:

@@ -14,8 +14,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .program import Operation
+from .tolerances import HUGE
 
-_HUGE = 1e300  # its square is infinite
 # Where a matrix must stay finite, `_VERTICAL` stands for an infinite slope. No choice of units
 # brings that below `STEEP`, nor a true slope above it.
 _VERTICAL = 1e150
@@ -27,8 +27,8 @@ def times(slope: Array, tangent: Array, capped: bool = False) -> Array:
     if capped:
         return tangent * jnp.where(jnp.isinf(slope), jnp.sign(slope) * _VERTICAL, slope)
     finite = jnp.isfinite(slope)
-    huge = jnp.where(slope < 0, -_HUGE, _HUGE)
-    return tangent * jnp.where(finite, slope, huge) * jnp.where(finite, 1.0, _HUGE)
+    huge = jnp.where(slope < 0, -HUGE, HUGE)
+    return tangent * jnp.where(finite, slope, huge) * jnp.where(finite, 1.0, HUGE)  # HUGE² = ∞
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

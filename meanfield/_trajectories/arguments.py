@@ -32,7 +32,7 @@ def read_problem(
     solver: Any,
 ) -> Problem:
     schedule = read_schedule(dynamics, schedule)
-    dynamics = dynamics if x0 is None else dynamics.fitting(x0)
+    dynamics = dynamics.fitting(x0)
     if impulses is not None:
         dynamics, impulses = read_impulses(dynamics, impulses, ts[0])
     x0 = None if x0 is None else dynamics.read_state(x0, "x0")
