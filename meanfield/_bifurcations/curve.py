@@ -171,8 +171,7 @@ class ImplicitCurve(Curve):
         equation = equation_at(self.dynamics, self.varied, node.p)
         slack = slack_for(self.dynamics, self.varied, node.u, ACCURACY * node.units)
         equation = eqx.tree_at(lambda equation: equation.slack, equation, slack)
-        x = np.clip(node.u[:-1], np.asarray(equation.lower), np.asarray(equation.upper))
-        return bool(roots_from(equation, [(x, Method.NONE)]))
+        return bool(roots_from(equation, [(node.u[:-1], Method.NONE)]))
 
     def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
         return partial(_results, self.dynamics, self.varied, [node.u for node in nodes], simple)

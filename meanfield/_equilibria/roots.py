@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._model.tangent import linearised
 from .._numerics.arrays import select
-from .._numerics.compiling import jit
+from .._numerics.compiling import jit_iteration
 from .._numerics.linear import finite_part, matrix_of
 from .deflation import MOST_DEFLATED, Deflation
 from .equation import Equation
@@ -57,7 +57,7 @@ def starts(states: Any, methods: Any, goal: Goal, known: Any = ()) -> Starts:
     return Starts(xp.concatenate([states, np.zeros((unused, states.shape[1]))]), roots, numbers)
 
 
-@jit
+@jit_iteration
 def find_roots(equation: Equation, starts: Starts) -> tuple[Root, Array]:
     """The root from each start, and which meets the goal. They run in turn, so that none waits."""
     methods, (count, known, goal) = starts.numbers[:BATCH], starts.numbers[BATCH:]
@@ -70,7 +70,7 @@ def find_roots(equation: Equation, starts: Starts) -> tuple[Root, Array]:
         beside = last + MARGIN * (start - last).clip(-equation.scale, equation.scale)
         method = jnp.where(probing, Method.NEWTON, methods[i])
         deflation = Deflation(
-            start=jnp.where(probing, beside, start),
+            start=equation.clip(jnp.where(probing, beside, start)),
             roots=starts.known,
             count=jnp.where(method == Method.DEFLATED, known, 0),
             faces=method == Method.INTERIOR,

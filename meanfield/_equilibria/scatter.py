@@ -61,13 +61,10 @@ class Scatter:
         # Odds to a high power reach the corners of a simplex in many dimensions too.
         odds = (u / (1 - u)) ** (1 + 2 * np.abs(spread) ** 3)
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
-        with np.errstate(invalid="ignore"):
-            choices = [
-                self.lower + u * (self.upper - self.lower),
-                self.lower + sizes * odds,
-                self.upper - sizes * odds,
-            ]
-        return np.select([low & high, low, high], choices, self.anchor + sizes * np.log(odds))
+        bound = np.where(low, self.lower, np.where(high, self.upper, self.anchor))
+        width = np.where(low & high, self.upper, bound) - bound
+        outward = np.where(low | high, np.where(low, odds, -odds), np.log(odds))
+        return bound + np.where(low & high, u * width, sizes * outward)
 
     def remote(self, count: int) -> np.ndarray:
         """States many decades from the scale: all their entries alike, or each on its own."""
@@ -81,7 +78,8 @@ class Scatter:
             (self.origin > self.lower) & (random.random(shape) < 0.5)
         )
         x = self.origin + np.where(down, -sizes, sizes)
-        return np.where((self.lower < x) & (x < self.upper), x, self.inside(count))
+        within = (self.lower < x) & (x < self.upper)
+        return x if within.all() else np.where(within, x, self.inside(count))
 
     def on_faces(self, x: np.ndarray, chosen: np.ndarray, roots: Any = None) -> np.ndarray:
         """`x` with the chosen entries at a bound, or at zero where they have none.

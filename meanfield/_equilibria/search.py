@@ -1,8 +1,8 @@
 """The search for every root: many starts, and then more around each root that they find."""
 
+import itertools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from .deflation import MOST_DEFLATED
@@ -19,15 +19,15 @@ def roots_from(
     equation: Equation, chosen: Sequence[Start], known: Sequence[np.ndarray] = ()
 ) -> list[Root]:
     """The verified root of each start that has one. `known` are the roots to deflate."""
-    found: list[Root] = []
+    found: dict[bytes, Root] = {}  # most starts end at the very same numbers
     for first in range(0, len(chosen), BATCH):
         states, methods = zip(*chosen[first : first + BATCH])
         batch = starts(np.array(states), methods, Goal.EVERY_ROOT, known[:MOST_DEFLATED])
-        roots = jax.tree.map(np.asarray, find_roots(equation, batch)[0])
-        # Most starts end at the very same numbers.
-        distinct = {roots.x[i].tobytes(): i for i in np.flatnonzero(roots.verified)}
-        found += [Root(*(field[i] for field in roots)) for i in distinct.values()]
-    return found
+        roots = Root(*map(np.asarray, find_roots(equation, batch)[0]))
+        for i in np.flatnonzero(roots.verified):
+            if (key := roots.x[i].tobytes()) not in found:
+                found[key] = Root(*(field[i] for field in roots))
+    return list(found.values())
 
 
 class Search:
@@ -83,8 +83,8 @@ class Search:
             self.attempt(self.scatter.around(x, nearest[1:])[:: self.stride], nearest)
 
     def attempt(self, chosen: list[Start], known: Sequence[np.ndarray] = ()) -> None:
-        for root in self._solve(chosen, known):
-            if self.full or (self.continuum and not root.simple) or self._is_known(root):
+        for root in self._new(self._solve(chosen, known)):
+            if self.full or (self.continuum and not root.simple) or not self._new([root]):
                 continue
             if not root.simple and self._is_on_continuum(root):
                 self.continuum = True
@@ -95,16 +95,18 @@ class Search:
 
     def _solve(self, chosen: list[Start], known: Sequence[np.ndarray] = ()) -> list[Root]:
         self.starts += len(chosen)
-        lower, upper = self.scatter.lower, self.scatter.upper
-        inside = [(np.minimum(np.maximum(x, lower), upper), method) for x, method in chosen]
-        return roots_from(self.equation, inside, known)
+        return roots_from(self.equation, chosen, known)
 
-    def _is_known(self, root: Root) -> bool:
-        """Whether its error box meets another's. That of a simple root holds no other root."""
+    def _new(self, roots: list[Root]) -> list[Root]:
+        """Those whose error box meets no known root's. That of a simple root holds no other."""
+        if not (roots and self.roots):
+            return roots
         states, errors, simple = self._table
-        alike = simple == root.simple
-        reach = np.where(alike, errors + root.error, 2 * (root.error if root.simple else errors))
-        return bool(np.all(np.abs(states - root.x) <= SAFETY * reach, axis=1).any())
+        x, error = (np.array(rows)[:, None] for rows in zip(*((r.x, r.error) for r in roots)))
+        own = np.array([root.simple for root in roots])[:, None, None]
+        reach = np.where(simple == own, errors + error, 2 * np.where(own, error, errors))
+        known = np.all(np.abs(states - x) <= SAFETY * reach, axis=2).any(axis=1)
+        return list(itertools.compress(roots, ~known))
 
     def _is_on_continuum(self, root: Root) -> bool:
         """Whether starts next to a singular root end at singular roots about as far from it."""

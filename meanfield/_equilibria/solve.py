@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._errors import Status, is_traced
 from .._model.conservation import sample_states
 from .._model.dynamics import Dynamics
-from .._numerics.compiling import jit, untransformed
+from .._numerics.compiling import is_transformed, jit, untransformed
 from .equation import Equation
 from .implicit import implicit_root
 from .point import Equilibrium, assemble
@@ -36,7 +36,7 @@ def solve(dynamics: Dynamics, guess: Array | None, anchor: Array | None) -> Equi
     prepared = prepare(dynamics, guess, anchor)
     if isinstance(prepared, Equilibrium):
         return prepared
-    fixed = lax.stop_gradient(prepared[:2])
+    fixed = lax.stop_gradient(prepared[:2]) if is_transformed() else prepared[:2]
     # Under grad the values are known, so the code that is compiled already can serve.
     with contextlib.nullcontext() if is_traced(fixed) else untransformed():
         found = find_roots(*fixed)
@@ -57,7 +57,7 @@ def prepare(dynamics: Dynamics, guess: Array | None, anchor: Array | None) -> An
         return _own_solution(dynamics, root, anchor)
     equation, valid = Equation(reduced, anchor), valid_input(dynamics, anchor)
     if guess is not None:
-        states = jnp.tile(equation.clip(guess.ravel()), (2, 1))
+        states = jnp.tile(guess.ravel(), (2, 1))
         return Prepared(equation, starts(states, _GUESSED, Goal.ANY_ROOT), valid)
     shares, methods = zip(*_PLAN, *_FURTHER * (reduced.size <= SMALL))
     far = sample_states(reduced, equation.anchor, len(shares), 1)

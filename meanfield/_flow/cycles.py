@@ -20,6 +20,8 @@ _RTOL = 1e-10  # of the runs, and ten times that of the period
 # state's size. The errors of the runs are a thousand times smaller.
 _CLOSES, _LEAST_AMPLITUDE = 1e-7, 1e-6
 _SAME_PERIOD = 1e-5
+_BRACKET = 0.6  # of the spacing of the returns' times: a little over half, so that none is missed
+_SHRUNK = 0.1  # an orbit under this share of the size that the run showed is a spiral's end
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -102,10 +104,13 @@ def _closed(
     def height(period: float) -> float:
         return np.ravel(flow(start, period).xs[-1] - start) @ normal
 
-    if not height(near - 0.6 * slack) < 0 < height(near + 0.6 * slack):
+    early, late = near - _BRACKET * slack, near + _BRACKET * slack
+    if not height(early) < 0 < height(late):
         return None
-    period = brentq(height, near - 0.6 * slack, near + 0.6 * slack, xtol=_RTOL / 10 * near)
+    period = brentq(height, early, late, xtol=_RTOL / 10 * near)
     orbit = flow(start, period)
     amplitude = np.ptp(np.asarray(orbit.xs), axis=0).max()
-    closed = np.abs(orbit.xs[-1] - start).max() <= _CLOSES * amplitude and amplitude > 0.1 * size
+    closed = (
+        np.abs(orbit.xs[-1] - start).max() <= _CLOSES * amplitude and amplitude > _SHRUNK * size
+    )
     return Cycle(period, orbit) if closed else None

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from .._setup import COMPILER_OPTIONS
+from .._setup import COMPILER_OPTIONS, ITERATION_OPTIONS, SHORT_ITERATION_OPTIONS
 from .program import Data, Form
 
 Function = TypeVar("Function", bound=Callable)
@@ -125,14 +125,19 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
 
 
 def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], jax.Array]:
-    """`partial(jit(function), *fixed)` from one array to another, for a loop outside any
-    transformation. The fixed arguments are taken apart once, which is most of a call's cost."""
+    """`partial(jit(function), *fixed)` from one array to another, for a short iteration that is
+    called often, outside any transformation. The fixed arguments are taken apart only once."""
     arrays, data, static = _split((*fixed, np.zeros(0)), (Data,))
     compiled = _kept(
-        (function, static, False), lambda: _compile(function, static, COMPILER_OPTIONS)
+        (function, static, False), lambda: _compile(function, static, SHORT_ITERATION_OPTIONS)
     )
     arrays, numbers = jax.device_put((arrays[:-1], [node.arrays for node in data]))
     return lambda last: compiled([*arrays, last], numbers)[0][0]
+
+
+def jit_iteration(function: Function) -> Function:
+    """`jit` for a function that is one loop over many small operations."""
+    return jit(function, ITERATION_OPTIONS)
 
 
 def jit_briefly(function: Function) -> Function:

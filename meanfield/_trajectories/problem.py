@@ -116,7 +116,7 @@ class Problem:
         return dynamics_at(self.dynamics, self.schedule, t)
 
     def bounds(self) -> tuple[Array, ...]:
-        return lax.stop_gradient(tuple(map(jnp.ravel, self.dynamics.space.bounds(self.x0.shape))))
+        return lax.stop_gradient(self.dynamics.bounds)
 
     def _run(self, t: Array, x: Array, hold: Hold, rule: Rule = with_safe_powers) -> tuple:
         return self.switches.run([*jax.tree.leaves(self), t, x], hold, rule)

@@ -22,6 +22,10 @@ _DAMPING = 8.0
 _BLOCK = 64
 _MOST_BLOCKS = 1024
 _CHUNK = 256
+_KEPT, _NARROWINGS = (
+    0.55,
+    22,
+)  # the share of its bracket that the search for a saddle keeps each time
 # The binomial average of a block's last 25 alternating partial sums, as a weight for each term.
 _TAPER = np.r_[np.ones(7), np.cumsum(np.poly(-np.ones(24)))[::-1] / 2**24].repeat(2)
 
@@ -111,13 +115,14 @@ def _saddle(log_transform: LogTransform, t: Array, leftmost: Array) -> Array:
 
     def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
-        inner = jnp.stack([0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high])
+        inner = jnp.stack([high + _KEPT * (low - high), low + _KEPT * (high - low)])
         gap = jnp.exp(inner) / t
         logs = lax.stop_gradient(log_transform((leftmost + gap).ravel() + 0j).real)
         heights = logs.reshape(gap.shape) + gap * t
         right = (heights[1] < heights[0]) & jnp.isfinite(heights[1])
         return jnp.where(right, inner[0], low), jnp.where(right, high, inner[1])
 
+    nearest = jnp.log(_NEAREST - _CLEARANCE * leftmost * t)
     reach = jnp.log(_FARTHEST - leftmost * t)
-    low, _ = lax.fori_loop(0, 22, narrow, (jnp.log(_NEAREST - _CLEARANCE * leftmost * t), reach))
+    low, _ = lax.fori_loop(0, _NARROWINGS, narrow, (nearest, reach))
     return leftmost + jnp.exp(low) / t

@@ -182,3 +182,8 @@ def test_the_three_calls_share_one_root_finder(compilations):
     mf.continuation(model, "r", (0.5, 2))
     jax.grad(lambda r: mf.equilibrium(model.replace(r=r)).x[0])(1.0)
     assert compilations().count("jit(find_roots)") == 1
+
+
+def test_a_drift_that_only_tends_to_zero_at_a_bound_has_no_root_beside_it():
+    gompertz = mf.ode(lambda x, p: x * jnp.log(p.K / x), [0.5], {"K": 2}, mf.Box(0, np.inf))
+    assert [float(eq.x[0]) for eq in mf.equilibria(gompertz)] == [pytest.approx(2)]
