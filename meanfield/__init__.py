@@ -19,6 +19,7 @@ from ._flow.attractors import attractor, basins
 from ._flow.cycles import Cycle
 from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
+from ._limits import Limit
 from ._model.base import Model, Reduction, rate
 from ._model.ode import ode
 from ._model.population import population
@@ -31,6 +32,7 @@ from ._plots.sweeps import plot_sweep
 from ._studies.fit import fit
 from ._studies.optimize import optimize
 from ._studies.sweep import sweep
+from ._studies.sweep_table import sweep_table
 from ._trajectories.hitting import hitting_time
 from ._trajectories.integrate import integrate
 from ._trajectories.trajectory import Trajectory
@@ -51,6 +53,7 @@ __all__ = [  # noqa: RUF022
     "rate",
     "Reduction",
     "Process",
+    "Limit",
     # Dynamics
     "integrate",
     "Trajectory",
@@ -77,6 +80,7 @@ __all__ = [  # noqa: RUF022
     "refine",
     # Studies
     "sweep",
+    "sweep_table",
     "plot_sweep",
     "optimize",
     "fit",

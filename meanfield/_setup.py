@@ -4,6 +4,8 @@ import os
 
 import jax
 
+from ._errors import ModelError
+
 jax.config.update("jax_enable_x64", True)
 
 # Handing each call to another thread and back costs more than a small model's whole solve.
@@ -31,3 +33,11 @@ if jax.__version_info__[:2] == (0, 10):
     ITERATION_OPTIONS |= COMPILER_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
     SHORT_ITERATION_OPTIONS |= ITERATION_OPTIONS
     SHORT_ITERATION_OPTIONS["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+
+
+def require_float64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ModelError(
+            "float64 has been turned off, and every result would be wrong without it. Call "
+            "jax.config.update('jax_enable_x64', True)."
+        )

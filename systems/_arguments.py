@@ -34,9 +34,32 @@ def number(value: Any, name: str) -> Any:
     return array
 
 
+def labelled(value: Any) -> Any:
+    """A pandas or xarray vector as a dictionary, unless its labels only count its entries."""
+    if getattr(value, "ndim", None) != 1 or not hasattr(value, "to_dict"):
+        return value
+    series = value if hasattr(value, "iloc") else value.to_series()
+    if series.index.has_duplicates:
+        raise mf.ModelError(
+            f"The label {series.index[series.index.duplicated()][0]!r} is there twice."
+        )
+    return value if np.array_equal(series.index, range(len(series))) else series.to_dict()
+
+
+def _aligned(values: dict[str, Any]) -> dict[str, Any]:
+    """Labelled vectors in the order of the first, or of their labels if those are places."""
+    named = {name: labelled(v) for name, v in values.items() if labelled(v) is not v}
+    order = list(next(iter(named.values()), ()))
+    order = sorted(order) if set(order) == set(range(len(order))) else order
+    for name, value in named.items():
+        if set(value) != set(order):
+            raise mf.ModelError(f"{name} has the labels {list(value)}, but others have {order}.")
+    return values | {name: [value[label] for label in order] for name, value in named.items()}
+
+
 def per_class(classes: int | None = None, **values: Any) -> list[Array]:
     """Each value with one entry for each class. A scalar stands for the same in all."""
-    arrays = {name: numbers(value, name) for name, value in values.items()}
+    arrays = {name: numbers(value, name) for name, value in _aligned(values).items()}
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
     if len({*lengths.values(), classes} - {None}) > 1:
         given = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -51,13 +74,8 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     if not is_known(value):
         raise mf.ModelError(f"{name} is a size, so it cannot be traced by jit, vmap or grad.")
     size = numbers(value, name)
+    if size.ndim == 0 and size >= 2**63:
+        raise mf.ModelError(f"{name} is {value}, which is too large to count.")
     if size.ndim or not size >= least or not float(size).is_integer():
         raise mf.ModelError(f"{name} is {value}, but must be a whole number of at least {least}.")
     return int(size)
-
-
-def seeds(seed: Any, replicas: int) -> list[np.random.Generator]:
-    """A generator for each replica. Asking for more replicas leaves the first ones unchanged."""
-    if not isinstance(seed, (int, np.integer)) or seed < 0:
-        raise mf.ModelError(f"seed is {seed!r}, but must be a whole number of at least 0.")
-    return np.random.default_rng(seed).spawn(replicas)

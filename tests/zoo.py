@@ -18,6 +18,11 @@ sir = mf.reactions(
     x0={"S": 0.99, "I": 0.01, "R": 0},
     params={"beta": 2, "gamma": 1},
 )
+outbreak = mf.reactions(
+    infection | {"I -> R": lambda x, p: p.gamma * x.I},
+    x0=lambda p: {"S": p.total - p.seed, "I": p.seed, "R": 0},
+    params={"beta": 2, "gamma": 1, "seed": 0.01, "total": 1},
+)
 sirs = mf.reactions(
     infection | {"I -> R": lambda x, p: x.I, "R -> S": lambda x, p: p.waning * x.R},
     x0={"S": 0.99, "I": 0.01, "R": 0},

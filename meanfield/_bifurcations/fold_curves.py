@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._display import figures
-from .._display.tables import Shown, Table
+from .._display.tables import Shown, Table, apart_from
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError
 from .._model.base import Model
@@ -45,7 +45,9 @@ class FoldCurves(Shown):
         import pandas as pd
 
         tables = [
-            pd.DataFrame(c, columns=self.parameters).assign(curve=i)
+            pd.DataFrame(apart_from(["curve"], zip(self.parameters, c.T), "parameter")).assign(
+                curve=i
+            )
             for i, c in enumerate(self.curves)
         ]
         return pd.concat(tables, ignore_index=True)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._display import figures
-from .._display.tables import Shown, Table, entries
+from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equilibria import EquilibriumSequence
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium
@@ -146,14 +146,11 @@ class Branch(EquilibriumSequence):
         """A row for each point: the parameter, its stability, and the metrics or else the state."""
         import pandas as pd
 
-        columns = {
-            str(self._varied): self.parameter,
-            "stable": self.stable,
-            "unstable_dim": self.unstable_dim,
-        }
-        for name, values in entries(self.metrics or {"x": self.xs}, leading=1):
-            columns[f"metric {name}" if name in columns else name] = values
-        return pd.DataFrame(columns)
+        ours = ["stable", "unstable_dim", "branch"]  # the last is in a diagram's table
+        columns = apart_from(ours, [(str(self._varied), self.parameter)], "parameter")
+        columns |= {"stable": self.stable, "unstable_dim": self.unstable_dim}
+        metrics = entries(self.metrics or {"x": self.xs}, leading=1)
+        return pd.DataFrame(columns | apart_from([*ours, *columns], metrics))
 
     def _shown(self, show: str | None) -> tuple[str, np.ndarray]:
         """The entry named by `show`; by default, what moves most in the smallest metric."""

@@ -11,14 +11,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from .. import _limits as limits
 from .._equilibria.equation import same_laws
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import has_solution
 from .._equilibria.roots import Method
 from .._equilibria.search import Search
-from .._equilibria.spectrum import DENSE_SPECTRUM
 from .._equilibria.verify import Root
-from .._errors import ModelError, Status
+from .._errors import Status
 from .._model.dynamics import Dynamics
 from .._model.varied import Varied
 from .corrector import at, equation_at
@@ -95,11 +95,9 @@ def _with_enough_levels(dynamics: Dynamics, varied: Varied, values: list[float])
                 if eq.status is Status.OK and eq._root.size <= _MOST_GROWN:
                     dynamics = dynamics.cut((Dynamics(eq.model).cutoff or cutoff).levels)
                     break
-    if (size := dynamics.reduced.size) > DENSE_SPECTRUM:
-        raise ModelError(
-            f"Continuation of {size} unknowns is over the limit of {DENSE_SPECTRUM}. Give the "
-            f"model a reduction, or use a smaller one."
-        )
+    limits.CONTINUATION.require(
+        dynamics.reduced.size, "Give the model a reduction, or use a smaller one."
+    )
     return dynamics
 
 

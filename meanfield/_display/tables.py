@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import html
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -38,6 +38,21 @@ def entries(arrays: Mapping[str, Any], leading: int = 0) -> Iterator[tuple[str, 
         array = np.asarray(arrays[name])
         for index in np.ndindex(array.shape[leading:]):
             yield entry_name(name, index), array[(..., *index)]
+
+
+def apart_from(
+    ours: Iterable[str], columns: Iterable[tuple[str, Any]], what: str = "metric"
+) -> dict[str, Any]:
+    """Columns that a user named. One whose name is among `ours` becomes, say, `"metric kind"`."""
+    columns, reserved = list(columns), set(ours)
+    taken, renamed = reserved | {name for name, _ in columns}, {}
+    for name, values in columns:
+        if name in reserved:
+            while name in taken:
+                name = f"{what} {name}"
+            taken.add(name)
+        renamed[name] = values
+    return renamed
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
-from .._numerics.linear import DENSE_LIMIT
 from .._numerics.program import Program
 from .._numerics.tolerances import ROUNDING
 from .equation import Equation
@@ -65,8 +65,7 @@ def _hessian(dynamics: Dynamics, x: Array, function: Program | None) -> tuple[Eq
 def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvature:
     import scipy.linalg
 
-    if x.size > DENSE_LIMIT:
-        raise ModelError(f"A Hessian of {x.size} states is over the limit of {DENSE_LIMIT}.")
+    limits.HESSIAN.require(x.size, "Use a smaller model.")
     equation, hessian = _hessian(dynamics, x, dynamics.trace_lyapunov(function))
     full, local = np.asarray(hessian), Linearisation(equation, x.ravel())
     if not np.isfinite(full).all():

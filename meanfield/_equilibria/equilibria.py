@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _limits as limits
 from .._display import figures
-from .._display.tables import Shown, Table, entries
+from .._display.tables import Shown, Table, apart_from, entries
 from .._errors import ModelError, NoEquilibriumError, Status, is_traced
 from .._model.base import Model, Reduction
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
-from .._numerics.linear import DENSE_LIMIT
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
 from .index import index_sum
@@ -63,7 +63,12 @@ class Equilibria(EquilibriumSequence):
         import pandas as pd
 
         rows = [
-            {"kind": kind_of(eq), **eq.to_pandas(), "residual": float(eq.residual)} for eq in self
+            {
+                "kind": kind_of(eq),
+                **apart_from(["kind", "residual"], eq.to_pandas().items()),
+                "residual": float(eq.residual),
+            }
+            for eq in self
         ]
         return pd.DataFrame(rows)
 
@@ -104,11 +109,10 @@ def equilibria(model: Model) -> Equilibria:
     reduction = model.reduction()
     if reduction and (reduction.uniqueness() or has_solution(dynamics)):
         return _the_one(model, reduction)
-    if (size := dynamics.reduced.size) > DENSE_LIMIT:
-        raise ModelError(
-            f"A search for all equilibria of {size} states is over the limit of {DENSE_LIMIT}. Use "
-            f"mf.equilibrium from several guesses, or give the model a reduction."
-        )
+    limits.SEARCH.require(
+        size := dynamics.reduced.size,
+        "Use mf.equilibrium from several guesses, or give the model a reduction.",
+    )
     equation, _, valid = prepare(dynamics, None, None)
     if not valid:
         refuse_input(model)

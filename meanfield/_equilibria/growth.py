@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import sys
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from .._errors import Status
 from .._model.cutoff import LADDER, Cutoff, pad_levels
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
+from .._numerics.tasks import progress_line
 from .point import Equilibrium, assemble_compiled
 from .solve import solve
 
@@ -55,6 +57,11 @@ def _tails(eq: Equilibrium) -> Array | None:
 
 def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:
     """Follow the root through longer and longer cut-offs."""
+    with progress_line("equilibrium") as say:
+        return _follow(eq, cutoff, say)
+
+
+def _follow(eq: Equilibrium, cutoff: Cutoff, say: Callable[[str], None]) -> Equilibrium:
     levels, mass, reduced = cutoff.levels, float(eq.edge_mass), eq.model.reduction() is not None
     rate, flat = -math.log(min(mass, 0.5)) / levels, 0
     while mass > cutoff.negligible:
@@ -65,6 +72,7 @@ def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:
             not reduced and eq._root.size * larger > _MOST_SOLVED * levels
         ):
             break
+        say(f"{levels} levels leave a mass of {mass:.1g} at the edge; trying {larger}")
         longer, root, anchor = Dynamics(eq.model).cut(larger), eq._root, eq._anchor
         if not reduced:
             root = pad_levels(root, longer.shape)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, SolverError, Status, is_traced
@@ -126,6 +127,7 @@ def jacobians(eq: Equilibrium, metric: Any) -> Sensitivity:
     value = jax.eval_shape(measure, params)
     # Forward mode is immune to the NaN that a `where` leaves in reverse, so it is preferred.
     inputs = sum(leaf.size for leaf in jax.tree.leaves(params))
+    limits.SENSITIVITY.require(inputs * value.size, "Ask for a metric with fewer entries.")
     jacobian = jax.jacfwd if inputs <= max(value.size, 8) else jax.jacrev
     failed = jnp.where(eq._code == Status.OK, 0.0, jnp.nan)
     values = [v + failed for v in jax.tree.leaves(jacobian(measure)(params))] if inputs else []

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import _limits as limits
 from .._equilibria.equation import Equation, fastest_rate
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
@@ -36,10 +37,6 @@ from .expansion import (
     slope,
 )
 from .refinement import Refinement
-
-# By order, at an equilibrium; and along a trajectory, whose ODE has the square of that many.
-_MOST_STATES = {1: 2500, 2: 128}
-_MOST_FOLLOWED = 300
 
 _MOST_REFUSED = 100  # a refinement that holds only for larger systems than this is of little use
 
@@ -88,12 +85,9 @@ def refine(
     if order not in (1, 2) or (following and order == 2):
         raise ModelError(f"order is {order!r}, but must be 1 or, at an equilibrium, 2.")
     dynamics = Dynamics(result.model)
-    size, most = _size(dynamics), _MOST_FOLLOWED if following else _MOST_STATES[order]
-    if size > most:
-        remedy = "fewer levels" if dynamics.cutoff else "a smaller model"
-        raise ModelError(
-            f"{size} states are over this refinement's limit of {most}. Use {remedy}, or simulate."
-        )
+    limit = limits.REFINED_PATH if following else (limits.REFINED, limits.REFINED_TWICE)[order - 1]
+    remedy = "fewer levels" if dynamics.cutoff else "a smaller model"
+    limit.require(_size(dynamics), f"Use {remedy}, or simulate.")
     if isinstance(result, Trajectory):
         return _along(dynamics, result, read_schedule(dynamics, schedule))
     if schedule:

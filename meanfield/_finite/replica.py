@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .. import _limits as limits
 from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._numerics.arrays import padded
 from .._numerics.tasks import STRETCH, Watch
-from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN, RUNNING, Run, advance
+from .._trajectories.schedule import Schedule
+from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN, RUNNING, Options, Run, Stops, advance
+from .timetable import Timetable
 
-MOST_SAVED = 2e8
 _MOST_GROWN = 3_000_000  # entries of a state
 
 
@@ -22,7 +24,7 @@ class Replica(NamedTuple):
     records: list[tuple[np.ndarray, dict]]  # states and measures, in blocks of times
     levels: int
     events: int
-    attempts: int
+    blocked: int  # attempts at which the process made no jump
     reached: float
     absorbed: float  # the time from which nothing could happen, or infinity
     halt: int
@@ -35,17 +37,16 @@ class Runner:
 
     process: Process
     x0: np.ndarray
-    ts: np.ndarray
+    table: Timetable
     seed: tuple[int, ...]
-    changes: np.ndarray  # the time at which each step of the schedule begins
-    values: dict[str, np.ndarray]
-    impulses: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # by step
-    room: float = MOST_SAVED  # for one replica's saved numbers
+    schedule: Schedule = dataclasses.field(default_factory=dict)
+    room: float = limits.SIMULATION.most  # for one replica's saved numbers
     arrived: Callable | None = None
     budget: int = 2**14  # attempts in a stretch; it adapts, and has no effect on the run
 
     def __post_init__(self) -> None:
         self.dynamics = Dynamics(self.process.model)
+        self._ends = np.array([*self.table.impulses, self.table.stops.size - 1])
 
     def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
         done: list[Replica] = []
@@ -55,66 +56,68 @@ class Runner:
             )
         return done
 
-    def _at(self, dynamics: Dynamics, step: int) -> Dynamics:
-        values = {name: values[step] for name, values in self.values.items()}
-        return dynamics.with_params(values) if values else dynamics
-
     def _run(self, number: int, watch: Watch) -> Replica:
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        ts, dynamics = self.ts, self._at(self.dynamics, 0)
-        process, cut = dynamics.rebind(self.process), dynamics.cutoff is not None
-        key = random.integers(2**64, dtype=np.uint64)
-        run = Run(process.start(self.x0, random), ts[0], key, np.int64(0), np.int64(0), ts[0])
-        records, saved, step, block = [], 0, 0, int(np.clip(2**17 // self.x0.size, 2, 256))
-        owed = np.zeros_like(self.x0)
+        table, dynamics, process = self.table, self.dynamics, self.process
+        start, end = table.stops[[0, -1]]
+        key, zero = random.integers(2**64, dtype=np.uint64), np.int64(0)
+        run = Run(process.start(self.x0, random), start, key, zero, zero, start)
+        records, at, owed = [], 0, np.zeros_like(self.x0)
         while True:
-            change = self.changes[step + 1] if step + 1 < self.changes.size else np.inf
-            stops = np.full(block, change)
-            due = ts[saved : saved + block][ts[saved : saved + block] < change]
-            stops[: due.size] = due
-            count = min(block, due.size + (change < np.inf))
-            started = time.perf_counter()
-            run, report = advance(
-                process, run, stops, np.int64(count), np.int64(self.budget), cut, self.arrived
-            )
-            new, halt, reached = int(report.saved), int(report.halt), float(run.t)
-            if (spent := time.perf_counter() - started) > 2 * STRETCH or new < count:
-                self.budget = int(
-                    np.clip(self.budget * np.clip(STRETCH / spent, 0.25, 4), 64, 2**24)
-                )
-            if kept := min(new, due.size):
+            run, report, stops = self._advance(process, run, at)
+            passed, halt, reached = int(report.passed), int(report.halt), float(run.t)
+            if (saves := np.flatnonzero(table.saves[at : at + passed])).size:
                 records.append(
-                    jax.tree.map(lambda a, k=kept: np.array(np.asarray(a)[:k]), report[3:])
+                    jax.tree.map(lambda a, i=saves: np.asarray(a)[i], (report.xs, report.measures))
                 )
-                saved += kept
-            if new > due.size:
+            at += passed
+            if passed and at - 1 in table.impulses:
+                reached = stops.times[passed - 1]
+                state, owed = _after_impulse(
+                    process, run.state, table.impulses[at - 1], owed, random
+                )
                 # The wait that was drawn is void, so the next one takes other random numbers.
-                run = run._replace(t=change, key=np.uint64(random.integers(2**64, dtype=np.uint64)))
-                dynamics = self._at(dynamics, step := step + 1)
-                process, reached = dynamics.rebind(process), change
-                if step in self.impulses:
-                    state, owed = _after_impulse(
-                        process, run.state, self.impulses[step], owed, random
-                    )
-                    halt = OVERDRAWN if state is None else halt
-                    run = run if state is None else run._replace(state=state, last_event=change)
+                key = random.integers(2**64, dtype=np.uint64)
+                halt = OVERDRAWN if state is None else halt
+                run = run._replace(state=state, t=reached, key=key, last_event=reached)
             elif halt == AT_CUTOFF and (grown := self._grown(dynamics)):
                 dynamics, process, halt = grown, grown.rebind(process), RUNNING
                 run = run._replace(state=_padded_state(process, grown.start, run.state, random))
-            share = (reached - ts[0]) / (ts[-1] - ts[0] or 1)
-            if saved == ts.size or halt != RUNNING or not watch(share):
+            elif at < table.stops.size and report.absorbed and not self.schedule:
+                run = run._replace(t=np.float64(np.inf))  # blocked jumps need not be tried for ever
+                reached = table.stops[at]
+            done = at == table.stops.size
+            if done or halt != RUNNING or not watch((reached - start) / (end - start or 1)):
                 break
         cutoff = dynamics.cutoff
-        absorbed = float(run.last_event) if saved == ts.size and report.absorbed else np.inf
-        rates = np.asarray(process.rates(run.state)) if halt == BAD_RATE else None
-        counts = cutoff.levels if cutoff else 0, int(run.events), int(run.attempts)
         return Replica(
-            records, *counts, ts[-1] if saved == ts.size else reached, absorbed, halt, rates
+            records,
+            cutoff.levels if cutoff else 0,
+            int(run.events),
+            int(run.attempts) - int(run.events),
+            end if done else reached,
+            float(run.last_event) if done and report.absorbed else np.inf,
+            halt,
+            np.asarray(report.rates) if halt == BAD_RATE else None,
         )
+
+    def _advance(self, process: Process, run: Run, at: int) -> tuple[Run, Any, Stops]:
+        """One compiled call, from the stop `at` to the next impulse at most."""
+        table, block = self.table, int(np.clip(2**17 // self.x0.size, 2, 256))
+        count = min(block, self._ends[np.searchsorted(self._ends, at)] + 1 - at)
+        rows = np.arange(at, at + block).clip(max=table.stops.size - 1)
+        stops = Stops(table.stops[rows], table.since[rows], table.until[rows], np.int64(count))
+        options = Options(self.dynamics.cutoff is not None, table.smooth, self.arrived)
+        started = time.perf_counter()
+        run, report = advance(process, self.schedule, run, stops, np.int64(self.budget), options)
+        unfinished = int(report.passed) < count
+        if (spent := time.perf_counter() - started) > 2 * STRETCH or unfinished:
+            self.budget = int(np.clip(self.budget * np.clip(STRETCH / spent, 0.25, 4), 64, 2**24))
+        return run, report, stops
 
     def _grown(self, dynamics: Dynamics) -> Dynamics | None:
         """The model with twice the levels, if it may have them."""
-        cutoff, room = dynamics.cutoff, min(_MOST_GROWN, 2 * self.room / self.ts.size)
+        cutoff, room = dynamics.cutoff, min(_MOST_GROWN, 2 * self.room / self.table.saves.sum())
         if cutoff is None or not cutoff.free or 4 * dynamics.size > room:
             return None
         return dynamics.cut(cutoff.at_least(2 * cutoff.levels))

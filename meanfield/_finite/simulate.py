@@ -1,5 +1,6 @@
 """`simulate`: exact runs of the system of size n."""
 
+import math
 import warnings
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .. import _limits as limits
 from .._errors import ModelError, SolverError, is_traced
 from .._model.base import Model
 from .._model.counts import Counts
@@ -18,10 +20,10 @@ from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.arguments import check_times, read_impulses
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
-from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN
-from .replica import MOST_SAVED, Replica, Runner, records_of
+from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN, PAST_BOUND
+from .replica import Replica, Runner, records_of
 from .simulation import Simulation
-from .steps import steps_of, with_impulses
+from .timetable import timetable
 
 _MOST_TASKS = 256
 
@@ -49,7 +51,7 @@ def simulate(
         seed: the same seed gives the same runs, whatever the later times and the executor.
         replicas: how many independent runs. Asking for more leaves the first ones unchanged.
         x0: the start, which is rounded to whole counts; by default the model's own.
-        schedule: as in `integrate`, but each function must be constant between its jumps.
+        schedule: as in `integrate`. If it is smooth, the runs depend on the last time too.
         impulses: as in `integrate`. The state after each is rounded to whole counts.
         executor: a `concurrent.futures.Executor` or a Dask client, to run the replicas on. By
             default they share this machine's cores.
@@ -79,15 +81,13 @@ def simulate(
     dynamics, impulses = read_impulses(dynamics, impulses, times[0])
     start = np.asarray(dynamics.start if x0 is None else dynamics.read_state(x0, "x0"))
     dynamics.space.check(start, "x0")
-    if replicas * times.size * (start.size + 1) + 100 * replicas > MOST_SAVED:
-        raise ModelError(
-            f"{replicas:,} replicas of {times.size:,} times and {start.size:,} entries are over "
-            f"the limit of {MOST_SAVED:.0e} saved numbers. Ask for fewer times or replicas."
-        )
+    limits.REPLICAS.require(replicas, "Ask for fewer, or for longer runs.")
+    entries = max(start.size, sum(map(math.prod, dynamics.metric_shapes.values())))
+    limits.SIMULATION.require(replicas * times.size * entries, "Ask for fewer times or replicas.")
     process = dynamics.model.process(n)
     impulses = [] if impulses is None else impulses.pairs(start.shape)
-    steps = with_impulses(*steps_of(dynamics, schedule, times), impulses, times[-1])
-    runner = Runner(process, start, times, (seed,), *steps, MOST_SAVED / replicas)
+    table = timetable(dynamics, schedule, times, impulses)
+    runner = Runner(process, start, table, (seed,), schedule, limits.SIMULATION.most / replicas)
     runs, cause = run_replicas(runner, replicas, executor)
 
     cutoff, levels = dynamics.cutoff, max(run.levels if run else 0 for run in runs)
@@ -97,7 +97,7 @@ def simulate(
     metrics = Named({**_metrics(dynamics, schedule, times, xs), **measures})
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
-    blocked = sum(run.attempts - run.events for run in runs if run) * isinstance(process, Counts)
+    blocked = sum(run.blocked for run in runs if run) * isinstance(process, Counts)
     inputs = schedule, blocked, impulses
     sim = Simulation(dynamics.model, int(process.n), times, xs, metrics, events, absorbed, *inputs)
     for run in runs:
@@ -141,6 +141,11 @@ def explain_halt(runner: Runner, run: Replica) -> str | None:
         return (
             f"The impulse at t = {run.reached:.6g} takes more than there is in one of the runs, or "
             f"adds more than fits. Make it smaller, or raise n."
+        )
+    if run.halt == PAST_BOUND:
+        return (
+            f"At t = {run.reached:.6g} a rate peaks where the scheduled parameters hardly move. "
+            f"Let the schedule give what varies quickly, or simulate a shorter time."
         )
     if run.halt == BAD_RATE and run.rates is not None:
         i = int(np.argmin(np.where(np.isfinite(run.rates), run.rates, -np.inf)))

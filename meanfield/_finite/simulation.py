@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import figures
-from .._display.tables import Shown, Table, entries, format_value
+from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError
 from .._model.base import Model
 from .._model.params import unknown
@@ -76,8 +76,8 @@ class Simulation(Shown):
         import pandas as pd
 
         index = pd.MultiIndex.from_product([range(len(self.xs)), self.ts], names=["replica", "t"])
-        columns = entries(self.metrics or {"x": self.xs}, leading=2)
-        return pd.DataFrame({name: values.ravel() for name, values in columns}, index)
+        columns = apart_from(index.names, entries(self.metrics or {"x": self.xs}, leading=2))
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
         """Draw the first few replicas over the limit, which is dashed. `show` names metrics."""

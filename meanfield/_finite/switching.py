@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._equilibria.point import Equilibrium
@@ -18,10 +19,10 @@ from .._model.process import whole
 from .._numerics.arrays import padded
 from .._numerics.tasks import read_executor, report_stop
 from .._numerics.tolerances import NEGLIGIBLE
-from .._trajectories.arguments import check_times
 from .events import ARRIVED
 from .replica import Runner
 from .simulate import explain_halt, run_replicas
+from .timetable import timetable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,6 +157,7 @@ def switching_times(
         whole(replicas, "replicas"),
         read_executor(executor),
     )
+    limits.REPLICAS.require(replicas * len(sizes), "A thousand give a mean to about 3 %.")
     past = _Past(dynamics, None, None, (metric,) if metric else tuple(start.metrics) or ("x",))
     x0, x1 = (padded(eq.x, dynamics.shape) for eq in (start, target))
     here, there = (np.asarray(past.coordinates(jnp.asarray(x))) for x in (x0, x1))
@@ -165,13 +167,13 @@ def switching_times(
         past, direction=there - here, goal=(there - NEGLIGIBLE * (there - here)) @ (there - here)
     )
 
-    ts = np.asarray(check_times([0, horizon]))
+    table = timetable(dynamics, {}, np.array([0.0, horizon]), [])
     processes = [dynamics.model.process(size) for size in sizes]
     result = SwitchingTimes(
         np.array(sizes), np.zeros((len(sizes), replicas)), np.zeros((len(sizes), replicas), bool)
     )
     for i, process in enumerate(processes):
-        runner = Runner(process, x0, ts, (seed, sizes[i]), ts[:1], {}, arrived=past)
+        runner = Runner(process, x0, table, (seed, sizes[i]), arrived=past)
         runs, cause = run_replicas(runner, replicas, executor)
         result.times[i] = [run.reached if run else 0 for run in runs]
         result.switched[i] = [bool(run and run.halt == ARRIVED) for run in runs]

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from .. import _limits as limits
 from .._display import figures
-from .._display.tables import Shown, Table, entries
+from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equation import equation_of, fastest_rate
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium, kind_of
@@ -15,7 +16,9 @@ from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats
+from .._model.process import whole
 from .._numerics.arrays import padded
+from .._numerics.tasks import progress_bar
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .cycles import Cycle, find_cycle
@@ -119,10 +122,9 @@ class Basins(Shown):
         """A row for each start, with the number of its attractor."""
         import pandas as pd
 
-        table = pd.DataFrame(
-            self.starts.reshape(len(self.starts), -1), columns=self.model.state_names()
-        )
-        return table.assign(attractor=self.labels)
+        states = zip(self.model.state_names(), self.starts.reshape(len(self.starts), -1).T)
+        columns = apart_from(["attractor"], states, "state")
+        return pd.DataFrame(columns | {"attractor": self.labels})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the starts in the plane of the first two entries of the metrics, by attractor."""
@@ -157,9 +159,16 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
         seed: for that draw.
     """
     dynamics = Dynamics(model)
-    if isinstance(starts, (int, np.integer)):
-        states = uniform_states(dynamics, int(starts), seed)
+    # A float is one start of a scalar model, unless it is too large for anything but a count.
+    if isinstance(starts, (int, np.integer)) or (
+        isinstance(starts, float) and (dynamics.size > 1 or starts > limits.STARTS.most)
+    ):
+        count = whole(starts, "starts")
+        limits.STARTS.require(count, "A thousand give each share to about 2 %.")
+        limits.START_ENTRIES.require(count * dynamics.size, "Ask for fewer starts.")
+        states = uniform_states(dynamics, count, seed)
     else:
+        starts = [row for _, row in starts.iterrows()] if hasattr(starts, "iterrows") else starts
         listed = (
             starts
             if isinstance(starts, (list, tuple))
@@ -170,7 +179,7 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
         raise ModelError("basins needs at least one start.")
     found: list[Any] = []
     labels = []
-    for x in states:
+    for x in progress_bar("basins", len(states), states):
         end: Equilibrium | Cycle | str
         try:
             end = attractor(model, x)

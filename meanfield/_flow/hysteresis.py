@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import figures
-from .._display.tables import Shown, Table, entries
+from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equilibrium import equilibrium
 from .._errors import ModelError
 from .._model.base import Model
@@ -39,10 +39,9 @@ class Hysteresis(Shown):
         """A row for each value of the parameter on each way."""
         import pandas as pd
 
-        columns = {name: values.ravel() for name, values in self._loops().items()}
-        index = pd.MultiIndex.from_product(
-            [["up", "down"], self.parameter], names=["way", str(self._varied)]
-        )
+        names = ["way", *apart_from(["way"], [(str(self._varied), None)], "parameter")]
+        columns = apart_from(names, ((name, v.ravel()) for name, v in self._loops().items()))
+        index = pd.MultiIndex.from_product([["up", "down"], self.parameter], names=names)
         return pd.DataFrame(columns, index)
 
     def plot(self, ax: "Axes | None" = None, show: str | None = None) -> "Axes":

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _limits as limits
 from .._display import figures
-from .._display.tables import Shown, Table, entries, format_value
+from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._equilibria.equation import Equation, equation_of
 from .._equilibria.linearisation import Linearisation
 from .._equilibria.point import Equilibrium, kind_of
-from .._equilibria.spectrum import DENSE_SPECTRUM
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._trajectories.integrate import integrate
@@ -42,9 +42,8 @@ class SaddlePaths(Shown):
         """The rows of both paths."""
         import pandas as pd
 
-        return pd.concat(
-            [path.to_pandas() for path in self.paths], keys=range(len(self.paths)), names=["path"]
-        )
+        tables = [pd.DataFrame(apart_from(["path"], p.to_pandas().items())) for p in self.paths]
+        return pd.concat(tables, keys=range(len(tables)), names=["path"])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the paths in the plane of the first two entries of the metrics, or against time."""
@@ -86,8 +85,7 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
     if not isinstance(saddle, Equilibrium) or saddle.stability.unstable_dim != 1:
         raise ModelError("saddle_paths needs an equilibrium with exactly one unstable direction.")
     model, x = saddle.model, np.asarray(saddle.x)
-    if x.size > DENSE_SPECTRUM:
-        raise ModelError(f"The paths of {x.size} states are over the limit of {DENSE_SPECTRUM}.")
+    limits.SADDLE.require(x.size, "Use a smaller model.")
     dynamics = Dynamics(model)
     local = Linearisation(equation := equation_of(dynamics, saddle.x), x.ravel())
     values, vectors = np.linalg.eig(local.matrix)

@@ -13,8 +13,6 @@ from .._numerics.linear import DENSE_LIMIT
 def uniform_states(dynamics: Dynamics, count: int, seed: int) -> np.ndarray:
     """States with the conserved totals of the model's own start."""
     shape, random = dynamics.shape, np.random.default_rng(seed)
-    if count < 1:
-        raise ModelError(f"starts is {count}, but must be at least 1.")
     simplex, equation = isinstance(dynamics.space, Simplex), equation_of(dynamics, None)
     basis = (
         Linearisation(equation, equation.anchor).basis if np.prod(shape) <= DENSE_LIMIT else None

@@ -18,12 +18,13 @@ from .._display.tables import entry_name, format_value
 from .._errors import ModelError
 from .._numerics.closures import closed
 from .._numerics.program import Program
+from .._setup import require_float64
 from .cutoff import Cutoff
 from .globals import Globals
 from .params import Params, as_floats, known_value, require, shaped_like, unknown
 from .process import Process
 from .spaces import Box, Space
-from .tracing import call_for_array
+from .tracing import call, call_for_array
 
 _NO_JUMPS = (
     "This {} gives a drift but no jumps, so it cannot {}: many random systems share one drift. "
@@ -74,6 +75,7 @@ class Model(eqx.Module):
             setattr(cls, name, field)
 
     def __check_init__(self) -> None:
+        require_float64()
         if self._globals is None:
             object.__setattr__(self, "_globals", Globals(type(self)))
         positive = self._rates()
@@ -226,7 +228,7 @@ class Model(eqx.Module):
         return np.arange(np.prod(shape)) // shape[-1]
 
     def _shape(self) -> tuple[int, ...]:
-        return as_floats(self.initial_state(), "The initial state").shape
+        return as_floats(call(self.initial_state, "initial_state"), "The initial state").shape
 
     def _jump_name(self, index: int) -> str:
         return f"event {index}"

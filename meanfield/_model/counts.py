@@ -1,5 +1,7 @@
 """The exact process of a `population`: counts that move by its jumps."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,9 +44,18 @@ class Counts(Process):
             change = sum((jnp.arange(state.size) == i) * d for i, d in zip(entries, changes))
         else:
             change = jnp.zeros_like(state).at[entries].add(changes)
-        new, (lower, upper) = state + change, self._bounds()
-        inside = jnp.all((new >= self.n * lower - _SLACK) & (new <= self.n * upper + _SLACK))
+        inside = jnp.all(self._holds(new := state + change, slice(None)))
         return jnp.where(inside, new, state).reshape(shape), inside
+
+    def _holds(self, counts: Array, entries: Any) -> Array:
+        lower, upper = (self.n * bound[entries] for bound in self._bounds())
+        return (counts >= lower - _SLACK) & (counts <= upper + _SLACK)
+
+    def can_move(self, state: Array, rates: Array) -> Array:
+        """Whether any jump that has a rate stays in the space."""
+        entries, changes = self.model._jumps.by_row()
+        inside = self._holds(state.ravel()[entries] + changes, entries).all(axis=1)
+        return jnp.any((rates > 0) & inside)
 
     def observe(self, state: Array) -> Array:
         return state / self.n

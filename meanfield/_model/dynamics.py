@@ -14,10 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._errors import ModelError
+from .._numerics.compiling import result_shapes
 from .._numerics.program import Program
+from .._setup import require_float64
 from .base import Model
 from .cutoff import Cutoff, pad_levels
+from .labels import by_label, in_order
 from .params import Named, Params, as_floats, unknown
 from .process import Process
 from .spaces import Space
@@ -30,6 +34,7 @@ class Dynamics(eqx.Module):
     model: Model
 
     def __check_init__(self) -> None:
+        require_float64()
         if not isinstance(self.model, Model):
             raise ModelError(
                 f"Expected a model, such as mf.ode(drift, x0, params), but got "
@@ -45,7 +50,7 @@ class Dynamics(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.start.shape
+        return self.model._shape()
 
     @property
     def size(self) -> int:
@@ -63,7 +68,7 @@ class Dynamics(eqx.Module):
 
     def read_state(self, x: Any, name: str, missing: float | None = None) -> Array:
         """A user's state as an array of the right shape."""
-        shape = self.shape
+        shape, x = self.shape, self._by_name(x, name)
         if isinstance(x, Mapping):
             names = self.model.state_names()
             for key in x:
@@ -79,6 +84,19 @@ class Dynamics(eqx.Module):
             raise ModelError(f"{name} has shape {state.shape}, but a state has shape {shape}.")
         return state.reshape(shape)
 
+    def _by_name(self, x: Any, name: str) -> Any:
+        """A labelled vector as a dictionary or, if its labels are no names, in their order."""
+        if (labelled := by_label(x)) is x:
+            return x
+        names = self.model.state_names()
+        unnamed = names == Model.state_names(self.model)
+        if not any(isinstance(key, str) and (key in names or not unnamed) for key in labelled):
+            return in_order(labelled, name)
+        # A row of a result's table has metrics too.
+        shapes = self.metric_shapes
+        spare = {key for key in labelled if str(key).partition("[")[0] in shapes} - {*names}
+        return {key: value for key, value in labelled.items() if key not in spare}
+
     # Functions of the state
 
     def drift(self, x: Array) -> Array:
@@ -93,8 +111,16 @@ class Dynamics(eqx.Module):
     def metrics(self, x: Array) -> dict[str, Array]:
         """The metrics at a state in its own shape."""
         self.model._require_unchanged()
-        values = call(self.model.metrics, "metrics", x)
-        return Named({name: as_floats(values[name], f"Metric {name!r}") for name in values})
+        given = call(self.model.metrics, "metrics", x)
+        values = Named({name: as_floats(given[name], f"Metric {name!r}") for name in given})
+        limits.METRICS.require(sum(v.size for v in values.values()), "Report a summary instead.")
+        return values
+
+    @property
+    def metric_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Found without computing the metrics."""
+        shapes = result_shapes(_metrics_at_start, self)
+        return {name: shapes[name].shape for name in shapes}
 
     def trace(self, function: Callable, name: str) -> Program:
         """A user's `function(x, p)`, as it reads now."""
@@ -192,11 +218,16 @@ class Dynamics(eqx.Module):
     def fitting(self, x: Any) -> "Dynamics":
         """The same model, with a free cut-off grown until the user's state `x` fits."""
         dynamics, cutoff = self, self.cutoff
-        if cutoff is None or not cutoff.free or x is None or isinstance(x, Mapping):
+        if cutoff is None or not cutoff.free or x is None or isinstance(by_label(x), Mapping):
             return dynamics
-        width = as_floats(x, "The state").shape[-1:]
-        while eqx.filter_eval_shape(lambda d: d.start, dynamics).shape[-1:] < width:
-            cutoff = cutoff._replace(levels=cutoff.at_least(cutoff.levels + 1))
+        (wanted,) = (x.shape if hasattr(x, "shape") else as_floats(x, "The state").shape)[-1:] or (
+            0,
+        )
+        while (width := eqx.filter_eval_shape(lambda d: d.start, dynamics).shape[-1]) < wanted:
+            # A state with about one entry for each level goes straight to its cut-off.
+            levels = cutoff.levels + (wanted - width if width <= cutoff.levels + 1 else 1)
+            limits.GROWN_LEVELS.require(levels, "Leave out its empty levels, or pass levels.")
+            cutoff = cutoff._replace(levels=cutoff.at_least(levels))
             dynamics = dynamics.cut(cutoff.levels)
         return dynamics
 
@@ -212,3 +243,7 @@ class Dynamics(eqx.Module):
         """That whose roots are sought: the reduction, where there is one."""
         reduction = self.reduction
         return self if reduction is None else Dynamics(reduction)
+
+
+def _metrics_at_start(dynamics: Dynamics) -> dict[str, Array]:
+    return dynamics.metrics(dynamics.start)

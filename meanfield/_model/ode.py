@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.closures import holds_tracers
@@ -19,6 +20,7 @@ from .._numerics.tolerances import TINY
 from .base import Model
 from .cutoff import Cutoff
 from .dynamics import Dynamics
+from .labels import by_label
 from .params import Named, Params, as_floats, known_value
 from .spaces import Box, Simplex, Space
 from .tracing import trace_function
@@ -32,14 +34,15 @@ class Built(Model):
     """A model made of functions of `(x, p)`."""
 
     _params: Params
-    _x0: Array
+    _x0: Array  # the start, or what `_start` gave when the model was built
     _space: Space = eqx.field(static=True)
     _measures: Any  # a program for each metric
     _lyapunov: Program | None
     _family: Any = eqx.field(static=True, default=None, init=False)  # set by `unbounded`
+    _start: Program | None = eqx.field(default=None, kw_only=True)  # from the parameters
 
     def __check_init__(self) -> None:
-        if (x0 := known_value(self._x0)) is not None:
+        if (x0 := known_value(self.initial_state())) is not None:
             self.space.check(x0, "x0")
 
     @property
@@ -51,7 +54,7 @@ class Built(Model):
         return self._space
 
     def initial_state(self) -> Array:
-        return self._x0
+        return self._x0 if self._start is None else _evaluated(self._start, self._params)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return {name: self._evaluate(self._measures[name], x) for name in self._measures}
@@ -65,6 +68,9 @@ class Built(Model):
         if self._family is None or "levels" not in params:
             return super().replace(**params)
         return self._family.resized(self, params.pop("levels")).replace(**params)
+
+    def _shape(self) -> tuple[int, ...]:
+        return self._x0.shape
 
     def _has_lyapunov(self) -> bool:
         return self._lyapunov is not None
@@ -85,6 +91,23 @@ class Built(Model):
         return new
 
 
+@jit
+def _evaluated(start: Program, params: Params) -> Array:
+    return start(params)
+
+
+def read_params(params: Any) -> Params:
+    params = _by_name(params, "params")
+    return Params((name, as_floats(params[name], name)) for name in params)
+
+
+def _by_name(given: Any, name: str) -> Mapping[str, Any]:
+    mapping = {} if given is None else by_label(given)
+    if not isinstance(mapping, Mapping) or not all(isinstance(key, str) for key in mapping):
+        raise ModelError(f"{name} must be a dictionary by name, not {given!r:.80}.")
+    return mapping
+
+
 def shared_fields(
     x0: Any,
     params: Mapping[str, Any] | None,
@@ -92,27 +115,31 @@ def shared_fields(
     metrics: Mapping[str, StateFunction] | None,
     lyapunov: StateFunction | None,
     labels: tuple[str, ...] | None = None,
-) -> tuple[Params, Array, Space, Named, Program | None]:
+) -> dict[str, Any]:
     """The fields of `Built`, from a builder's arguments."""
-    params, metrics = {} if params is None else params, {} if metrics is None else metrics
-    for name, mapping in [("params", params), ("metrics", metrics)]:
-        if not isinstance(mapping, Mapping) or not all(isinstance(key, str) for key in mapping):
-            raise ModelError(f"{name} must be a dictionary by name, not {mapping!r:.80}.")
+    values, metrics = read_params(params), _by_name(metrics, "metrics")
     if not isinstance(space, Space):
         raise ModelError(f"space must be a Box(lower, upper) or Simplex(), not {space!r:.80}.")
     if isinstance(space, Box) and is_traced((space.lower, space.upper)):
         raise ModelError("The bounds of a Box are fixed numbers; they cannot be traced by JAX.")
-    start = as_floats(x0, "x0")
+    program = trace_function(x0, "x0", None, values) if callable(x0) else None
+    start = as_floats(x0, "x0") if program is None else _evaluated(program, values)
     if start.size == 0:
         raise ModelError("x0 is empty, but a state needs at least one entry.")
-    values = Params((name, as_floats(params[name], name)) for name in params)
 
     def traced(function: StateFunction, name: str) -> Program:
         return trace_function(function, name, labels, start, values)
 
     measures: Any = {name: traced(metrics[name], f"Metric {name!r}") for name in metrics}
-    energy = None if lyapunov is None else traced(lyapunov, "The Lyapunov function")
-    return values, start, space, Named(measures), energy
+    limits.METRICS.require(sum(m.size for m in measures.values()), "Report a summary instead.")
+    return {
+        "_params": values,
+        "_x0": start,
+        "_start": program,
+        "_space": space,
+        "_measures": Named(measures),
+        "_lyapunov": None if lyapunov is None else traced(lyapunov, "The Lyapunov function"),
+    }
 
 
 @jit
@@ -165,7 +192,8 @@ def ode(
 
     Args:
         drift: written with `jax.numpy`; `p` has the parameters as attributes.
-        x0: the default start, of any shape. It sets the totals of conserved quantities.
+        x0: the default start, of any shape. It sets the totals of conserved quantities. As a
+            function of `p`, it lets fits, sweeps and derivatives reach both.
         params: numbers or arrays, by name.
         space: a `Box` or a `Simplex`; by default unbounded. Declare one to keep the search for
             equilibria inside it, and to let the search check that it missed none.
@@ -177,7 +205,8 @@ def ode(
     """
     space = Box(-np.inf, np.inf) if space is None else space
     fields = shared_fields(x0, params, space, metrics, lyapunov)
-    return checked(Ode(*fields, trace_function(drift, "The drift", None, fields[1], fields[0])))
+    program = trace_function(drift, "The drift", None, fields["_x0"], fields["_params"])
+    return checked(Ode(**fields, _drift=program))
 
 
 def with_own_tracers(dynamics: Dynamics) -> Dynamics:
@@ -190,6 +219,8 @@ def with_own_tracers(dynamics: Dynamics) -> Dynamics:
         name: lambda x, p, name=name: dynamics.with_params(p).metrics(x)[name]
         for name in dynamics.metrics(dynamics.start)
     }
-    fields = shared_fields(dynamics.start, model.params, model.space, metrics, None)
+    fields = shared_fields(
+        lambda p: dynamics.with_params(p).start, model.params, model.space, metrics, None
+    )
     drift = dynamics.trace(lambda x, p: model._with(p).drift(x), "The drift")
-    return Dynamics(Ode(*fields, drift))
+    return Dynamics(Ode(**fields, _drift=drift))

@@ -21,6 +21,10 @@ class Named(dict[str, Array]):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys_class(cls)
 
+    def __reduce__(self) -> tuple:
+        # Pickle would call `self.items()`, which may be a parameter.
+        return type(self), (list(dict.items(self)),), vars(self) or None
+
     def __missing__(self, name: str) -> Array:
         raise UnknownKey(unknown(self._what, name, self))
 

@@ -19,7 +19,7 @@ from .base import Model
 from .counts import Counts
 from .jumps import Jumps
 from .ode import Built, StateFunction, checked, shared_fields
-from .params import as_floats
+from .params import as_floats, known_value
 from .spaces import Box, Space
 from .tracing import trace_function
 
@@ -38,18 +38,22 @@ def takes_size(function: Callable) -> bool:
     return False
 
 
-def trace_rates(
-    function: Callable, fields: tuple, labels: tuple[str, ...] | None = None
-) -> tuple[Program, Program | str | None]:
-    """The rates in the limit and, if they depend on it, at a size n; or why n cannot be traced."""
-    params, x0 = fields[:2]
-    if not takes_size(function):
-        return trace_function(function, "rates", labels, x0, params), None
-    limit = trace_function(lambda x, p: function(x, p, LIMIT_SIZE), "rates", labels, x0, params)
-    try:
-        return limit, trace_function(function, "rates", labels, x0, params, np.float64(1))
-    except ModelError as error:
-        return limit, _Refusal(str(error))
+def jump_fields(
+    jumps: Any, function: Callable, fields: dict, labels: tuple[str, ...] | None = None
+) -> dict[str, Any]:
+    """The fields that `Population` adds to those of `Built`."""
+    example = labels, fields["_x0"], fields["_params"]
+    sized: Program | str | None = None  # the rates at a size n, or why n cannot be traced
+    jumps = Jumps(jumps, fields["_x0"].shape)
+    if takes_size(function):
+        limit = trace_function(lambda x, p: function(x, p, LIMIT_SIZE), "rates", *example)
+        try:
+            sized = trace_function(function, "rates", *example, np.float64(1))
+        except ModelError as error:
+            sized = _Refusal(str(error))
+    else:
+        limit = trace_function(function, "rates", *example)
+    return {"_jumps": jumps, "_limit_rates": limit, "_sized_rates": sized}
 
 
 @jax.tree_util.register_static
@@ -64,8 +68,8 @@ class Population(Built):
 
     def __check_init__(self) -> None:
         Model.__check_init__(self)
-        if not is_traced(self):
-            self._check_state(np.asarray(self._x0), "x0")
+        if not is_traced(self) and (x0 := known_value(self.initial_state())) is not None:
+            self._check_state(x0, "x0")
 
     def rates(self, x: Array, n: Any = LIMIT_SIZE) -> Array:
         """The rate of each jump at the state `x`, per unit of population."""
@@ -167,4 +171,4 @@ def population(
     population(arrival=3)
     """
     fields = shared_fields(x0, params, Box(0) if space is None else space, metrics, lyapunov)
-    return checked(Population(*fields, Jumps(jumps, fields[1].shape), *trace_rates(rates, fields)))
+    return checked(Population(**fields, **jump_fields(jumps, rates, fields)))

@@ -6,16 +6,17 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._errors import ModelError
 from .base import Model
-from .jumps import Jumps
-from .ode import StateFunction, checked, shared_fields
-from .params import as_floats, unknown
-from .population import Population, takes_size, trace_rates
+from .labels import by_label
+from .ode import StateFunction, checked, read_params, shared_fields
+from .params import unknown
+from .population import Population, jump_fields, takes_size
 from .spaces import Box, Space
-from .tracing import call_for_array
+from .tracing import call, call_for_array
 
 _TERM = re.compile(r"(\d+)\s*\*?\s*(\S.*)")
 
@@ -76,9 +77,25 @@ def _jump(text: str, names: tuple[str, ...]) -> dict[int, int]:
     return change
 
 
+def read_named_start(x0: Any, params: Any) -> tuple[tuple[str, ...], Any]:
+    """The names of the states, and the start as a vector or as a function that gives one."""
+    first = by_label(call(x0, "x0", read_params(params)) if callable(x0) else x0)
+    if not isinstance(first, Mapping) or not all(isinstance(name, str) for name in first):
+        raise ModelError(f"x0 must give each state by name, as in {{'S': 1}}, not {first!r:.80}.")
+    names = tuple(first)
+    if any(np.ndim(first[name]) for name in names):
+        raise ModelError("x0 must give one number for each state.")
+
+    def vector(p: Any) -> list:
+        values = x0(p)
+        return [values[name] for name in names]
+
+    return names, vector if callable(x0) else [first[name] for name in names]
+
+
 def reactions(
     reactions: Mapping[str, Callable[..., Any]],
-    x0: Mapping[str, Any],
+    x0: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
     params: Mapping[str, Any] | None = None,
     space: Space | None = None,
     *,
@@ -91,7 +108,8 @@ def reactions(
         reactions: the rate function of each reaction, such as `"S + I -> 2 I"`. An empty side, or
             `0`, stands for the outside. The function gives the whole rate, not a constant of it.
             One that depends on the size of the system takes `(x, p, n)`.
-        x0: the start, by name. Its order is the order of the state's entries.
+        x0: the start by name, or a function of `p` that gives it. Its order is the order of the
+            state's entries.
 
     The other arguments are those of `population`. Every function gets the states as attributes.
 
@@ -101,14 +119,10 @@ def reactions(
     """
     import scipy.sparse
 
-    if not isinstance(x0, Mapping) or not all(isinstance(name, str) for name in x0):
-        raise ModelError(f"x0 must give each state by name, as in {{'S': 1}}, not {x0!r:.80}.")
     if not isinstance(reactions, Mapping) or not reactions:
         raise ModelError("reactions must be a dictionary such as {'I -> S': lambda x, p: x.I}.")
-    names = tuple(x0)
-    start, space = as_floats(list(x0.values()), "x0"), Box(0) if space is None else space
-    if start.ndim != 1:
-        raise ModelError("x0 must give one number for each state.")
+    names, start = read_named_start(x0, params)
+    space = Box(0) if space is None else space
     fields = shared_fields(start, params, space, metrics, lyapunov, names)
     matrix = scipy.sparse.dok_array((len(reactions), len(names)))
     for i, text in enumerate(reactions):
@@ -116,5 +130,5 @@ def reactions(
             raise ModelError(f"The rate of {text!r} must be a function of (x, p).")
         for j, change in _jump(text, names).items():
             matrix[i, j] = change
-    jumps, rates = Jumps(matrix, (len(names),)), trace_rates(_stacked(reactions), fields, names)
-    return checked(Reactions(*fields, jumps, *rates, names, tuple(reactions)))
+    fields |= jump_fields(matrix, _stacked(reactions), fields, names)
+    return checked(Reactions(**fields, _names=names, _texts=tuple(reactions)))

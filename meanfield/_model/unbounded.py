@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import uniform
 from .._numerics.closures import closed
@@ -47,6 +48,7 @@ class Unbounded(Model):
     @property
     def cutoff(self) -> int:
         """The number of levels in use."""
+        _check_levels(self.levels)  # a subclass may ask before `__check_init__` has run
         return self.levels or self._chosen or self.first_levels
 
     @property
@@ -75,6 +77,9 @@ class Unbounded(Model):
 def _check_levels(levels: Any) -> None:
     if levels is not None and not (hasattr(levels, "__index__") and operator.index(levels) >= 2):
         raise ModelError(f"levels is {levels}, but must be None or a whole number of at least 2.")
+    limits.LEVELS.require(
+        levels or 0, "Pass levels=None, and the solvers use as many as they need."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +93,13 @@ class _Family:
     measured: int = dataclasses.field(default=0, compare=False)  # at this many levels
 
     def member(self, levels: int) -> Built:
-        new = copy.copy(self.build(levels))
+        try:
+            new = copy.copy(self.build(levels))
+        except MemoryError:
+            raise ModelError(
+                f"build({levels}) ran out of memory. Use fewer levels, or give the jumps as a "
+                f"SciPy sparse matrix."
+            ) from None
         if not isinstance(new, Built) or not new._x0.ndim:
             raise ModelError("build must return an ode or a population, with an axis of levels.")
         # Once the jumps are known to be well shorter than the state, there is no more to learn.
@@ -101,7 +112,7 @@ class _Family:
 
     def cut(self, model: Built, levels: int) -> Built:
         new = self.member(levels)._with(model.params)
-        if model._x0.shape[-1] < new._x0.shape[-1] and is_traced(model._x0):
+        if model._x0.shape[-1] < new._x0.shape[-1] and is_traced(model._x0) and not new._start:
             object.__setattr__(new, "_x0", pad_levels(model._x0, new._x0.shape))
         if (new._x0.shape[-1] > model._x0.shape[-1]) != (levels > self.cutoff.levels):
             raise ModelError("build(levels) must lengthen the state's last axis with the levels.")

@@ -145,9 +145,13 @@ def jit_briefly(function: Function) -> Function:
     return jit(function, COMPILER_OPTIONS | {"xla_backend_optimization_level": 0})
 
 
-def zeros_like_result(function: Callable, *args: Any) -> Any:
-    """Zeros in the shapes of `function(*args)`, which is traced once."""
+def result_shapes(function: Callable, *args: Any) -> Any:
+    """The shapes and types of `function(*args)`, which is traced once."""
     arrays, _, static = _split(args, (Data,))
     key = function, static, *(array.shape for array in arrays)
-    shapes = _kept(key, lambda: jax.eval_shape(lambda: function(*args)))
+    return _kept(key, lambda: jax.eval_shape(lambda: function(*args)))
+
+
+def zeros_like_result(function: Callable, *args: Any) -> Any:
+    shapes = result_shapes(function, *args)
     return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)

@@ -214,6 +214,12 @@ class Program:
         numbers = [scalars[i] for i in range(form.scalars)]
         return form([*self.tracers, *numbers, *arrays], *leaves)
 
+    @property
+    def size(self) -> int:
+        """How many numbers it returns."""
+        code = self.data.form.code
+        return sum(code.types[place].size for place in code.outputs)
+
     def retraced(self, *example: Any) -> "Program":
         """The same function for arguments of other shapes."""
         return trace(self.data.source, *example)

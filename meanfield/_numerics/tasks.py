@@ -6,9 +6,12 @@ import functools
 import os
 import pickle
 import queue
+import tempfile
 import threading
+import time
+import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._errors import ModelError, SolverError
@@ -21,19 +24,32 @@ STRETCH = 0.2  # seconds: about how long compiled code runs before it looks for 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def progress_bar(title: str, total: float) -> Any:
-    """A bar that shows only once the work has taken two seconds."""
+def progress_bar(title: str, total: float | None, items: Any = None) -> Any:
+    """A bar that shows only once the work has taken two seconds. With no total, it is a line."""
     from tqdm import tqdm
 
-    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    return tqdm(
-        total=total, desc=title, delay=2, leave=False, bar_format=style, miniters=0, mininterval=0.5
+    style = (
+        "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}" if total else "{desc} {elapsed}"
     )
+    shown: dict = {"delay": 2, "leave": False, "miniters": 0, "mininterval": 0.5}
+    return tqdm(items, title, total, bar_format=style, **shown)
 
 
-def read_executor(executor: Any) -> futures.Executor | None:
+@contextlib.contextmanager
+def progress_line(title: str) -> Iterator[Callable[[str], None]]:
+    """For work of unknown length: a function that says what is being done."""
+    with progress_bar(title, None) as bar:
+
+        def say(text: str) -> None:
+            bar.set_description_str(f"{title}: {text}", refresh=False)
+            bar.update()
+
+        yield say
+
+
+def read_executor(executor: Any) -> Any:
     if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor(pure=False)
+        return executor
     if executor is not None and not isinstance(executor, futures.Executor):
         raise ModelError(
             f"executor must be a concurrent.futures.Executor or a dask.distributed.Client, not "
@@ -53,23 +69,56 @@ def _unpack(payload: bytes) -> Task:
     return pickle.loads(payload)
 
 
-def _run_packed(payload: bytes, item: Any) -> Any:
-    return _unpack(payload)(item, lambda _: True)
+def _run_packed(payload: bytes, wanted: Callable[[], bool], item: Any) -> Any:
+    asked, going = time.monotonic(), True
+
+    def watch(_: float) -> bool:
+        nonlocal asked, going
+        if going and time.monotonic() > asked + STRETCH:
+            asked, going = time.monotonic(), wanted()
+        return going
+
+    return _unpack(payload)(item, watch)
+
+
+@contextlib.contextmanager
+def _while_wanted(executor: Any) -> Iterator[Callable[[], bool]]:
+    """A function that tells a task in another process whether this context is still open."""
+    if hasattr(executor, "get_executor"):
+        key = f"meanfield-{uuid.uuid4()}"
+        executor.set_metadata(key, True)
+        try:
+            yield functools.partial(_dask_wants, key)
+        finally:
+            with contextlib.suppress(Exception):  # the cluster may be gone
+                executor.set_metadata(key, False)
+    elif isinstance(executor, futures.ProcessPoolExecutor):
+        with tempfile.TemporaryDirectory() as folder:
+            yield functools.partial(os.path.exists, folder)
+    else:
+        yield functools.partial(bool, True)
+
+
+def _dask_wants(key: str) -> bool:
+    from distributed import get_client
+
+    return get_client().get_metadata(key, False)
 
 
 def run_tasks(
     task: Task,
     items: Sequence,
     keep: Callable[[Any, Any], None],
-    executor: futures.Executor | None,
+    executor: Any,
     title: str,
 ) -> BaseException | None:
     """Call `keep(item, task(item, watch))` for each item, in any order and in this thread.
 
-    Returns what ended the work early, if anything did: Ctrl-C, or a task's error. Tasks that run
-    in this process are then told to stop, and what they return is kept too.
+    Returns what ended the work early, if anything did: Ctrl-C, or a task's error. Running tasks are
+    then told to stop. What those in this process return is kept too.
     """
     pool, stop = executor or futures.ThreadPoolExecutor(CORES), threading.Event()
+    pool = pool.get_executor(pure=False) if hasattr(pool, "get_executor") else pool
     local, shares = isinstance(pool, futures.ThreadPoolExecutor), [0.0] * len(items)
     pending: dict[futures.Future, int] = {}
     finished: queue.SimpleQueue = queue.SimpleQueue()
@@ -82,12 +131,12 @@ def run_tasks(
         keep(items[pending[future]], future.result())
         shares[pending.pop(future)] = 1.0
 
-    bar = progress_bar(title, len(items))
+    bar, contexts = progress_bar(title, len(items)), contextlib.ExitStack()
     try:
-        payload = b"" if local else _pack(task)
+        packed = () if local else (_pack(task), contexts.enter_context(_while_wanted(executor)))
         for i, item in enumerate(items):
             call = (
-                (task, item, functools.partial(watch, i)) if local else (_run_packed, payload, item)
+                (task, item, functools.partial(watch, i)) if local else (_run_packed, *packed, item)
             )
             pending[future := pool.submit(*call)] = i
             future.add_done_callback(finished.put)
@@ -103,6 +152,7 @@ def run_tasks(
         return cause
     finally:
         bar.close()
+        contexts.close()
         if executor is None:
             pool.shutdown(wait=False, cancel_futures=True)
     return None

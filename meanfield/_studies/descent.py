@@ -1,6 +1,5 @@
 """SciPy's SLSQP on a function that has no value in places, with a check of where it ends."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -126,16 +125,20 @@ def _round(
         bounded = (np.r_[u[-1], np.zeros(units.size), 1] - rows(u, "pieces"))[
             : len(start.pieces) * several
         ]
-        return np.vstack([rows(u, "above"), bounded])
+        return np.vstack([rows(u, "above"), bounded, np.column_stack([room + walls @ u, walls])])
+
+    # The bounds are inequalities too: SciPy warns whenever rounding passes one of its own.
+    eye, room = np.eye(units.size, units.size + 1), np.r_[start.x - lower, upper - start.x]
+    finite = np.isfinite(room)
+    walls, room = np.vstack([eye, -eye])[finite], (room / np.tile(units, 2))[finite]
 
     parts = {"ineq": inequalities, "eq": lambda u: rows(u, "equal")}
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with np.errstate(all="ignore"):
         minimize(
             lambda u: objective(u)[0],
             np.zeros(units.size + 1),
             jac=lambda u: objective(u)[1:].copy(),
             method="SLSQP",
-            bounds=[*zip((lower - start.x) / units, (upper - start.x) / units), (None, None)],
             constraints=[
                 {
                     "type": kind,

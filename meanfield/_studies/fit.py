@@ -1,21 +1,25 @@
 """`fit`: the parameters whose trajectory comes nearest to observed ones."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from .._data.headers import Headers
 from .._errors import ModelError
 from .._finite.simulate import simulate
 from .._model.base import Model
 from .._model.dynamics import Dynamics
+from .._model.labels import by_label
 from .._model.params import as_floats, unknown
+from .._numerics.tasks import progress_line
 from .._trajectories.arguments import read_impulses
 from .._trajectories.schedule import Schedule, read_schedule
 from .fitted import Fit
 from .misfit import Misfit
 from .observations import Series, predicted, read_observations
+from .plausibility import impossible, no_better_than_constants, refuse_impossible
 from .selection import Selection
 from .uncertainty import Linear, correlated
 
@@ -37,6 +41,7 @@ def fit(
     impulses: Any = None,
     sigma: Any = None,
     n: Any = None,
+    time_unit: Any = "days",
 ) -> Fit:
     """Estimate parameters by least squares on a trajectory, from the model's own values.
 
@@ -44,10 +49,11 @@ def fit(
 
     Args:
         model: the model.
-        ts: the times of the data. The run starts at `ts[0]`, where the data may have a gap. With
-            a DataFrame, None is its index, and a name is that column.
+        ts: the times of the data, as numbers, dates or durations. The run starts at the first,
+            where the data may have a gap. With a table, a name is that column, and None is its
+            column of times or else its index.
         data: a DataFrame or a dictionary, by metric or by entry such as `"load[0]"`. NaN is a gap.
-            An array may have a first axis of replicas.
+            An array may have a first axis of replicas, and a table a level or a column `replica`.
         params: the names to estimate. What starts positive stays so. To set other bounds, pass a
             dictionary of pairs `(low, high)`.
         x0, schedule, impulses: as in `integrate`.
@@ -55,6 +61,8 @@ def fit(
             By default each series' own is estimated.
         n: the size of the system that the data come from. The standard errors then allow for its
             own randomness, by simulating it.
+        time_unit: how long the model's unit of time is, where the times are dates or durations:
+            `"hours"`, `"weeks"` or a timedelta, say.
 
     >>> import meanfield as mf
     >>> decay = mf.ode(lambda x, p: -p.rate * x, x0=1.0, params={"rate": 1})
@@ -63,8 +71,8 @@ def fit(
     0.69315
     """
     dynamics = Dynamics(model).fitting(x0)
-    times, series = read_observations(dynamics, ts, data)
-    dynamics, impulses = read_impulses(dynamics, impulses, times[0])
+    times, clock, series = read_observations(dynamics, ts, data, time_unit)
+    dynamics, impulses = read_impulses(dynamics, clock.of_impulses(impulses), times[0])
     x0 = None if x0 is None else dynamics.read_state(x0, "x0")
     selection, logged = _select(dynamics, params)
     if both := [v.name for v in selection.chosen if v.name in (schedule or {})]:
@@ -79,24 +87,23 @@ def fit(
             f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."
         )
     problem.run(selection.start)  # raises for a bad start
+    if not impulses:  # which move the conserved totals
+        refuse_impossible(selection, x0, series)
 
     known = _read_sigma(sigma, series)
-    u = problem.unknowns(selection.start)
-    spreads = problem.sizes if known is None else known
-    for _ in range(_REWEIGHTINGS if known is None and len(series) > 1 else 1):
-        weights = 1 / spreads[problem.owner]
-        found = problem.minimise(u, weights)
-        u, before = found.x, spreads
-        residuals = problem.residuals(u)
-        spreads = problem.spreads(residuals) if known is None else known
-        if np.ptp(np.log(spreads / before)) < _SETTLED:
-            break
+    with progress_line("fit") as say:
+        found, weights = _reweighted(problem, known, say)
+    u = found.x
+    residuals = problem.residuals(u)
 
     best = selection.at(vector := problem.vector(u))
-    linear = Linear(problem.jacobian(u), weights * np.mean(before / spreads), problem.seen)
+    linear = Linear(problem.jacobian(u), weights, problem.seen)
     covariance, assumptions, doubts = _errors(
         problem, linear, residuals, best, n, known is not None
     )
+    poor = no_better_than_constants(series, residuals, problem.owner, _SOLVER_NOISE)
+    doubts = poor or doubts
+    doubts += [] if impulses else impossible(Dynamics(best), x0, series)[1]
     doubts += linear.ambiguities(covariance, np.where(logged, 1, np.inf), selection.labels)
     doubts += ["The search did not converge. Start from better values."] * (found.status <= 0)
     doubts += [
@@ -119,7 +126,22 @@ def fit(
         assumptions,
         series,
         tuple(doubts),
+        str(clock),
     )
+
+
+def _reweighted(problem: Misfit, known: np.ndarray | None, say: Callable) -> tuple[Any, np.ndarray]:
+    """SciPy's result, and the weights: each series' is one over the spread of its residuals."""
+    u = problem.unknowns(problem.selection.start)
+    spreads = problem.sizes if known is None else known
+    for _ in range(_REWEIGHTINGS if known is None and len(problem.series) > 1 else 1):
+        weights = 1 / spreads[problem.owner]
+        found = problem.minimise(u, weights, say)
+        u, before = found.x, spreads
+        spreads = problem.spreads(problem.residuals(u)) if known is None else known
+        if np.ptp(np.log(spreads / before)) < _SETTLED:
+            break
+    return found, weights * np.mean(before / spreads)
 
 
 def _select(dynamics: Dynamics, params: Any) -> tuple[Selection, np.ndarray]:
@@ -144,7 +166,9 @@ def _read_sigma(sigma: Any, series: list[Series]) -> np.ndarray | None:
     if sigma is None:
         return None
     names = [one.name for one in series]
+    sigma, headers = by_label(sigma), Headers(names)
     given = sigma if isinstance(sigma, Mapping) else dict.fromkeys(names, sigma)
+    given = {headers.match(name) or name: given[name] for name in given}
     for name in given:
         if name not in names:
             raise ModelError(unknown("series", name, names))

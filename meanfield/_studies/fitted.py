@@ -33,6 +33,7 @@ class Fit(Shown):
     assumptions: str
     _series: list[Series]
     _doubts: tuple[str, ...]
+    _clock: str = ""  # what the times count, if they were dates or durations
 
     @property
     def model(self) -> Model:
@@ -51,7 +52,7 @@ class Fit(Shown):
         """Draw the data as points, and the fitted trajectory through them."""
         run, series = self.trajectory, self._series
         fitted = columns(series, predicted(layout_of(series), run.xs, run.metrics), 1)
-        ax = figures.axes(ax, "time")
+        ax = figures.axes(ax, self._clock or "time")
         for i, (name, seen) in enumerate(
             columns(series, [one.values for one in series], 2).items()
         ):
@@ -61,5 +62,6 @@ class Fit(Shown):
 
     def _table(self) -> Table:
         rows = [(name, self.params[name], self.stderr[name]) for name in self.params]
-        note = " ".join([f"The standard errors assume {self.assumptions}.", *self._doubts])
+        notes = [f"Time is in {self._clock}."] * bool(self._clock)
+        note = " ".join([*notes, f"The standard errors assume {self.assumptions}.", *self._doubts])
         return Table(f"Fit of {self.model}", rows, ("", "estimate", "stderr"), note)

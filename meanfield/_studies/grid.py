@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .. import _limits as limits
 from .._equilibria.equilibria import equilibria
 from .._equilibria.equilibrium import equilibrium, read_guess
 from .._equilibria.point import Equilibrium, has_solution, kind_of
@@ -39,6 +40,12 @@ class Grid:
             raise ModelError("The grid must be a dictionary such as {'load': [0.5, 0.7, 0.9]}.")
         model = dynamics.model
         structure = dynamics.size_names + ["levels"] * (dynamics.cutoff is not None)
+        lengths = {name: operator.length_hint(grid[name], 1) for name in grid}
+        limits.SIZES.require(
+            math.prod(lengths[name] for name in grid if name in structure),
+            "Each compiles anew, so take fewer, as from np.geomspace.",
+        )
+        limits.SWEEP.require(math.prod(lengths.values()), "Sweep the grid in parts.")
         self.names = [name for name in grid if name not in structure]
         self.axes: tuple[Varied, ...] = read_parameters(dynamics, self.names)
         self.values = [_axis(grid[name], name) for name in self.names]
@@ -55,6 +62,8 @@ class Grid:
             if sizes.ndim > 1 or np.any(sizes != np.asarray(grid[name])):
                 raise ModelError(f"The values of {name} must be whole numbers.")
         choices = itertools.product(*(sizes.tolist() for sizes in self.sizes.values()))
+        # The largest first, for its own limits refuse at once what would take long to come to.
+        self.largest = model.replace(**{name: int(v.max()) for name, v in self.sizes.items()})
         self.models = [model.replace(**dict(zip(self.sizes, choice))) for choice in choices]
         self.points = math.prod(map(len, self.values))  # of each model
         # A compiled call cannot make a model's own checks. If the corners pass them, the rest will.
@@ -106,10 +115,9 @@ class Sweeper:
 
         def keep(places: np.ndarray, rows: Rows) -> None:
             again = _needs_more(dynamics, rows)
-            blocks.append((places[~again], _columns(jax.tree.map(lambda a: a[~again], rows))))
-            for i in np.flatnonzero(
-                again | (self.stability or self.count or bool(self.sensitivities))
-            ):
+            done = ~(again | (self.stability or self.count or bool(self.sensitivities)))
+            blocks.append((places[done], _columns(jax.tree.map(lambda a: a[done], rows))))
+            for i in np.flatnonzero(~done):
                 if not watch((len(points) - left.size + i) / len(points)):
                     return
                 here = at_point(model, self.grid.axes, self.grid.at(places[i]))
@@ -117,7 +125,7 @@ class Sweeper:
                 fields = row.metrics, 0 * row.edge_mass, row.edge_mass, row.root, anchor
                 eq = Equilibrium(here, *fields, row.code, row.simple)
                 eq = equilibrium(here, self.guess, throw=False) if again[i] else eq
-                found = (_columns(row_of(eq)) if again[i] else {}) | self._extras(eq)
+                found = _columns(row_of(eq) if again[i] else row) | self._extras(eq)
                 blocks.append(
                     (places[i : i + 1], {k: np.asarray(v)[None] for k, v in found.items()})
                 )

@@ -1,5 +1,6 @@
 """The distance between a trajectory and the observations, and its derivatives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -63,7 +64,7 @@ class Misfit:
             self.selection.model = run.model  # its cut-off may have grown
         return run
 
-    def minimise(self, u: np.ndarray, weights: np.ndarray) -> Any:
+    def minimise(self, u: np.ndarray, weights: np.ndarray, say: Callable[[str], None]) -> Any:
         from scipy.optimize import least_squares
 
         which, accepted = np.nonzero(self.seen)[1], u.copy()
@@ -76,6 +77,7 @@ class Misfit:
 
         def jacobian(u: np.ndarray) -> np.ndarray:
             accepted[:] = u
+            say(self.selection.describe(self.vector(u)))
             return (weights[:, None] * self.jacobian(u))[which]
 
         return least_squares(

@@ -1,11 +1,12 @@
-"""Observed series, read from arrays or a table and matched to a model's metrics."""
+"""Observed series, matched to a model's metrics."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from .._data.clock import Clock
+from .._data.headers import Headers
+from .._data.tables import read_columns
 from .._display.tables import entries, entry_name
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
@@ -20,66 +21,40 @@ class Series(NamedTuple):
     values: np.ndarray  # by replica, time and entry; NaN in a gap
 
 
-def read_observations(dynamics: Dynamics, ts: Any, data: Any) -> tuple[np.ndarray, list[Series]]:
-    if hasattr(data, "to_frame"):
-        data = data.to_frame()
-    if hasattr(data, "columns"):
-        ts, data = _from_table(ts, data)
-    if not isinstance(data, Mapping) or not data:
-        raise ModelError("data must be a DataFrame, or a dictionary such as {'I': observed}.")
-    times = np.asarray(check_times(ts))
-    state = dynamics.start
-    shapes = {None: state.shape} | {
-        k: v.shape for k, v in jax.eval_shape(lambda x: dynamics.metrics(x), state).items()
-    }
-    known: dict[str, tuple] = {"x": (None, ())}
-    known |= {
-        name: (None, index)
-        for name, index in zip(dynamics.model.state_names(), np.ndindex(state.shape))
-    }
+def read_observations(
+    dynamics: Dynamics, ts: Any, data: Any, unit: Any
+) -> tuple[np.ndarray, Clock, list[Series]]:
+    """The times in order, the clock that dates were read by, and the series."""
+    shapes: dict = {None: dynamics.shape, **dynamics.metric_shapes}
+    states = dict(zip(dynamics.model.state_names(), np.ndindex(dynamics.shape)))
+    known: dict[str, tuple] = {"x": (None, ())} | {name: (None, i) for name, i in states.items()}
     for metric, shape in list(shapes.items())[1:]:
-        known |= {entry_name(str(metric), i): (metric, i) for i in [(), *np.ndindex(shape)]}
-    series = []
-    for name in data:
-        if name not in known:
-            raise ModelError(unknown("metric", name, [str(metric or "x") for metric in shapes]))
+        known |= {entry_name(metric, i): (metric, i) for i in [(), *np.ndindex(shape)]}
+    # As our own tables write a name that clashes with another.
+    aliases = {f"metric {name}": known[name] for name in known}
+    known = aliases | {f"state {name}": (None, i) for name, i in states.items()} | known
+    headers = Headers(known)
+    times, clock, columns = read_columns(ts, data, headers, unit)
+    order = np.argsort(times, kind="stable")
+    series: list[Series] = []
+    for header, given in columns.items():
+        if (name := headers.match(header)) is None:
+            names = [str(metric or "x") for metric in shapes]
+            raise ModelError(unknown("metric", header, names))
+        if any(one.name == name for one in series):
+            raise ModelError(f"The column {name!r} is there twice.")
         metric, index = known[name]
         shape = shapes[metric][len(index) :]
-        values = _values(data[name], name, times.size, shape, dynamics.cutoff is not None)
-        series.append(Series(name, metric, index, values))
+        values = _values(given, name, times.size, shape, dynamics.cutoff is not None)
+        series.append(Series(name, metric, index, values[:, order]))
     if len({len(one.values) for one in series}) > 1:
         raise ModelError("Every series must have the same number of replicas.")
-    return times, series
+    return np.asarray(check_times(times[order])), clock, series
 
 
-def _from_table(ts: Any, table: Any) -> tuple[Any, dict]:
-    """The times are `ts`, the column that it names, or else the index."""
-    if table.columns.has_duplicates:
-        raise ModelError(
-            f"The column {table.columns[table.columns.duplicated()][0]!r} is there twice."
-        )
-    if isinstance(ts, str):
-        if ts not in table.columns:
-            raise ModelError(unknown("column", ts, map(str, table.columns)))
-        ts, table = table[ts], table.drop(columns=ts)
-    index, data = table.index, {name: table[name] for name in table.columns}
-    if index.nlevels == 2 and data:  # replica and time, as a simulation gives
-        data = {name: column.unstack() for name, column in data.items()}
-        index = next(iter(data.values())).columns
-    if ts is None:
-        return index, data
-    timed = str(index.name).lower() in ("t", "time") and index.dtype.kind in "iuf"
-    if timed and np.shape(ts) == index.shape and not np.allclose(ts, index, atol=0):
-        raise ModelError("The table's index holds other times than ts. Sort it, and pass ts=None.")
-    return ts, data
-
-
-def _values(given: Any, name: str, count: int, shape: tuple[int, ...], levels: bool) -> np.ndarray:
-    try:
-        given = given.to_numpy(float, na_value=np.nan) if hasattr(given, "isna") else given
-        values: Any = np.ma.filled(np.ma.asarray(given, float), np.nan)
-    except (TypeError, ValueError):
-        raise ModelError(f"The data of {name} must be numbers, with NaN for a gap.") from None
+def _values(
+    values: np.ndarray, name: str, count: int, shape: tuple[int, ...], levels: bool
+) -> np.ndarray:
     runs = values[None] if values.ndim == len(shape) + 1 else values
     if shape == (1,) and values.shape == (count,):
         runs = values[None, :, None]

@@ -22,6 +22,7 @@ from .._model.tracing import call, call_for_array
 from .._model.varied import Varied
 from .._numerics.closures import closed
 from .._numerics.compiling import jit
+from .._numerics.tasks import progress_line
 from .descent import Point, minimise
 from .selection import Selection, with_vector
 
@@ -104,6 +105,7 @@ def optimize(
     functions = tuple(map(closed, [objective, *(function for function, _, _ in limits)]))
 
     def evaluate(vector: np.ndarray) -> Point | None:
+        say(selection.describe(vector))
         eq = equilibrium(selection.at(vector), guess, throw=False)
         if eq.status is not Status.OK:
             return None
@@ -113,8 +115,9 @@ def optimize(
             return None
         return Point(vector, rows[0], *_slacks(rows[1:], limits, vector.size), eq)
 
-    start = _first_point(evaluate, selection, guess)
-    best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
+    with progress_line("optimize") as say:
+        start = _first_point(evaluate, selection, guess)
+        best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
     if unstable := best.result._root.size <= 500 and kind_of(best.result) in ("saddle", "unstable"):
         message += " The equilibrium there is not stable, so the system will not stay at it."
     if unstable or not converged:

@@ -75,3 +75,8 @@ class Selection:
         """The vector by the names that the user gave."""
         parts = _parts(self.model, self.chosen, vector)
         return Params((name, part[()]) for name, part in zip(self.names, parts))
+
+    def describe(self, vector: np.ndarray) -> str:
+        """The first few entries, for a line of progress."""
+        shown = [f"{label} = {value:.5g}" for label, value in zip(self.labels[:3], vector)]
+        return ", ".join(shown + ["..."] * (len(vector) > 3))

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _limits as limits
+from .._display.tables import apart_from
 from .._equilibria.equilibrium import read_guess
 from .._errors import ModelError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._numerics.arrays import padded
-from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .grid import Block, Grid, Sweeper
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_NUMBERS = 2e8
 _TASKS = 16  # at least, so that every core has some
 
 
@@ -55,18 +55,21 @@ def sweep(
     """
     points, executor = Grid(Dynamics(model), grid), read_executor(executor)
     wanted = (sensitivities,) if isinstance(sensitivities, str) else tuple(sensitivities)
-    unknowns, shapes = _shapes(read_guess(Dynamics(points.models[-1]), guess)[0])
+    largest = read_guess(Dynamics(points.largest), guess)[0]
+    unknowns = largest.reduced.size
+    shapes = largest.reduced.metric_shapes or {"x": largest.shape}
     for metric in wanted:
         if metric not in shapes:
             raise ModelError(unknown("metric", metric, shapes))
-    layout = _layout(model, shapes, [*grid], stability, count, wanted)
+    plain = ["status", *["kind", "unstable_dim"] * stability]
+    plain += ["equilibria", "stable_equilibria"] * count
+    labels = {
+        name: label for label, name in apart_from(plain, zip(grid, grid), "parameter").items()
+    }
+    layout = _layout(model, shapes, [*labels.values()], plain, wanted)
     total = len(points.models) * points.points
     entries = sum(math.prod(shape) for _, _, shape in layout.values())
-    if total * entries > _MOST_NUMBERS:
-        raise ModelError(
-            f"{total:,} points of {entries:,} numbers are over the limit of {_MOST_NUMBERS:.0e}. "
-            f"Sweep the grid in parts."
-        )
+    limits.SWEEP.require(total * entries, "Sweep the grid in parts.")
     store = {key: np.full((total, *shape), np.nan) for key, (_, _, shape) in layout.items()}
     store["status"] = np.full(total, Status.INTERRUPTED, np.int8)
     store |= {"kind": np.full(total, "", "U14")} if stability else {}
@@ -87,41 +90,28 @@ def sweep(
     cause = run_tasks(
         Sweeper(points, width, guess, stability, count, wanted), tasks, keep, executor, "sweep"
     )
-    dataset = _dataset(points, store, layout).transpose(*grid, ...).assign_attrs(model=repr(model))
+    dataset = _dataset(points, labels, store, layout).assign_attrs(model=repr(model))
     report_stop(cause, dataset)
     return dataset
 
 
-@jit
-def _shapes(dynamics: Dynamics) -> tuple[int, Any]:
-    reduced = dynamics.reduced
-    metrics = reduced.metrics(reduced.start) or {"x": dynamics.start}
-    return reduced.size, type(metrics)({name: metrics[name].shape for name in metrics})  # type: ignore[misc]
-
-
-def _layout(
-    model: Model, shapes: dict, axes: list[str], stability: bool, count: bool, wanted: tuple
-) -> dict:
+def _layout(model: Model, shapes: dict, axes: list[str], plain: list[str], wanted: tuple) -> dict:
     """For each result: its name in the dataset, and the names and lengths of its own axes."""
 
     def dims(name: str, shape: tuple) -> list[str]:
         return [f"{name}_index" + f"_{k}" * (len(shape) > 1) for k in range(len(shape))]
 
-    plain = [
-        "status",
-        *["kind", "unstable_dim"] * stability,
-        *["equilibria", "stable_equilibria"] * count,
-    ]
-    layout: dict[str, tuple] = {}
-    for name, shape in shapes.items():
-        key = f"metric {name}"
-        layout[key] = key if name in plain + axes else name, dims(name, shape), shape
-    layout |= {name: (name, [], ()) for name in plain}
+    layout: dict[str, tuple] = {name: (name, [], ()) for name in plain}
     for metric in wanted:
         for name, value in dict.items(model.params):
             key, across = f"d_{metric}_d_{name}", dims(f"d_{name}", value.shape)
             layout[key] = key, dims(metric, shapes[metric]) + across, shapes[metric] + value.shape
-    return layout
+    ours = [*axes, *layout, *(dim for name in shapes for dim in dims(name, shapes[name]))]
+    metrics = apart_from(ours, zip(shapes, shapes))
+    return {
+        f"metric {name}": (label, dims(name, shapes[name]), shapes[name])
+        for label, name in metrics.items()
+    } | layout
 
 
 def _widened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -129,17 +119,21 @@ def _widened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     shape = tuple(map(max, shape, values.shape[1:]))
     if shape == values.shape[1:]:
         return values
-    if len(values) * math.prod(shape) > _MOST_NUMBERS:
-        raise MemoryError("the cut-off of some point needs too many levels to list them for all")
+    limits.SWEEP.require(
+        len(values) * math.prod(shape),
+        "Some point needs too many levels to list them for all. Leave it out.",
+    )
     wide = padded(values, (len(values), *shape))
     wide[np.isnan(values).reshape(len(values), -1).all(axis=1)] = np.nan
     return wide
 
 
-def _dataset(grid: Grid, store: dict[str, np.ndarray], layout: dict) -> "xr.Dataset":
+def _dataset(
+    grid: Grid, labels: dict[str, str], store: dict[str, np.ndarray], layout: dict
+) -> "xr.Dataset":
     import xarray as xr
 
-    axes = {**grid.sizes, **dict(zip(grid.names, grid.values))}
+    axes = {labels[name]: v for name, v in [*grid.sizes.items(), *zip(grid.names, grid.values)]}
     lengths: dict[str, int] = {}
     for key, (_, dims, _) in layout.items():
         lengths |= {dim: max(n, lengths.get(dim, 0)) for dim, n in zip(dims, store[key].shape[1:])}
@@ -164,4 +158,4 @@ def _dataset(grid: Grid, store: dict[str, np.ndarray], layout: dict) -> "xr.Data
         "flag_values": [int(status) for status in Status],
         "flag_meanings": meanings,
     }
-    return dataset
+    return dataset.transpose(*labels.values(), ...)

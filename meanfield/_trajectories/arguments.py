@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.clock import is_temporal, read_times
 from .._errors import ModelError, is_traced
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
@@ -83,6 +84,7 @@ def read_impulses(
 
 
 def check_times(ts: Any) -> Any:
+    ts = read_times(ts, "days")[0] if is_temporal(ts) else ts
     times = ts.copy() if type(ts) is np.ndarray and ts.dtype == float else as_floats(ts, "ts")
     known = known_value(times)
     if times.ndim != 1 or times.size == 0 or (times.size == 1 and known is not None and known[0]):

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _limits as limits
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.cutoff import pad_levels
 from .._model.ode import with_own_tracers
 from .._numerics.compiling import is_transformed
 from .arguments import check_times
 from .derivatives import differentiable_solve
-from .problem import MOST_SAVED, Problem
+from .problem import Problem
 from .review import TOO_MANY_SURFACES
 from .schedule import inspected
 from .solution import Outcome, Solution
@@ -55,7 +56,7 @@ def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
         if is_traced(code := solution.outcome.code) or int(code) != Status.CUT_OFF:
             return problem, solution
         cutoff, size = problem.dynamics.cutoff, solution.outcome.last_state.size
-        room = min(_MOST_GROWN, MOST_SAVED / problem.ts.size / 2)
+        room = min(_MOST_GROWN, limits.TRAJECTORY.most / problem.ts.size / 2)
         if not cutoff or not cutoff.free or 2 * size > room:
             return problem, solution
         problem = _with_levels(problem, cutoff.at_least(2 * cutoff.levels))

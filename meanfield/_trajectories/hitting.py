@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._display.tables import Shown, Table, entries, format_value
+from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError, Status, as_status, fail_when_run, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
@@ -47,8 +47,8 @@ class Hit(Shown):
         """The time, and each entry of the metrics or, for a model that has none, of the state."""
         import pandas as pd
 
-        names, values = zip(("time", self.time), *entries(self.metrics or {"x": self.x}))
-        return pd.Series(np.array(values), names)
+        values = {"time": self.time} | apart_from(["time"], entries(self.metrics or {"x": self.x}))
+        return pd.Series({name: float(value) for name, value in values.items()})
 
     def _table(self) -> Table:
         rows = list((self.metrics or {"x": self.x}).items())

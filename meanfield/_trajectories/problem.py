@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _limits as limits
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._numerics.arrays import EPS, finite_or_zero, uniform
@@ -25,7 +26,6 @@ _PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "at
 # Operations in which digits can cancel; the last three may hold any other.
 _CANCELLING = {"add", "sub", "reduce_sum", "dot_general", "scatter-add", "cumsum", "log", "sin"}
 _CANCELLING |= {"cos", "scan", "cond", "custom_jvp_call"}
-MOST_SAVED = 5e8
 _MOST_FOLLOWED = 64  # entries, each of which keeps its relative accuracy as it decays
 _JITTER = 1e-10  # far above rounding, and small enough for its effect to be linear
 _UNMOVED = 1e-12  # a switch's argument that changes by less than this share has not jumped
@@ -80,11 +80,7 @@ class Problem:
     def with_start(self) -> "Problem":
         """This problem with its start as an array, if that suits the other arguments."""
         x0 = self.dynamics.start if self.x0 is None else self.x0
-        if self.ts.size * x0.size > MOST_SAVED:
-            raise ModelError(
-                f"{self.ts.size} times of {x0.size} entries are over the limit of {MOST_SAVED:.0e} "
-                f"saved numbers. Ask for fewer times."
-            )
+        limits.TRAJECTORY.require(self.ts.size * x0.size, "Ask for fewer times.")
         if self.atol is not None and self.atol.shape not in ((), x0.shape):
             raise ModelError(f"atol has shape {self.atol.shape}, but a state has shape {x0.shape}.")
         return dataclasses.replace(self, x0=x0)
@@ -223,6 +219,8 @@ class Problem:
         traced, names = jax.make_jaxpr(
             lambda leaves, x: jax.tree.unflatten(structure, leaves).metrics(x), return_shape=True
         )(leaves, state)
+        entries = x.size + sum(metric.size for metric in names.values())
+        limits.TRAJECTORY.require(self.ts.size * entries, "Ask for fewer times or metrics.")
         values = Code(traced).run([*leaves, state], with_safe_powers)
         metrics = jax.tree.unflatten(jax.tree.structure(names), values)
         return Report(None if self.target is None else t, state, metrics)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._display import figures
-from .._display.tables import Shown, Table, entries, format_value
+from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
 from .._model.cutoff import edge_note
@@ -55,7 +55,15 @@ class Trajectory(Shown):
         import pandas as pd
 
         self._require_one()
-        columns = _states(self.model, self.xs, 1) | dict(entries(self.metrics, leading=1))
+        states, metrics = _states(self.model, self.xs, 1), dict(entries(self.metrics, leading=1))
+        # A named state is a metric too, unless the user gave another metric that name.
+        hidden = [
+            name
+            for name in states.keys() & metrics
+            if not np.array_equal(states[name], metrics[name], equal_nan=True)
+        ]
+        columns = apart_from(hidden, states.items(), "state") | metrics
+        columns = apart_from(["t"], columns.items())
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":

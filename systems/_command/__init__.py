@@ -11,6 +11,8 @@ from typing import Any
 
 from .catalogue import SYSTEMS, System
 
+_LARGEST = 1e18  # of any setting: beside it, a rate of 1 is lost in rounding
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -63,7 +65,26 @@ def _settings(system: System, words: Sequence[str]) -> dict[str, Any]:
         # The paper's rates by class mean nothing on another graph.
         given = {word.partition("=")[0] for word in words}
         texts["arrival"] = texts["arrival"] if "arrival" in given else "0.4"
-    return {name: _value(text) for name, text in texts.items()}
+    settings = {name: _value(text) for name, text in texts.items()}
+    for name, value in settings.items():
+        _check_size(name, value if isinstance(value, list) else [value])
+    return settings
+
+
+def _check_size(name: str, values: Sequence[Any]) -> None:
+    for value in values:
+        if isinstance(value, float) and not abs(value) <= _LARGEST:
+            raise ValueError(f"{name} is {value:g}, but must be a number of at most {_LARGEST:g}.")
+
+
+def _check_plot(path: Path) -> None:
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"Cannot write {path}: its folder does not exist, or it is one.")
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    known = FigureCanvasBase.get_supported_filetypes()
+    if (path.suffix[1:].lower() or "png") not in known:
+        raise ValueError(f"Cannot draw {path}: its ending must be one of {', '.join(known)}.")
 
 
 def _value(text: str) -> Any:
@@ -96,8 +117,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     system = SYSTEMS[options.system]
     try:
         settings = _settings(system, options.settings + more)
-        if options.plot and not options.plot.parent.is_dir():
-            raise ValueError(f"Cannot write {options.plot}: its folder does not exist.")
+        if options.vary:
+            _check_size(*options.vary)
+        if options.plot:
+            _check_plot(options.plot)
         _keep_compiled_code()
         from .reports import report_on
 
@@ -109,6 +132,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if options.plot:
             report.save_plot(options.plot)
+    except KeyboardInterrupt:
+        return 130
+    except (ArithmeticError, MemoryError) as error:
+        print(f"meanfield: The settings are too extreme ({error!r:.80}).", file=sys.stderr)
+        return 2
     except (ValueError, OSError, RuntimeError) as error:
         print(f"meanfield: {error}", file=sys.stderr)
         return 1 if isinstance(error, RuntimeError) else 2

@@ -5,6 +5,7 @@ from typing import Any
 import meanfield as mf
 import systems
 
+from .. import _limits as limits
 from .._arguments import whole
 from .report import Report, diagram_report, equilibria_report
 
@@ -19,7 +20,8 @@ def _csma(graph: Any, **settings: Any) -> systems.CSMA:
 
 def _asip(arrival: Any, gates: Any, sites: Any) -> systems.ASIP:
     if isinstance(gates, float):
-        gates = [gates] * whole(10 if sites is None else sites, "sites")
+        limits.SITES.require(count := whole(10 if sites is None else sites, "sites"), "Use fewer.")
+        gates = [gates] * count
     elif sites is not None:
         raise ValueError("Give sites with one rate for all gates, or else a list of gates alone.")
     return systems.ASIP(arrival, gates)

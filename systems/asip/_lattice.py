@@ -1,6 +1,8 @@
 """Exact simulation: of one lattice a site at a time, and of the mean of several by events."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,15 +11,14 @@ from jax import Array
 
 import meanfield as mf
 
-from .._arguments import numbers, seeds, whole
+from .. import _limits as limits
+from .._arguments import numbers, whole
 from .._figures import axes
+from .._replicas import read_replicas, run_replicas
 from ._tandem import Tandem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_NUMBERS = 1e8
-_MOST_COUNTS = 1e7
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,19 +46,19 @@ def simulate(lattice: Tandem, ts: Any, seed: int, replicas: int) -> LatticeRun:
     times, gates, replicas = (
         numbers(ts, "ts"),
         np.asarray(lattice.gates),
-        whole(replicas, "replicas"),
+        read_replicas(replicas),
     )
     if times.size < 2 or not np.isfinite(times).all() or np.any(np.diff(times) < 0):
         raise mf.ModelError("ts must list the start and the times to report, finite and sorted.")
     expected = float(lattice.arrival) * (times[-1] - times[0])
-    if (size := replicas * (expected + times.size * gates.size)) > _MOST_NUMBERS:
-        raise mf.ModelError(
-            f"The run would hold {size:.1e} particles and counts, over the limit of "
-            f"{_MOST_NUMBERS:.0e}. Shorten it, or save fewer times."
-        )
-    runs = [_run(random, expected, gates, times) for random in seeds(seed, replicas)]
+    limits.LATTICE_RUN.require(
+        replicas * (expected + times.size * gates.size), "Shorten it, or save fewer times."
+    )
+    runs = run_replicas(lambda r: _run(r, expected, gates, times), seed, replicas, "simulate")
+    runs += [_unfinished(np.zeros((times.size, gates.size)), 0, 0)] * (replicas - len(runs))
     xs, draining = (np.stack([run[i] for run in runs]) for i in (0, 1))
     first = np.where(xs.any(axis=2), np.argmax(xs > 0, axis=2) + 1, np.inf)
+    first = np.where(np.isnan(xs).any(axis=2), np.nan, first)
     metrics = {
         "occupancy": xs,
         "load": xs.sum(axis=2),
@@ -79,11 +80,20 @@ def simulate(lattice: Tandem, ts: Any, seed: int, replicas: int) -> LatticeRun:
     )
 
 
-def _run(random: np.random.Generator, expected: float, gates: np.ndarray, ts: np.ndarray) -> tuple:
+def _unfinished(counts: np.ndarray, sites: int, events: int) -> tuple:
+    """A run that has passed only its first `sites`, which the later ones do not affect."""
+    counts = np.where(np.arange(counts.shape[1]) < sites, counts, np.nan)
+    return counts, np.full(len(counts), np.nan), np.zeros(0), np.zeros(0), events
+
+
+def _run(
+    random: np.random.Generator, expected: float, gates: np.ndarray, ts: np.ndarray
+) -> Iterator[tuple[float, Callable]]:
     entered = np.sort(random.uniform(ts[0], ts[-1], random.poisson(expected)))
     reached, counts = entered, np.zeros((ts.size, gates.size), int)
     events = entered.size
     for site, gate in enumerate(gates):
+        yield site / gates.size, functools.partial(_unfinished, counts, site, events)
         # A gate has no memory, so its clock may restart whenever particles reach it. It is heard
         # if it rings before the next come, and then releases all that are waiting.
         rings = reached + random.standard_exponential(reached.size) / gate
@@ -94,7 +104,8 @@ def _run(random: np.random.Generator, expected: float, gates: np.ndarray, ts: np
     newest_leaves = np.append(ts[0], reached)[np.searchsorted(entered, ts, "right")]
     ends = np.flatnonzero(reached < np.append(entered[1:], ts[-1]))
     busy = reached[ends] - entered[np.append(0, ends + 1)[:-1]]
-    return counts, np.maximum(newest_leaves - ts, 0), reached - entered, busy, events
+    result = counts, np.maximum(newest_leaves - ts, 0), reached - entered, busy, events
+    yield 1.0, lambda: result
 
 
 class Lattices(mf.Process):
@@ -128,8 +139,5 @@ class Lattices(mf.Process):
 
 
 def lattices(lattice: Tandem, n: Any) -> Lattices:
-    if (n := whole(n, "n")) * lattice.gates.size > _MOST_COUNTS:
-        raise mf.ModelError(
-            f"n × sites is over the limit of {_MOST_COUNTS:.0e}. Use replicas instead."
-        )
+    limits.LATTICES.require((n := whole(n, "n")) * lattice.gates.size, "Use replicas instead.")
     return Lattices(lattice, n)

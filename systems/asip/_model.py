@@ -10,6 +10,7 @@ from jax import Array
 import meanfield as mf
 
 from .._arguments import number, numbers, whole
+from .._limits import SITES
 from . import _limits
 from ._lattice import LatticeRun, Lattices, lattices, simulate
 from ._moments import Covariances, Flux
@@ -44,7 +45,7 @@ class ASIP(Tandem):
     @classmethod
     def balanced(cls, arrival: Any, profile: Callable[[float], float], sites: int) -> "ASIP":
         """The lattice (55), where site k holds a particle for profile(k/n)/n on average."""
-        n = whole(sites, "sites")
+        SITES.require(n := whole(sites, "sites"), "Its limits() hold for any larger number.")
         return cls(arrival, n / _limits.profile_values(profile, np.arange(1, n + 1) / n))
 
     def reduction(self) -> Flux:
@@ -86,5 +87,8 @@ class ASIP(Tandem):
         return _limits.plot_limits(self, observable, ax)
 
     def simulate(self, ts: Any, seed: int = 0, replicas: int = 1) -> LatticeRun:
-        """Simulate the lattice exactly, from empty at `ts[0]`. The same seed gives the same run."""
+        """Simulate the lattice exactly, from empty at `ts[0]`. The same seed gives the same run.
+
+        Ctrl-C returns what is done, with NaN for the rest.
+        """
         return simulate(self, ts, seed, replicas)

@@ -8,9 +8,8 @@ from jax import Array, lax
 
 import meanfield as mf
 
+from .. import _limits as limits
 from ._tandem import Tandem, mean_drift
-
-_MOST_SITES = 2000  # for covariances
 
 
 class Flux(mf.Reduction):
@@ -57,11 +56,10 @@ class Covariances(mf.Model):
     gates: Array = mf.rate(positive=True)
 
     def __check_init__(self) -> None:
-        if self.gates.size > _MOST_SITES:
-            raise mf.ModelError(
-                f"Covariances of {self.gates.size} sites are over the limit of {_MOST_SITES}. "
-                f"Early sites do not feel later ones, so a shorter lattice has the same."
-            )
+        limits.COVARIANCE_SITES.require(
+            self.gates.size,
+            "Early sites do not feel later ones, so a shorter lattice has the same.",
+        )
 
     def initial_state(self) -> Array:
         return jnp.zeros((self.gates.size + 1, self.gates.size))

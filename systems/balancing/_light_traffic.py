@@ -11,12 +11,11 @@ import numpy as np
 
 import meanfield as mf
 
+from .. import _limits as limits
 from .._arguments import whole
 from .._tolerances import LAST_DIGITS
 
 Contribution = Callable[[tuple[int, ...], int], Any]
-
-_MOST_STEPS = 3e7  # orbits times queues: a few minutes, and about 2 GB
 
 
 def _local_choice(n: tuple[int, ...], i: int) -> Fraction:
@@ -44,11 +43,9 @@ def light_traffic_series(
     endless = max(order + 1, 5)
     size = endless if ring is None else whole(ring, "ring")
     size = min(size, endless) if contribution is None else size
-    if (steps := math.comb(size + order, order) // 2) > _MOST_STEPS:
-        raise mf.ModelError(
-            f"Order {order} on {size} queues takes about {steps:.1e} steps, over the limit of "
-            f"{_MOST_STEPS:.0e}. Lower the order or the ring's size."
-        )
+    limits.SERIES_STEPS.require(
+        math.comb(size + order, order) // 2, "Lower the order or the ring's size."
+    )
     local = ring is None or contribution is None
     mirrored = _check(function, size, order, local)
     states, up, down = _orbits(size, order, mirrored)

@@ -15,15 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-import meanfield as mf
-
+from .. import _limits as limits
 from .._tolerances import NEAR_ZERO, TINY
 from ._queues import Solved
 
 _REACH = 63  # the greatest difference between neighbours; the chance falls like 0.6^d on a ring
 _GAPS = np.arange(-_REACH, _REACH + 1)
 _SHORTER = (np.sign(_GAPS) + 1) / 2
-_MOST_LEVELS = 2048
 _MOST_ROUNDS = 8000  # of 50 sweeps; they grow like 1/(1 − ρ)
 _SETTLED = 1e-13  # the relative change in a round at which the iteration ends
 _LEAST_EXTRAPOLATED = 1e-12  # the ratio of two smaller changes is mostly rounding
@@ -35,11 +33,7 @@ _LEAST_LOAD = 1e-40  # at exactly 0 no queue is long, and the conditional laws w
 @functools.lru_cache(4)
 def packing(levels: int) -> tuple[np.ndarray, np.ndarray]:
     """The shorter and the longer length of each unordered pair."""
-    if levels > _MOST_LEVELS:
-        raise mf.ModelError(
-            f"{levels} levels make {levels * (levels + 1) // 2:,} states, too many to list: the "
-            f"limit is {_MOST_LEVELS} levels. The equilibrium's metrics need no list."
-        )
+    limits.PAIR_LEVELS.require(levels, "The equilibrium's metrics need no list.")
     high, low = np.tril_indices(levels)
     return low.astype(np.int32), high.astype(np.int32)
 

@@ -8,11 +8,11 @@ from jax import Array
 
 import meanfield as mf
 
+from .. import _limits as limits
 from .._arguments import whole
 from ._pair_equilibrium import packing
 from ._queues import queue_metrics
 
-_MOST_QUEUES = 100_000_000
 _ARRIVAL = 0
 
 
@@ -120,10 +120,8 @@ def graph_queues(model: Any, n: Any) -> GraphQueues:
     """On the networkx graph `n`, or else on a ring or a fixed random regular graph of that size."""
     if not hasattr(n, "adj"):
         n, degree = whole(n, "n", max(2, model.degree + (model.degree != 2))), model.degree
-        if n > (most := _MOST_QUEUES if degree == 2 else _MOST_QUEUES // (20 * degree)):
-            raise mf.ModelError(
-                f"n is {n:,}, over the limit of {most:,} queues of degree {degree}."
-            )
+        limit, size = (limits.RING, n) if degree == 2 else (limits.GRAPH, n * degree)
+        limit.require(size, "Use a smaller n.")
         if degree == 2:
             return GraphQueues(model, n, None, None)
         if n * degree % 2:

@@ -1,19 +1,21 @@
 """The queue whose server slows down after each busy period, by equation (2)."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 import meanfield as mf
 
-from .._arguments import seeds, whole
+from .. import _limits as limits
+from .._arguments import whole
+from .._replicas import read_replicas, run_replicas
 from ._busy_period import time_law
 from ._run import ControlledRun
 
 _CHUNK = 2**15
-_MOST_PERIODS = 2e7
 _CHECKED = 1e-6, 1e12  # in mean gaps between arrivals: the lengths at which phi is checked
 _RISE_SLACK = 1e-12  # the share by which a decreasing phi may rise through rounding
 
@@ -85,12 +87,12 @@ class ControlledQueue:
 
         An event is one customer, from arrival to departure. In the limit a busy period has no
         finite mean, so the budget ends one of them early; the result's `cut_short` says how early.
+        Ctrl-C ends the budget there and then.
         """
-        events, generators = whole(events, "events"), seeds(seed, whole(replicas, "replicas"))
-        runs, total = [], 0
-        for random in generators:
-            runs.append(self._run(random, events, _MOST_PERIODS - total))
-            total += len(runs[-1][0])
+        events, replicas = whole(events, "events"), read_replicas(replicas)
+        limits.CUSTOMERS.require(events * replicas, "Lower events or replicas.")
+        room = [limits.BUSY_PERIODS.most]  # which the replicas share
+        runs = run_replicas(lambda r: self._run(r, events, room), seed, replicas, "simulate")
         lengths, loads, budgets = np.concatenate([periods for periods, _ in runs]).T
         replica = np.repeat(np.arange(len(runs)), [len(periods) for periods, _ in runs])
         spread = sum(float(law.var() / law.mean() ** 2) for law in (self.arrival, self.service))
@@ -98,8 +100,8 @@ class ControlledQueue:
         return ControlledRun(lengths, loads, replica, cut, events, budgets, gap, spread)
 
     def _run(
-        self, random: np.random.Generator, events: int, room: float
-    ) -> tuple[np.ndarray, float]:
+        self, random: np.random.Generator, events: int, room: list[int]
+    ) -> Iterator[tuple[float, Callable]]:
         """The length, load and remaining budget of each finished period, and the unfinished work.
 
         The rate changes only after a period of record length. Between records the work is a random
@@ -124,20 +126,22 @@ class ControlledQueue:
             budgets = np.append(begun, left - 1 - ends[:kept])
             load = np.full(kept, rate / (rate + record[1]))
             periods.append(np.column_stack([lengths[:kept], load, budgets[:-1]]))
-            used, begun, room = (
-                ends[kept - 1] + 1 if longer.size else sizes.size,
-                budgets[-1],
-                room - kept,
-            )
+            used, begun = ends[kept - 1] + 1 if longer.size else sizes.size, budgets[-1]
+            room[0] -= kept
             if longer.size:
                 record = float(lengths[kept - 1]), self._margin(float(lengths[kept - 1]), record)
             backlog = walk[used - 1] - lows[used]
             served = work[used - 1] - (work[ends[kept - 1]] if kept else 0.0)
             gaps, sizes, left = gaps[used:], sizes[used:], left - used
-            if room < 0:
+            if room[0] < 0:
                 raise mf.SolverError(
-                    f"The run passed {_MOST_PERIODS:.0e} busy periods. Lower events or replicas; "
-                    f"`partial` has this replica's lengths.",
+                    f"The run passed {limits.BUSY_PERIODS.most:,} busy periods. Lower events or "
+                    f"replicas; `partial` has this replica's lengths.",
                     np.concatenate(periods)[:, 0],
                 )
-        return np.concatenate(periods), served
+            yield 1 - left / events, functools.partial(_so_far, periods, len(periods), served, left)
+
+
+def _so_far(periods: list, count: int, served: float, left: int) -> tuple[np.ndarray, float]:
+    """With the budgets that the periods had, if the last `left` events never come."""
+    return np.concatenate(periods[:count]) - [0, 0, left], served

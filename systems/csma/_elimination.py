@@ -16,14 +16,13 @@ from jax import Array, lax
 
 import meanfield as mf
 
+from .. import _limits as limits
 from .._tolerances import NEGLIGIBLE
 from ._graph import Graph
 
-_MOST_CLASSES = 2500
 # A Jacobian takes classes² × sets operations, and this many take some seconds and under 2 GB.
 _MOST_WORK = 6e7
 _MOST_SETS = 20_000
-_MOST_LISTED = 1e6  # independent sets, each a row of an array
 
 
 class Plan(NamedTuple):
@@ -38,8 +37,7 @@ class Plan(NamedTuple):
 @functools.lru_cache(16)
 def plan(graph: Graph) -> Plan:
     n = len(graph.classes)
-    if n > _MOST_CLASSES:
-        raise mf.ModelError(f"The graph has {n} classes, over the limit of {_MOST_CLASSES}.")
+    limits.CLASSES.require(n, "Merge classes that have the same neighbours.")
     neighbours: list[set[int]] = [set() for _ in range(n)]
     for a, b in graph.edges:
         neighbours[a].add(b)
@@ -146,11 +144,8 @@ def unblocked(graph: Graph, weights: Array) -> Array:
 def independent_sets(graph: Graph) -> np.ndarray:
     """Every independent set, as a row of zeros and ones."""
     steps = plan(graph)
-    if (count := np.exp(log_partition(graph, jnp.ones(len(steps.order))))) > _MOST_LISTED:
-        raise mf.ModelError(
-            f"There are {count:.2g} activity states, over the limit of 1e6 for a list. "
-            f"throughput_map gives their marginals."
-        )
+    count = np.exp(log_partition(graph, jnp.ones(len(steps.order))))
+    limits.ACTIVITY_STATES.require(float(count), "throughput_map gives their marginals.")
     rows, at = np.zeros((1, len(steps.order)), np.int8), np.zeros(1, int)
     for v, silent, sending in zip(steps.order, steps.silent, steps.sending):
         may = sending[at] >= 0

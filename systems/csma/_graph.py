@@ -9,6 +9,8 @@ import numpy as np
 
 import meanfield as mf
 
+from .._arguments import labelled
+
 
 @dataclasses.dataclass(frozen=True)
 class Graph:
@@ -24,7 +26,7 @@ class Graph:
 
     def ordered(self, value: Any, name: str) -> Any:
         """A dictionary by class as a list in the order of the classes; other values unchanged."""
-        if not isinstance(value, Mapping):
+        if not isinstance(value := labelled(value), Mapping):
             return value
         if unknown := [label for label in value if label not in self.classes]:
             raise mf.ModelError(f"{name} names the unknown class {unknown[0]!r}.")
@@ -47,7 +49,9 @@ def read_graph(graph: Any, values: list[Any]) -> Graph:
         labels = sorted(labels) if set(labels) == set(range(len(labels))) else labels
     else:
         pairs = _pairs(graph)
-        labels = _labels(list(dict.fromkeys(end for pair in pairs for end in pair)), values)
+        labels = _labels(
+            list(dict.fromkeys(end for pair in pairs for end in pair)), [*map(labelled, values)]
+        )
     if not labels:
         raise mf.ModelError("The graph has no classes.")
     position = {label: i for i, label in enumerate(labels)}
@@ -65,7 +69,26 @@ def read_graph(graph: Any, values: list[Any]) -> Graph:
     return Graph(tuple(labels), tuple(sorted(edges)))
 
 
+def _edge_rows(table: Any) -> list[tuple]:
+    """The pairs in a DataFrame: its two columns, or those that are named as the ends."""
+    table = table.dropna(how="all").dropna(how="all", axis=1)
+    if table.index.equals(table.columns) and table.columns.dtype.kind not in "iu":
+        raise mf.ModelError("graph is an adjacency table. Use networkx.from_pandas_adjacency.")
+    names = {str(name).strip().casefold(): name for name in table.columns}
+    for ends in (("source", "target"), ("from", "to")):
+        if set(ends) <= set(names):
+            table = table[[names[end] for end in ends]]
+            break
+    if table.shape[1] != 2 or table.isna().any(axis=None):
+        raise mf.ModelError(
+            "A table of edges needs two full columns, or two that are named source and target."
+        )
+    return [tuple(row) for row in table.convert_dtypes().to_numpy(object).tolist()]
+
+
 def _pairs(edges: Any) -> list[tuple]:
+    if hasattr(edges, "columns"):
+        return _edge_rows(edges) if len(edges) else []
     try:
         pairs = [tuple(edge.tolist() if hasattr(edge, "tolist") else edge) for edge in edges]
     except TypeError:

@@ -1,7 +1,7 @@
 """`CSMA`: the network, with all that follows from its equilibrium."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,8 +31,9 @@ class CSMA(Network):
     times N_c/λ_c) and, with finite buffers, `loss_rate`.
 
     Args:
-        graph: a networkx graph, or a list of edges. `classes` gives the order of the classes.
-        arrival: λ, for a whole class. Each rate is a number, a list, or a dictionary by class.
+        graph: a networkx graph, or a list or table of edges. `classes` gives the classes' order.
+        arrival: λ, for a whole class. Each rate is a number, a list, or a dictionary or a
+            Series by class.
         backoff: ν, for a whole class.
         transmission: μ.
         share: p, each class's share of the nodes; by default equal.
@@ -77,6 +78,12 @@ class CSMA(Network):
         self.levels = None if levels is None else whole(levels, "levels", 2)
         self.buffer = None if buffer is None else whole(buffer, "buffer")
         self.backoff_factor = backoff_factor
+
+    def replace(self, /, **params: Any) -> Self:
+        """As for any model. A rate may be given by class."""
+        if "graph" not in params:
+            params = {name: self.graph.ordered(value, name) for name, value in params.items()}
+        return super().replace(**params)
 
     def reduction(self) -> FixedPoint:
         return fixed_point(self)

@@ -11,6 +11,7 @@ from jax import Array
 
 import meanfield as mf
 
+from .. import _limits as limits
 from .._arguments import is_known
 from .._tolerances import NEAR_ZERO, NEGLIGIBLE
 from ._elimination import plan, unblocked
@@ -35,6 +36,8 @@ class Network(mf.Unbounded):
     def __check_init__(self) -> None:
         if is_known(self.share) and abs((total := np.asarray(self.share).sum()) - 1) > NEGLIGIBLE:
             raise mf.ModelError(f"The shares sum to {total:.10g}, but must sum to 1.")
+        entries = len(self.classes) * self.cutoff
+        limits.BUFFERS.require(entries, "Leave out buffer and levels, for queues without end.")
         plan(self.graph)  # refuses a graph that is too wide
         self._factors(self.cutoff)
 
@@ -131,7 +134,9 @@ def last_factor(function: Callable[[float], float] | None) -> float:
 
 @functools.lru_cache(64)
 def _tabulated(function: Callable[[float], float] | None, levels: int) -> np.ndarray:
-    if function is not None and not callable(function):
+    if function is None:
+        return np.sign(np.arange(levels, dtype=float))
+    if not callable(function):
         raise mf.ModelError("backoff_factor must be a function of the number of packets.")
     values = np.array([0.0, *(_factor(function, n) for n in range(1, levels))])
     if (bad := np.flatnonzero(~(values[1:] > 0) | np.isinf(values[1:]))).size:

@@ -11,13 +11,12 @@ from jax.scipy.special import gammaln, xlogy
 
 import meanfield as mf
 
+from .. import _limits as limits
 from .._arguments import is_known, per_class
 from .._arithmetic import take
 from .._tolerances import SERIES_RADIUS
 from ._occupancy import occupancy
 from ._states import list_states
-
-_MOST_CAPACITY = 1_000_000
 
 
 class Network(mf.Model):
@@ -30,11 +29,10 @@ class Network(mf.Model):
     service: Array = mf.rate()
 
     def __check_init__(self) -> None:
-        if self.capacity > _MOST_CAPACITY:
-            raise mf.ModelError(
-                f"capacity is {self.capacity:,}, over the limit of {_MOST_CAPACITY:,}. Scale the "
-                f"capacity and the arrivals down together, and use large_capacity_limit()."
-            )
+        limits.CAPACITY.require(
+            self.capacity,
+            "Scale the capacity and the arrivals down together, and use large_capacity_limit().",
+        )
         if is_known(self):
             stuck = np.flatnonzero(
                 (np.asarray(self.transfer) == 0) & (np.asarray(self.service) == 0)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-import meanfield as mf
+from .. import _limits as limits
 
 # States times classes. The tables and a solver's stages then take about 1 GB.
-_MOST_ENTRIES = 3_000_000
 
 
 class States(NamedTuple):
@@ -33,12 +32,11 @@ def count_states(demand: tuple[int, ...], capacity: int) -> int:
 @functools.lru_cache(4)
 def list_states(demand: tuple[int, ...], capacity: int) -> States:
     size = count_states(demand, capacity)
-    if size * len(demand) > _MOST_ENTRIES:
-        raise mf.ModelError(
-            f"A node has {size:,} states, too many to list: the limit with {len(demand)} classes "
-            f"is {_MOST_ENTRIES // len(demand):,}. Equilibria, their kind, metrics and "
-            f"sensitivities need no list; for trajectories, x or eigenvalues, lower the capacity."
-        )
+    limits.NODE_STATES.require(
+        size * len(demand),
+        "Equilibria, their kind, metrics and sensitivities need no list; for trajectories, x or "
+        "eigenvalues, lower the capacity.",
+    )
     counts, free = np.zeros((0, 1), np.int64), np.array([capacity])
     for need in demand:
         choices = free // need + 1

@@ -68,12 +68,12 @@ def test_errors_on_simulated_data_match_the_spread_of_the_estimates():
     [
         ({"I": ts[1:]}, ["beta"], "25 times"),
         (pd.DataFrame({"I": ts[1:]}), ["beta"], "25 times"),
-        (pd.DataFrame({"I": ts}, pd.Index(ts[::-1], name="t")), ["beta"], "other times"),
+        (pd.DataFrame({"I": ts}, pd.Index(2 * ts, name="t")), ["beta"], "other times"),
         ({"J": ts}, ["beta"], "Unknown metric"),
         ({"I": ts}, ["bet"], "Did you mean"),
         ({"I": ts}, [], "at least one"),
         ({"I": ts * np.nan}, ["beta"], "all gaps"),
-        ({"I": ["1,5"] * 25}, ["beta"], "numbers"),
+        ({"I": ["some"] * 25}, ["beta"], "numbers"),
         ({"I": ts}, {"beta": (3, 1)}, "crossed"),
     ],
 )

@@ -62,6 +62,8 @@ def test_a_jump_that_would_go_negative_is_not_made():
     sim = mf.simulate(pairs, 7, [0, 1e3])
     assert sim.xs[0, -1] == pytest.approx(1 / 7)
     assert "not made" in repr(sim)
+    ends = mf.simulate(pairs, 1, [0, 1e15], replicas=100, x0=[3]).absorbed  # one jump, at rate 9
+    assert scipy.stats.kstest(9 * ends, "expon").pvalue > 0.001
 
 
 def test_rates_may_depend_on_the_size():
@@ -105,8 +107,29 @@ def test_a_schedule_of_steps_is_exact():
     sim = mf.simulate(servers, 10, ts, replicas=1000, schedule=schedule)
     mean = mf.integrate(servers, ts, schedule=schedule).xs  # the counts are Poisson
     assert np.all(np.abs(sim.xs.mean(axis=0) - mean) <= 4 * np.sqrt(np.abs(mean) / 1e4))
-    with pytest.raises(mf.ModelError, match="only steps"):
-        mf.simulate(servers, 10, ts, schedule={"arrival": lambda t: jnp.maximum(t, 1.9)})
+
+
+def seasons(t):
+    """A wave that touches zero, a short bump, and a step."""
+    return 2 + 2 * jnp.sin(7 * t) + 300 * jnp.exp(-(((t - 1.3) / 0.002) ** 2)) + 3 * (t > 0.4)
+
+
+def test_a_smooth_schedule_is_exact():
+    ts, inputs = np.linspace(0, 2, 7), {"schedule": {"arrival": seasons}}
+    counts = np.round(5 * mf.simulate(servers, 5, ts, replicas=1500, **inputs).xs[:, 1:, 0])
+    for t, seen in zip(ts[1:], counts.T):  # they are Poisson
+        s = np.linspace(0, t, 100_001)
+        mean = 5 * np.trapezoid(seasons(s) * np.exp(s - t), s)
+        assert abs(seen.mean() - mean) < 4 * np.sqrt(mean / 1500)
+        assert seen.var() == pytest.approx(mean, rel=0.15)
+    fine = mf.simulate(servers, 5, np.linspace(0, 2, 601), replicas=3, **inputs)
+    assert_array_equal(np.round(5 * fine.xs[:, 100::100, 0]), counts[:3])
+
+
+def test_a_rate_that_outruns_its_schedule_is_refused():
+    fast = mf.population([[1]], lambda x, p: [jnp.sin(p.clock) ** 20], [0], {"clock": 0})
+    with pytest.raises(mf.SolverError, match="varies quickly"):
+        mf.simulate(fast, 1000, [0, 1], schedule={"clock": lambda t: 1e5 * (1 + t)})
 
 
 def test_a_cut_off_grows_or_is_reported():

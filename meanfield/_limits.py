@@ -1,0 +1,49 @@
+"""The greatest sizes that the engine takes on. docs/limits.md prints this table."""
+
+from typing import NamedTuple
+
+from ._errors import ModelError
+
+
+class Limit(NamedTuple):
+    """The `most` of something that a call takes on, where more would hang it or fill the memory.
+
+    >>> Limit(1000, "sites of a ring").require(5000, "Use a smaller ring.")
+    Traceback (most recent call last):
+    meanfield._errors.ModelError: 5,000 sites of a ring are over the limit of 1,000. Use a smaller ring.
+    """  # noqa: E501
+
+    most: int
+    what: str
+
+    def require(self, size: float, remedy: str) -> None:
+        """Raise a `ModelError` if `size` is over the limit. Call it before allocating."""
+        if size > self.most:
+            count = f"{size:,.0f}" if size < 1e15 else f"{float(size):.3g}"
+            raise ModelError(f"{count} {self.what} are over the limit of {self.most:,}. {remedy}")
+
+
+# Memory: a solver holds a few dozen copies of a state, and a result is copied once or twice.
+LEVELS = Limit(10_000_000, "levels of a fixed cut-off")
+GROWN_LEVELS = Limit(3 * 2**19, "levels of a cut-off that grows to hold a start")
+METRICS = Limit(50_000_000, "entries of all the metrics at one state")
+TRAJECTORY = Limit(500_000_000, "numbers in a trajectory (times × entries of state and metrics)")
+SIMULATION = Limit(200_000_000, "numbers in a simulation (replicas × times × entries)")
+SWEEP = Limit(200_000_000, "numbers in a sweep (points × entries)")
+SENSITIVITY = Limit(200_000_000, "derivatives in a sensitivity (entries × parameters)")
+START_ENTRIES = Limit(50_000_000, "numbers in the starts of basins (starts × entries)")
+
+# Time: each of these is a call from Python, or a compilation.
+REPLICAS = Limit(2_000_000, "replicas")
+STARTS = Limit(1_000_000, "starts of basins")
+SIZES = Limit(1_000, "combinations of sizes in a sweep")
+SCHEDULE = Limit(1_000_000, "pieces of a schedule in a simulation")
+
+# Dense matrices, whose time grows with the cube of these.
+SEARCH = Limit(2_500, "unknowns in a search for all equilibria")
+HESSIAN = Limit(2_500, "states of a Hessian")
+CONTINUATION = Limit(1_500, "unknowns in a continuation")
+SADDLE = Limit(1_500, "states of a saddle's paths")
+REFINED = Limit(2_500, "states of a refinement at an equilibrium")
+REFINED_TWICE = Limit(128, "states of a refinement to order 2")
+REFINED_PATH = Limit(300, "states of a refinement along a trajectory")
