@@ -23,6 +23,9 @@ def plot_sweep(dataset: "xr.Dataset", ax: "Axes | None" = None, show: str | None
     One parameter gives lines, and two give a map, or a line for each of a few values of the second.
     A map of a count, `"kind"` or `"status"` is a phase diagram. Points with no value are grey.
     """
+    from .._display.netcdf import with_own_names
+
+    dataset = with_own_names(dataset)
     dims = [str(dim) for dim in dataset["status"].dims if dataset.sizes[dim] > 1]
     if len(dims) not in (1, 2):
         raise ModelError(

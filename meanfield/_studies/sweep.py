@@ -133,6 +133,8 @@ def _dataset(
 ) -> "xr.Dataset":
     import xarray as xr
 
+    from .._display.netcdf import savable
+
     axes = {labels[name]: v for name, v in [*grid.sizes.items(), *zip(grid.names, grid.values)]}
     lengths: dict[str, int] = {}
     for key, (_, dims, _) in layout.items():
@@ -158,4 +160,4 @@ def _dataset(
         "flag_values": [int(status) for status in Status],
         "flag_meanings": meanings,
     }
-    return dataset.transpose(*labels.values(), ...)
+    return savable(dataset.transpose(*labels.values(), ...))

@@ -28,6 +28,9 @@ def sweep_table(dataset: "xr.Dataset", show: str | Sequence[str] | None = None) 
     """
     import pandas as pd
 
+    from .._display.netcdf import with_own_names
+
+    dataset = with_own_names(dataset)
     known, status = [str(name) for name in dataset.data_vars], dataset["status"]
     names = [show] if isinstance(show, str) else list(show or known)
     for name in names:

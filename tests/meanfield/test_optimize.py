@@ -1,8 +1,12 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import networkx as nx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from zoo import sis
 
 import meanfield as mf
 from systems import ASIP, CSMA, RandomChoice
@@ -82,3 +86,19 @@ def test_an_unstable_optimum_is_pointed_out():
 def test_bad_input(bounds, constraints, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.optimize(queue, cost, bounds, constraints)
+
+
+def test_threads_leave_the_warning_filters_alone():
+    def best(target):
+        def distance(eq):
+            return (eq.metrics["I"] - eq.model.params.gamma) ** 2
+
+        model = sis.replace(gamma=target)
+        return mf.optimize(model, distance, {"beta": (1, 10)}).params["beta"]
+
+    best(0.6)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(best, targets := np.linspace(0.6, 0.8, 8)))
+    assert warnings.filters == before
+    assert_allclose(found, targets / (1 - targets), rtol=1e-4)

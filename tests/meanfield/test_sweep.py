@@ -61,19 +61,27 @@ def test_whole_vectors_as_values():
     assert_allclose(grid.throughput, grid.arrival_values)
 
 
+def test_a_table_has_a_row_for_each_point():
+    table = mf.sweep_table(mf.sweep(pair, {"arrival": [[0.1, 0.2], [0.3, 0.1], [2, 2]]}))
+    assert list(table.status) == ["ok", "ok", "no equilibrium"]
+    assert_allclose(table["throughput[1]"][:2], table["arrival[1]"][:2])
+
+
 def test_values_that_the_model_refuses_get_a_status():
     grid = mf.sweep(pair, {"share[0]": [0.25, 0.5, 0.75], "arrival": [-0.1, 0.2]})
     assert_array_equal(grid.status != mf.Status.INVALID_INPUT, [[0, 0], [0, 1], [0, 0]])
 
 
 def test_ctrl_c_keeps_the_points_that_are_done():
-    mf.sweep(cubic, {"r": [0.0], "speed": [1]}, count=True)
+    mf.sweep(cubic, {"r": [0.0], "speed": [1]}, count=True, stability=True)
     threading.Timer(1.5, _thread.interrupt_main).start()
     with pytest.warns(UserWarning, match="Interrupted"):
-        grid = mf.sweep(cubic, {"r": np.linspace(1, 2, 100_000), "speed": [1]}, count=True)
+        values = {"r": np.linspace(1, 2, 100_000), "speed": [1]}
+        grid = mf.sweep(cubic, values, count=True, stability=True)
     done = grid.status.values == mf.Status.OK
     assert done.any() and (grid.status.values[~done] == mf.Status.INTERRUPTED).all()
     assert_array_equal(np.isfinite(grid.x[..., 0]), done)
+    assert_array_equal(grid.kind != "", done)
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
@@ -108,6 +116,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     ):
         remote = mf.sweep(model, grid, client)
         runs = mf.simulate(model, 50, ts, replicas=5, executor=client)
+        interrupt = threading.Timer(2, _thread.interrupt_main)
+        with pytest.warns(UserWarning, match="Interrupted"):
+            interrupt.start()
+            mf.simulate(model, 10**6, [0, 1e9], replicas=2, executor=client)
+        assert client.submit(abs, -1).result(timeout=120) == 1  # so a worker is free again
     assert os.path.exists(flag)
     xr.testing.assert_identical(remote, mf.sweep(model, grid))
     assert_allclose(remote.S, 1 / remote.beta)

@@ -95,3 +95,23 @@ def test_a_second_run_compiles_nothing_new(tmp_path):
     first = run()
     assert first[2] and not first[1]
     assert run() == first
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "asip sites=1e12",
+        "asip arrival=inf",
+        "csma buffer=1e10",
+        "csma backoff=1e30",
+        "controlled-queue replicas=1e9",
+        "local-choice levels=1e10",
+        "random-choice load=nan",
+        "loss-network --vary arrival[0]=0:inf",
+        "loss-network --plot x.xyz",
+    ],
+)
+def test_what_is_too_much_is_one_line_before_any_solving(capsys, words):
+    assert main(words.split()) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)

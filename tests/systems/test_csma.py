@@ -3,6 +3,7 @@ import itertools
 import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -234,3 +235,14 @@ def test_a_stiff_run_and_its_gradient_end_at_those_of_the_equilibrium():
     exact = jax.value_and_grad(lambda load: mf.equilibrium(network(load)).metrics["mean_queue"][0])
     assert_allclose([value, gradient], exact(0.4), rtol=1e-7)
     assert steps < 2000
+
+
+def test_tables_and_series_are_read_by_their_labels():
+    edges = pd.DataFrame({"fr": ["a", "b"], "to": ["b", "c"]})
+    network = CSMA(edges, pd.Series({"c": 0.3, "a": 0.1, "b": 0.2}), 3, 3)
+    assert list(network.classes) == ["a", "b", "c"]
+    assert_allclose(network.arrival, [0.1, 0.2, 0.3])
+    changed = network.replace(backoff=pd.Series({"b": 2, "c": 3, "a": 1}))
+    assert_allclose(changed.backoff, [1, 2, 3])
+    with pytest.raises(mf.ModelError):
+        CSMA(edges, pd.Series({"a": 0.1, "b": 0.2}), 3, 3)

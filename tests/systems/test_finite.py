@@ -1,5 +1,8 @@
 """Each system's true process and its refinement, against exact chains and reference values."""
 
+import _thread
+import threading
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -104,3 +107,16 @@ def test_a_large_system_follows_the_limit_on_its_clock(model, n, end, metric):
 def test_refusals(call, message):
     with pytest.raises(mf.ModelError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ASIP(1, [1, 2]).simulate(np.linspace(0, 1e6, 11), replicas=1000),
+        lambda: ControlledQueue(1, mf.laws.Exponential(1)).simulate(10**6, replicas=10**5),
+    ],
+)
+def test_ctrl_c_keeps_what_a_systems_own_simulator_has_done(call):
+    threading.Timer(3, _thread.interrupt_main).start()
+    with pytest.warns(UserWarning, match="Interrupted"):
+        assert repr(call())
