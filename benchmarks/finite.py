@@ -43,7 +43,27 @@ def _per_million(model: mf.Model, n: int, end: float) -> Timing:
     return timing._replace(warm=1e6 * timing.warm / timing.result)
 
 
+def _scheduled() -> None:
+    """An outbreak among 1,000, for 250 days, in 50 replicas."""
+    model = mf.reactions(
+        {"S + I -> 2 I": lambda x, p: p.beta * x.S * x.I, "I -> R": lambda x, p: 0.1 * x.I},
+        x0={"S": 0.99, "I": 0.01, "R": 0},
+        params={"beta": 0.2},
+    )
+    daily = jnp.asarray(np.random.default_rng(0).uniform(0.15, 0.25, 251))
+    schedules: dict[str, Any] = {
+        "none": None,
+        "daily steps": {"beta": lambda t: daily[jnp.floor(t).astype(int)]},
+        "smooth": {"beta": lambda t: 0.2 + 0.05 * jnp.sin(t / 10)},
+    }
+    for name, schedule in schedules.items():
+        ts = np.linspace(0, 250, 51)
+        timing = timed(lambda s=schedule, ts=ts: mf.simulate(model, 1000, ts, 0, 50, schedule=s).xs)
+        report(f"50 outbreaks, schedule: {name}", timing)
+
+
 def run() -> None:
+    _scheduled()
     model, rival, theirs = two_choices(60), "", 0.0
     ours = timed(lambda: mf.refine(mf.equilibrium(model)).bias)
     name = "equilibrium and 1/N term: 60 levels"

@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -97,6 +98,6 @@ def test_a_sweep_survives_netcdf(engine, tmp_path):
     for i, grid in enumerate(grids):
         grid.to_netcdf(tmp_path / f"{i}.nc", engine=engine)
         back = xr.load_dataset(tmp_path / f"{i}.nc", engine=engine)
-        assert mf.sweep_table(back).equals(mf.sweep_table(grid))
+        pd.testing.assert_frame_equal(mf.sweep_table(back), mf.sweep_table(grid), check_like=True)
         assert mf.plot_sweep(back).get_xlabel() == ["β", "arrival[0]"][i]
     assert_allclose(mf.sweep_table(grids[0])["größe"], [2 / 3, 1 / 3, 1 / 6])

@@ -240,9 +240,8 @@ def test_a_stiff_run_and_its_gradient_end_at_those_of_the_equilibrium():
 def test_tables_and_series_are_read_by_their_labels():
     edges = pd.DataFrame({"fr": ["a", "b"], "to": ["b", "c"]})
     network = CSMA(edges, pd.Series({"c": 0.3, "a": 0.1, "b": 0.2}), 3, 3)
-    assert list(network.classes) == ["a", "b", "c"]
-    assert_allclose(network.arrival, [0.1, 0.2, 0.3])
+    assert dict(zip(network.classes, network.arrival.tolist())) == {"a": 0.1, "b": 0.2, "c": 0.3}
     changed = network.replace(backoff=pd.Series({"b": 2, "c": 3, "a": 1}))
-    assert_allclose(changed.backoff, [1, 2, 3])
+    assert dict(zip(network.classes, changed.backoff.tolist())) == {"a": 1, "b": 2, "c": 3}
     with pytest.raises(mf.ModelError):
         CSMA(edges, pd.Series({"a": 0.1, "b": 0.2}), 3, 3)

@@ -112,11 +112,14 @@ def test_refusals(call, message):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: ASIP(1, [1, 2]).simulate(np.linspace(0, 1e6, 11), replicas=1000),
+        lambda: ASIP(1, [1, 2]).simulate(np.linspace(0, 5e4, 11), replicas=1000),
         lambda: ControlledQueue(1, mf.laws.Exponential(1)).simulate(10**6, replicas=10**5),
     ],
 )
 def test_ctrl_c_keeps_what_a_systems_own_simulator_has_done(call):
-    threading.Timer(3, _thread.interrupt_main).start()
-    with pytest.warns(UserWarning, match="Interrupted"):
-        assert repr(call())
+    (timer := threading.Timer(3, _thread.interrupt_main)).start()
+    try:
+        with pytest.warns(UserWarning, match="Interrupted"):
+            assert repr(call())
+    finally:
+        timer.cancel()
