@@ -37,13 +37,15 @@ START_ENTRIES = Limit(50_000_000, "numbers in the starts of basins (starts × en
 REPLICAS = Limit(2_000_000, "replicas")
 STARTS = Limit(1_000_000, "starts of basins")
 SIZES = Limit(1_000, "combinations of sizes in a sweep")
+STRUCTURED = Limit(200_000, "unknowns in a search for all equilibria, or a continuation")
 SCHEDULE = Limit(1_000_000, "pieces of a schedule in a simulation")
 
 # Dense matrices, whose time grows with the cube of these.
-SEARCH = Limit(2_500, "unknowns in a search for all equilibria")
+SEARCH = Limit(2_500, "unknowns in a dense search for all equilibria")
+JACOBIAN = Limit(5_000, "states of a dense Jacobian")
 HESSIAN = Limit(2_500, "states of a Hessian")
-CONTINUATION = Limit(1_500, "unknowns in a continuation")
+CONTINUATION = Limit(1_500, "unknowns in a dense continuation")
 SADDLE = Limit(1_500, "states of a saddle's paths")
-REFINED = Limit(2_500, "states of a refinement at an equilibrium")
+REFINED = Limit(4_000, "states of a refinement at an equilibrium")
 REFINED_TWICE = Limit(128, "states of a refinement to order 2")
 REFINED_PATH = Limit(300, "states of a refinement along a trajectory")

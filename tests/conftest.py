@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+import signal
 import tempfile
 from importlib.metadata import version
 
@@ -22,6 +23,9 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+# A job in the background inherits a Ctrl-C that is ignored, which the tests of it could not send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 gc.set_threshold(100_000, 50, 1000)  # JAX's caches make each full collection slow
 matplotlib.use("agg")

@@ -20,6 +20,7 @@ _ERROR_MARGIN = 30  # nor need it be less than this many times the points' own e
 # Near a branch point, a tangent's error is that of the point over its distance, and an eigenvalue
 # is as small as the parameter's move. Both keep their signs over arcs of this many errors.
 _LEAST_MOVE, _LEAST_PARAMETER_MOVE = 1e7, 1e4
+_MOST_LEADERS = 64  # that are compared, from the fastest to the slowest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,6 +86,10 @@ class Arc:
         monotone = (self._tangents * self.move > 0).all(axis=0) & (np.abs(self.move) > self._noise)
         if not (leaders := np.flatnonzero(monotone)).size:
             return int(np.argmax(np.abs(self._tangents[0])))
+        if leaders.size > _MOST_LEADERS:
+            leaders = leaders[np.argsort(-np.abs(self.move[leaders]))]
+            leaders = leaders[np.linspace(0, leaders.size - 1, _MOST_LEADERS).astype(int)]
+            leaders = np.append(leaders, [monotone.size - 1] * monotone[-1].item()).astype(int)
         lengths = self.move[leaders, None] / self._tangents[:, leaders].T / 2
         defects = np.abs(self.move - lengths @ self._tangents)
         shares = defects / (lengths @ np.abs(self._tangents) + self._noise)

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._equilibria.equation import Equation, equation_of, same_laws
-from .._equilibria.linearisation import Linearisation, solve_scaled
+from .._equilibria.linearisation import Linearisation, Modes
 from .._equilibria.point import Equilibrium, reduced_equation
+from .._equilibria.structured import Structured, linearisation
 from .._equilibria.tolerances import ACCURACY, SAFETY
 from .._model.base import Model, Reduction
-from .._model.conservation import Laws
 from .._model.dynamics import Dynamics
+from .._model.laws import Laws
 from .._model.spaces import Box
 from .._model.tangent import linearised
 from .._model.varied import Varied
@@ -79,9 +80,8 @@ def critical_system(
     eq: Equilibrium, varied: Varied, hopf: bool, ends: tuple[float, float] = (-np.inf, np.inf)
 ) -> Critical:
     """The system whose root is the bifurcation at `eq`."""
-    local = _local(eq, hopf)
-    value, vector, _ = _critical_mode(local, hopf)
-    vector = local.basis @ vector
+    equation, local = _local(eq, hopf)
+    value, vector, _ = _critical_mode(local.modes(), hopf)
     parts = [vector.real, vector.imag, [value.imag]] if hopf else [vector.real]
     start = np.concatenate([local.x, *parts, [float(varied.get(eq.model))]])
     dynamics = Dynamics(eq.model)
@@ -90,26 +90,26 @@ def critical_system(
         for i, (k, v) in enumerate(dict.items(dynamics.params))
     }
     other = (equation_of if hopf else reduced_equation)(dynamics.with_params(params), None)
-    laws = local.equation.laws if same_laws(local.equation, other) else None
+    laws = equation.laws if same_laws(equation, other) else None
     return Critical(eq.model, jnp.asarray(start), ends, varied, hopf, laws)
 
 
-def _local(eq: Equilibrium, full: bool) -> Linearisation:
+def _local(eq: Equilibrium, full: bool) -> tuple[Equation, Linearisation | Structured]:
     if full and eq.model.reduction() is not None:
-        return Linearisation(equation_of(Dynamics(eq.model), eq.x), eq.x.ravel())
-    return Linearisation(reduced_equation(Dynamics(eq.model), None), eq._root.ravel())
+        equation, x = equation_of(Dynamics(eq.model), eq.x), eq.x
+    else:
+        equation, x = reduced_equation(Dynamics(eq.model), None), eq._root
+    return equation, linearisation(equation, x.ravel())
 
 
-def _critical_mode(local: Linearisation, hopf: bool) -> tuple[complex, np.ndarray, np.ndarray]:
+def _critical_mode(modes: Modes, hopf: bool) -> tuple[complex, np.ndarray, np.ndarray]:
     """The eigenvalue on the axis, its eigenvector q of length 1, and the left one with p·q = 1."""
-    import scipy.linalg
-
-    values, left, right = scipy.linalg.eig(local.matrix, left=True)
+    values, right, left = modes
     i = np.argmin(
         np.where(values.imag > 0, np.abs(values.real), np.inf) if hopf else np.abs(values)
     )
-    q = right[:, i] / np.linalg.norm(local.basis @ right[:, i])
-    return values[i], q, left[:, i].conj() / (left[:, i].conj() @ q)
+    q = right[:, i] / np.linalg.norm(right[:, i])
+    return values[i], q if hopf else q.real / np.linalg.norm(q.real), left[:, i] / (left[:, i] @ q)
 
 
 @jit
@@ -130,27 +130,23 @@ def hopf_normal_form(eq: Equilibrium) -> tuple[float, float]:
 
     The coefficient is 0 where it is lost in rounding.
     """
-    local = _local(eq, True)
-    value, q, p = _critical_mode(local, True)
+    equation, local = _local(eq, True)
+    value, q, p = _critical_mode(local.modes(), True)
 
     def forms(*vectors: np.ndarray) -> list[np.ndarray]:
         # Multilinear, so complex arguments are expanded into their real and imaginary parts.
-        parts = [[(1, full.real), (1j, full.imag)] for full in (local.basis @ v for v in vectors)]
+        parts = [[(1, v.real), (1j, v.imag)] for v in vectors]
         choices = list(itertools.product(*parts))
         values = _third_derivatives(
-            local.equation, local.x, np.array([[v for _, v in c] for c in choices])
+            equation, local.x, np.array([[v for _, v in c] for c in choices])
         )
         weights = np.array([[w for w, _ in choice] for choice in choices])
         second = weights[:, :2].prod(axis=1) * (weights[:, 2] == 1)
-        return [
-            (w @ np.asarray(v))[local.free] for w, v in zip((second, weights.prod(axis=1)), values)
-        ]
+        return [w @ np.asarray(v) for w, v in zip((second, weights.prod(axis=1)), values)]
 
     (doubled, cubic), (steady, _) = forms(q, q, q.conj()), forms(q, q.conj(), q)
     steady, doubled = (
-        solve_scaled(shift * np.eye(len(q)) - local.matrix, b[:, None], local.sizes[local.free])[
-            :, 0
-        ]
+        -local.solve(b[:, None], shift)[:, 0]
         for shift, b in [(0, steady), (2j * value.imag, doubled)]
     )
     terms = np.array(

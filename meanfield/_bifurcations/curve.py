@@ -13,17 +13,20 @@ from jax import Array
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.linearisation import is_steep
 from .._equilibria.point import Equilibrium
+from .._equilibria.rational_krylov import UNSURE
 from .._equilibria.roots import Method
 from .._equilibria.search import roots_from
 from .._equilibria.spectrum import balancing, eigenvalues
+from .._equilibria.structured import Structured
 from .._equilibria.tolerances import ACCURACY
 from .._errors import Status
-from .._model.conservation import Laws
 from .._model.dynamics import Dynamics
+from .._model.laws import Laws
 from .._model.varied import Varied
 from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
 from .._numerics.powers import STEEP
+from .._numerics.sparse import Split
 from .._numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .arc import Arc, Node
 from .corrector import Corrected, Corrector, at, equation_at, result_at, slack_for
@@ -130,9 +133,7 @@ class ImplicitCurve(Curve):
         if not end.converged:
             return None
         trouble = _TROUBLES.get(end.code) if end.inside else EDGE
-        values = self._eigenvalues(end, not trouble)
-        sizes = np.abs(values)
-        tolerance = _AXIS_NOISE * np.minimum(sizes.max(initial=0), sizes / _HALF_THE_DIGITS)
+        values, tolerance = self._spectrum(end, not trouble)
         tangent = end.tangent if near.tangent[held] > 0 else -end.tangent
         zone = self._zone(end, near)
         blur = np.append((self._floor / np.hypot(end.u, zone))[:-1], 0)
@@ -151,6 +152,14 @@ class ImplicitCurve(Curve):
         zone = np.minimum(zone, np.maximum(np.abs(near.u), near.zone))
         zone[-1] = own
         return np.maximum(zone, self._floor)
+
+    def _spectrum(self, end: Corrected, sound: bool) -> tuple[np.ndarray, Any]:
+        """The eigenvalues, or the rightmost few, and the real part that counts as zero."""
+        if isinstance(end.jacobian, Split) and self._own_signs:
+            values, _, norm = Structured(end.jacobian, end.free, end.u[:-1]).rightmost()
+            return values, UNSURE * norm
+        sizes = np.abs(values := self._eigenvalues(end, sound))
+        return values, _AXIS_NOISE * np.minimum(sizes.max(initial=0), sizes / _HALF_THE_DIGITS)
 
     def _eigenvalues(self, end: Corrected, sound: bool) -> np.ndarray:
         if sound and not self._own_signs:

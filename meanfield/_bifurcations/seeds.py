@@ -20,6 +20,7 @@ from .._equilibria.search import Search
 from .._equilibria.verify import Root
 from .._errors import Status
 from .._model.dynamics import Dynamics
+from .._model.survey import require_size
 from .._model.varied import Varied
 from .corrector import at, equation_at
 from .curve import Curve, GraphCurve, ImplicitCurve, is_at
@@ -95,9 +96,7 @@ def _with_enough_levels(dynamics: Dynamics, varied: Varied, values: list[float])
                 if eq.status is Status.OK and eq._root.size <= _MOST_GROWN:
                     dynamics = dynamics.cut((Dynamics(eq.model).cutoff or cutoff).levels)
                     break
-    limits.CONTINUATION.require(
-        dynamics.reduced.size, "Give the model a reduction, or use a smaller one."
-    )
+    require_size(dynamics.reduced, limits.CONTINUATION, "Use mf.sweep, or a smaller model.")
     return dynamics
 
 

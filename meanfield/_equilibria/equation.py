@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.conservation import Echelon, Laws, find_laws
+from .._model.conservation import find_laws
 from .._model.dynamics import Dynamics
+from .._model.laws import Echelon, Laws
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit, jit_briefly
 from .._numerics.linear import DENSE_LIMIT, Map
@@ -60,7 +61,7 @@ class Equation(eqx.Module):
 
     def uncertainty(self, x: Array, exact: Array | float = 0.0) -> Array:
         """The least error that each entry of `x` must be allowed."""
-        if x.size > DENSE_LIMIT:  # where solves are iterative, and accurate in norm only
+        if x.size > DENSE_LIMIT and not self.laws.structured:  # GMRES is accurate in norm only
             return jnp.full(x.shape, EPS * magnitude(x))
         digit, floor = EPS * jnp.abs(x), AS_ZERO * self.scale
         return jnp.where(digit > floor, (1 - exact) * digit + TINY, floor) + self.slack[0]

@@ -12,6 +12,7 @@ from .._display.tables import Shown, Table, apart_from, entries
 from .._errors import ModelError, NoEquilibriumError, Status, is_traced
 from .._model.base import Model, Reduction
 from .._model.dynamics import Dynamics
+from .._model.survey import require_size
 from .._numerics.compiling import jit
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
@@ -109,15 +110,12 @@ def equilibria(model: Model) -> Equilibria:
     reduction = model.reduction()
     if reduction and (reduction.uniqueness() or has_solution(dynamics)):
         return _the_one(model, reduction)
-    limits.SEARCH.require(
-        size := dynamics.reduced.size,
-        "Use mf.equilibrium from several guesses, or give the model a reduction.",
-    )
+    require_size(dynamics.reduced, limits.SEARCH, "Use mf.equilibrium from several guesses.")
     equation, _, valid = prepare(dynamics, None, None)
     if not valid:
         refuse_input(model)
 
-    search, patience = Search(equation), 4 if size <= _CHEAP else 1
+    search, patience = Search(equation), 4 if equation.anchor.size <= _CHEAP else 1
     search.exhaust(patience)
     if (index := index_sum(search)) not in (None, 1):
         search.exhaust(6 * patience)

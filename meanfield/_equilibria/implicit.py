@@ -29,7 +29,9 @@ def _implicit_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     push = jax.jvp(residual, (equation,), tangents[:1])[1]
     jacobian, laws = linearised(equation.drift, x), equation.laws.echelon(noise)
-    matrix = factor_on_tangent(jacobian, laws, pivot_sizes(equation, x))
+    matrix = factor_on_tangent(
+        equation.drift, x, jacobian, equation.laws, laws, pivot_sizes(equation, x)
+    )
     move = matrix.solve(push)
     # One round of refinement mends bad pivots, and brings in any slope that is infinite.
     move += matrix.solve(push - jnp.where(laws.dependent, laws.totals(move), -jacobian(move)))

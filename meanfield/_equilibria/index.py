@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.sums import Sums
 from .._numerics.compiling import jit_briefly
 from .equation import Equation
-from .linearisation import Linearisation, without_steep
+from .linearisation import Linearisation
 from .roots import BATCH
 from .scatter import Scatter
 from .search import Search
+from .structured import linearisation
 from .tolerances import SAFETY
+
+_MOST_FACES = 251  # beyond that, several are sampled at once. A prime misses the strides of a grid.
 
 
 def index_sum(search: Search) -> int | None:
@@ -32,8 +36,8 @@ def index_sum(search: Search) -> int | None:
         low, high = root.x <= scatter.lower, root.x >= scatter.upper
         if np.any(low | high):
             # Push the flow slightly inward: a root on the boundary counts if that moves it inside.
-            local = Linearisation(search.equation, root.x)
-            if without_steep(local.jacobian) is None:
+            local = linearisation(search.equation, root.x)
+            if not local.is_finite:
                 return None
             moved = local.solve((root.x - centre)[:, None])[:, 0]
             if np.any((low & (moved < 0)) | (high & (moved > 0))):
@@ -49,6 +53,8 @@ def _is_bounded(scatter: Scatter) -> bool:
         return False
     if not open_ended.any():
         return True
+    if isinstance(laws := scatter.equation.laws, Sums):  # is each such entry in a sum?
+        return bool(np.all(np.asarray(laws.conserved)[laws.groups.value] | ~open_ended))
     totals = Linearisation(scatter.equation, scatter.anchor).totals * scatter.scale
     if np.all(totals >= 0):
         return True
@@ -63,8 +69,9 @@ def _is_bounded(scatter: Scatter) -> bool:
 def _is_trapping(scatter: Scatter) -> bool:
     """Whether the flow points inward at samples of every face."""
     n = scatter.anchor.size
-    for first in range(0, max(4 * n, 2 * BATCH), BATCH):
-        chosen = (first + np.arange(BATCH))[:, None] % n == np.arange(n)
+    period = min(n, _MOST_FACES)
+    for first in range(0, max(4 * period, 2 * BATCH), BATCH):
+        chosen = (first + np.arange(BATCH))[:, None] % period == np.arange(n) % period
         states = scatter.on_faces(scatter.inside(BATCH), chosen)
         if not np.all(_on_boundary(scatter.equation, states, chosen)[1]):
             return False

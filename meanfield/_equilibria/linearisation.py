@@ -1,13 +1,14 @@
 """The Jacobian at one state, in NumPy, on the coordinates that the conservation laws leave free."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits as limits
 from .._errors import SolverError
 from .._numerics.compiling import jit_briefly
 from .._numerics.linear import matrix_of
@@ -53,6 +54,14 @@ def solve_scaled(matrix: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> np.nda
         return sizes[:, None] * np.linalg.lstsq(matrix / rows, b / rows)[0]
 
 
+class Modes(NamedTuple):
+    """Eigenvalues, with columns q and p such that J·q = λq and pᵀJ = λpᵀ on the tangent space."""
+
+    values: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
+
+
 class Linearisation:
     """`matrix` is the Jacobian in the coordinates of `basis`, without its infinite slopes.
 
@@ -61,6 +70,7 @@ class Linearisation:
 
     def __init__(self, equation: Equation, x: Any) -> None:
         self.equation, self.x = equation, np.asarray(x)
+        limits.JACOBIAN.require(self.x.size, "Use a smaller model.")
         table, n = np.asarray(_linearise(equation, self.x)), self.x.size
         self._noise, dependent, self.sizes, self._uncertainty = table[:4]
         self.jacobian, self.free = table[4 : 4 + n], dependent == 0
@@ -73,9 +83,25 @@ class Linearisation:
         rows = np.where(is_steep(jacobian), 0.0, jacobian)[self.free]
         return rows[:, self.free] + rows[:, ~self.free] @ self.basis[~self.free]
 
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        """The tangent vectors v with J·v = b, for a matrix of columns b."""
-        return self.basis @ solve_scaled(self.matrix, b[self.free], self.sizes[self.free])
+    @property
+    def is_finite(self) -> bool:
+        """Whether no infinite slope is in a feedback loop."""
+        return without_steep(self.jacobian) is not None
+
+    def solve(self, b: np.ndarray, shift: complex = 0.0) -> np.ndarray:
+        """The tangent vectors v with (J − shift)·v = b, for a matrix of columns b."""
+        matrix = self.matrix - shift * np.eye(len(self.matrix)) if shift else self.matrix
+        return self.basis @ solve_scaled(matrix, b[self.free], self.sizes[self.free])
+
+    def modes(self) -> Modes:
+        import scipy.linalg
+
+        if not self.free.any():
+            return Modes(np.zeros(0), self.basis, self.basis)
+        values, left, right = scipy.linalg.eig(self.matrix, left=True, check_finite=False)
+        readers = np.zeros(self.basis.shape, left.dtype)
+        readers[self.free] = left.conj()
+        return Modes(values, self.basis @ right, readers)
 
     def _likely_error(self) -> np.ndarray:
         """Of a root: the largest that a few residuals of its size would cause."""

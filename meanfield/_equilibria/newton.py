@@ -54,7 +54,8 @@ class DampedNewton(Iteration):
         drift, jacobian, noise = jax.linearize(fn, x, has_aux=True)
         laws = equation.laws.echelon(noise)  # the noisiest equations make way for the laws
         noise = equation.residual_noise(x, noise, laws)
-        matrix = factor_on_tangent(jacobian, laws, jnp.abs(x) + jnp.abs(state.step))
+        sizes = jnp.abs(x) + jnp.abs(state.step)
+        matrix = factor_on_tangent(lambda y: fn(y)[0], x, jacobian, equation.laws, laws, sizes)
 
         def correction(y: Array, drift: Array) -> Array:
             # Rounding in the equations that hold must not hide the progress of the others.

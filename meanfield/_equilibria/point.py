@@ -23,6 +23,7 @@ from .implicit import implicit_root
 from .linearisation import Linearisation
 from .spectrum import DENSE_SPECTRUM, Spectrum
 from .stability import Stability
+from .structured import linearisation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,8 +53,11 @@ def state_of(model: Model, root: Array) -> Array:
 
 
 def spectrum(equation: Equation, x: Array) -> Spectrum:
-    dense = x.size <= DENSE_SPECTRUM
-    return Linearisation(equation, x).spectrum if dense else rightmost(equation, x)
+    if x.size <= DENSE_SPECTRUM:
+        return Linearisation(equation, x).spectrum
+    return (
+        linearisation(equation, x).spectrum if equation.laws.structured else rightmost(equation, x)
+    )
 
 
 @jax.tree_util.register_dataclass

@@ -42,7 +42,15 @@ class PseudoTransient(Iteration):
         drift, jacobian, _ = jax.linearize(fn, x, has_aux=True)
         sizes = terms(jacobian, jnp.abs(x) + AS_ZERO * equation.scale)
         laws = equation.laws.echelon(sizes + jnp.abs(drift))
-        matrix = factor_on_tangent(jacobian, laws, jnp.abs(x) + jnp.abs(state.step), state.shift)
+        matrix = factor_on_tangent(
+            equation.drift,
+            x,
+            jacobian,
+            equation.laws,
+            laws,
+            jnp.abs(x) + jnp.abs(state.step),
+            state.shift,
+        )
         new = short_of_bounds(equation, x, x + matrix.solve(equation.residual(x, drift, laws)))
 
         # Half the change in the drift, filtered like the step, is the distance to the trapezoidal

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from .._numerics.compiling import jit_briefly
 from .equation import Equation
-from .linearisation import Linearisation
 from .roots import BATCH, Method
+from .structured import linearisation
 from .tolerances import MARGIN
 
 Start = tuple[np.ndarray, Method]
@@ -153,17 +153,11 @@ class Scatter:
 
     def modes(self, x: np.ndarray) -> list[Mode]:
         """The slowest ones, along which a twin would lie, and a few that are unstable."""
-        import scipy.linalg
-
-        local = Linearisation(self.equation, x)
-        if not local.free.any():
-            return []
-        values, left, right = scipy.linalg.eig(local.matrix, left=True, check_finite=False)
+        values, right, left = linearisation(self.equation, x).modes()
         order = [i for i in np.argsort(np.abs(values)) if values[i].imag >= 0]
         modes = []
         for i in dict.fromkeys([*order[:2], *[i for i in order if values[i].real > 0][:3]]):
-            step, reader = (local.basis @ right[:, i]).real, np.zeros(x.size)
-            reader[local.free] = left[:, i].real
+            step, reader = right[:, i].real, left[:, i].real
             modes.append(
                 Mode(step / np.abs(step / self.sizes(x)).max(), reader, bool(values[i].real > 0))
             )

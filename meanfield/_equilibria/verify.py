@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.conservation import Echelon
+from .._model.laws import Echelon
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import EPS, uniform
 from .._numerics.linear import Factored, Map
@@ -83,7 +83,9 @@ def _local(equation: Equation, x: Array) -> _Local:
     noise, arithmetic = jax.vmap(equation.noise, (None, 0))(x, jnp.array([0.0, 1.0]))
     arithmetic = jnp.where(noise < STEEP, arithmetic, 0.0)  # near overflow, it too is inflated
     laws = equation.laws.echelon(noise)
-    matrix = factor_on_tangent(jacobian, laws, pivot_sizes(equation, x))
+    matrix = factor_on_tangent(
+        equation.drift, x, jacobian, equation.laws, laws, pivot_sizes(equation, x)
+    )
     residual, bound = equation.residual(x, drift, laws), equation.residual_noise(x, noise, laws)
     return _Local(x, drift, jacobian, laws, matrix, residual, bound, noise, arithmetic)
 

@@ -16,6 +16,8 @@ from jax import Array, lax
 from .._model.dynamics import Dynamics
 from .._model.population import LIMIT_SIZE
 from .._numerics.kronecker import steady_state
+from .._numerics.structure import DENSE_UP_TO
+from .sparse_rates import sparse_rates
 
 Function = Callable[[Array], Any]
 
@@ -75,6 +77,9 @@ def jump_moment(
     shape = dynamics.shape
 
     def moment(x: Array, n: Any) -> Array:
+        if rank == 2 and x.size > DENSE_UP_TO and dynamics.jumps is not None:
+            return dynamics.jumps.combine_squares(dynamics.rates(x, n))
+
         def hamiltonian(momentum: Array) -> Array:
             return dynamics.model.hamiltonian(x.reshape(shape), momentum.reshape(shape), n)
 
@@ -94,7 +99,13 @@ def jump_moment(
 
 def mean_push(dynamics: Dynamics, w: Array) -> Function:
     """What drives V: the drift's curvature over the fluctuations, and its own term in 1/N."""
-    return lambda x: curvature(dynamics.drift, w)(x) / 2 + jump_moment(dynamics, 1, 1)(x)
+
+    def push(x: Array) -> Array:
+        sparse = sparse_rates(dynamics, x)
+        bend = sparse.curvature(x, w) if sparse else curvature(dynamics.drift, w)(x)
+        return bend / 2 + jump_moment(dynamics, 1, 1)(x)
+
+    return push
 
 
 def first_moments(dynamics: Dynamics, x: Array, matrix: Array) -> tuple[Moments, Array]:

@@ -15,11 +15,12 @@ from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
+from .._model.laws import Laws
 from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.kronecker import kronecker_sum
-from .._numerics.linear import finite_part
+from .._numerics.linear import finite_part, matrix_of
 from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.integrate import integrate
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
@@ -37,6 +38,7 @@ from .expansion import (
     slope,
 )
 from .refinement import Refinement
+from .sparse_rates import sparse_rates
 
 _MOST_REFUSED = 100  # a refinement that holds only for larger systems than this is of little use
 
@@ -57,6 +59,8 @@ _FAULTS = [
     "A metric has no second derivative here, so its error is not of order 1/N. Smooth or drop it.",
     "The drift jumps on or near this solution. The fluctuations reach the jump, which the "
     "expansion in 1/N cannot see. Smooth the rates, or use mf.simulate.",
+    "The drift conserves a total that the jumps do not, so that total wanders without bound. Write "
+    "changes that happen together, such as a swap, as one jump.",
 ]
 
 
@@ -128,12 +132,17 @@ def _variances(dynamics: Dynamics, x: Array, w: Array) -> dict[str, Array]:
     return jax.tree.map(lambda g: jnp.sum(g @ w * g, axis=-1), slopes)
 
 
-def _tangent_matrix(equation: Equation, x: Array) -> Array:
+def _tangent_matrix(dynamics: Dynamics, equation: Equation, x: Array) -> Array:
     """A matrix with the tangent space's spectrum, and a stable eigenvalue for each law."""
-    jacobian = linearised(equation.drift, x)
-    normals = jax.vmap(equation.laws.normal)(jnp.eye(x.size))
-    images = finite_part(jax.vmap(jacobian)(jnp.eye(x.size) - normals))
-    return (images - magnitude(images) * normals).T
+    normal, sparse = equation.laws.normal, sparse_rates(dynamics, x)
+    if sparse:
+        rows = sparse.jacobian(x)
+        matrix = rows - jax.vmap(jax.vjp(normal, x)[1])(rows)[0]
+    else:
+        jacobian = linearised(equation.drift, x)
+        matrix = matrix_of(lambda v: jacobian(v - normal(v)), x.size)
+    matrix = finite_part(matrix)
+    return matrix - magnitude(matrix) * matrix_of(normal, x.size)
 
 
 @jit
@@ -141,7 +150,7 @@ def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Arr
     model, x, shape = eq.model, state.ravel(), state.shape
     dynamics = Dynamics(model)
     equation = Equation(dynamics, x)
-    matrix, metrics = _tangent_matrix(equation, x), partial(_flat_metrics, dynamics)
+    matrix, metrics = _tangent_matrix(dynamics, equation, x), partial(_flat_metrics, dynamics)
     first, settling = first_moments(dynamics, x, matrix)
     means, terms = [state, first.mean.reshape(shape)], [eq.metrics, first_term(metrics, x, first)]
     if order == 2:
@@ -155,12 +164,18 @@ def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Arr
     # At a bifurcation the Jacobian itself may vanish, so the model's rates are taken nearby too.
     nearby = equation.clip(x + (jnp.abs(x) + equation.scale) * uniform(x.shape) / 16)
     rate = jnp.fmax(magnitude(matrix), fastest_rate(equation, nearby))
-    fault = _fault(*lax.stop_gradient((dynamics, x, matrix, first, terms)), least)
+    fault = _fault(*lax.stop_gradient((dynamics, equation.laws, x, matrix, first, terms)), least)
     return refined, fault, rate * settling > _SLOW_SETTLING
 
 
 def _fault(
-    dynamics: Dynamics, x: Array, matrix: Array, first: Moments, terms: list, least: Array
+    dynamics: Dynamics,
+    laws: Laws,
+    x: Array,
+    matrix: Array,
+    first: Moments,
+    terms: list,
+    least: Array,
 ) -> Array:
     """The number of the first assumption that fails, or 0."""
     w, noise = first.square, jump_moment(dynamics, 2)(x)
@@ -183,14 +198,16 @@ def _fault(
     )
     residual = jnp.max(jnp.abs(kronecker_sum(matrix, w) + noise))
     disagreement = jnp.max(jnp.abs(shift - other))
+    kick = noise @ uniform(x.shape)
     faults = [
+        jnp.max(jnp.abs(laws.normal(kick))) > NEGLIGIBLE * magnitude(jnp.abs(noise).sum(axis=1)),
         ~(residual <= NEGLIGIBLE * (magnitude(noise) + magnitude(matrix) * jnp.max(jnp.abs(w)))),
         ~(disagreement <= _AGREEMENT * magnitude(shift) + NEGLIGIBLE * magnitude(noise)),
         kinked(dynamics.drift) | ~jnp.all(jnp.isfinite(first.mean)),
         kinked(lambda x: flat(_flat_metrics(dynamics, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
         least > _MOST_REFUSED,
     ]
-    return jnp.select(faults, [1, 3, 2, 4, 5], 0)
+    return jnp.select(faults, [6, 1, 3, 2, 4, 5], 0)
 
 
 class _Fluctuations(Derived):

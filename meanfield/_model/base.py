@@ -16,6 +16,7 @@ from jax import Array
 
 from .._display.tables import entry_name, format_value
 from .._errors import ModelError
+from .._numerics.arrays import Constant
 from .._numerics.closures import closed
 from .._numerics.program import Program
 from .._setup import require_float64
@@ -221,6 +222,14 @@ class Model(eqx.Module):
         """A direction in which the flat state `x` can move, varied by random `weights`."""
         self._require_unchanged()
         return call_for_array(self.drift, "The drift", x.reshape(self._shape())).ravel()
+
+    def _surveyed(self) -> Any:
+        """The `Survey` of a large model, if that was made when it was built."""
+        return None
+
+    def _declared_laws(self) -> tuple[Constant, Constant | None] | None:
+        """All the laws, if they are known: a label for each entry's sum, and rows of others."""
+        return None
 
     def _groups(self) -> np.ndarray:
         """A label for each entry of the state, such that sums by label may be conserved."""

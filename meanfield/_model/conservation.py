@@ -5,70 +5,29 @@ a coefficient in one. So they are found at run time, and held in arrays whose sh
 on how many there are.
 """
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import EPS, magnitude, uniform
-from .._numerics.linear import Map
+from .._numerics.arrays import EPS, Constant, magnitude, uniform
 from .._numerics.program import with_explicit_constants
 from .._numerics.rounding import rounding_error
 from .._numerics.tolerances import NEGLIGIBLE
 from .dynamics import Dynamics
+from .laws import FAINT, Echelon, Laws, NoLaws
 from .spaces import Simplex
+from .sums import Sums
+from .survey import Survey, survey_of
 
-# Finding every law takes a singular value decomposition. Larger models get the sums alone.
-_SEARCH_LIMIT = 1024
-_SIMPLEX_SEARCH_LIMIT = 256
 _ROUNDED = 256 * EPS  # a motion, or a coefficient of a law, this far below the largest is rounding
-# A coefficient whose square is this far below the largest has lost too many digits to be a pivot.
-_FAINT = 1e-4
 _MOST_RESCALINGS = 4
+_CHECKS = 12  # states at which a candidate must hold
 # Samples lie within this many decades of the start, and of 1 in an entry that starts at zero.
 _DECADES, _UNKNOWN_DECADES = 3, 12
-
-
-class Echelon(NamedTuple):
-    """The laws in reduced echelon form: each holds one `dependent` entry, which no other holds.
-
-    So a law with a small total is not mixed with one that has a large total.
-    """
-
-    dependent: Array
-    totals: Map  # each law's value, in the place of its dependent entry
-    bound: Map  # the same with the absolute values of the coefficients
-
-
-class Laws(eqx.Module):
-    """The conserved linear functions of a flat state."""
-
-    @abc.abstractmethod
-    def normal(self, v: Array) -> Array:
-        """The part of `v` that changes the conserved totals: a projection."""
-
-    @abc.abstractmethod
-    def echelon(self, preference: Array) -> Echelon:
-        """The form whose dependent entries are those where `preference` is largest."""
-
-    @abc.abstractmethod
-    def capacity(self, x: Array) -> Array:
-        """About how large each entry could be with the totals of `x`; 0 if it is in no law."""
-
-
-class _NoLaws(Laws):
-    def normal(self, v: Array) -> Array:
-        return jnp.zeros_like(v)
-
-    def echelon(self, preference: Array) -> Echelon:
-        return Echelon(jnp.zeros(preference.size, bool), self.normal, self.normal)
-
-    def capacity(self, x: Array) -> Array:
-        return jnp.zeros_like(x)
 
 
 class _AnyLaws(Laws):
@@ -86,7 +45,7 @@ class _AnyLaws(Laws):
         def eliminate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             rows, dependent = state
             pivots = jnp.where(dependent, 0.0, jnp.diag(rows))
-            usable = pivots > _FAINT * pivots.max()
+            usable = pivots > FAINT * pivots.max()
             i = jnp.argmax(jnp.where(usable, 2 * weight + jnp.log(pivots), -jnp.inf))
             chosen, row = jnp.arange(weight.size) == i, rows[i] / rows[i, i]
             return rows - jnp.outer(rows[:, i] - chosen, row), dependent | chosen
@@ -106,29 +65,6 @@ class _AnyLaws(Laws):
         share = jnp.diag(self.projector)
         total = jnp.abs(self.projector) @ jnp.abs(x / self.scales)
         return jnp.where(share > 0, self.scales * total / jnp.where(share > 0, share, 1.0), 0.0)
-
-
-class _Sums(Laws):
-    labels: Array
-    conserved: Array  # for each entry, whether the sum of its group is
-
-    def _total(self, v: Array) -> Array:
-        return jnp.where(
-            self.conserved, jax.ops.segment_sum(v, self.labels, v.size)[self.labels], 0
-        )
-
-    def normal(self, v: Array) -> Array:
-        return self._total(v) / jnp.maximum(self._total(jnp.ones(v.size)), 1)
-
-    def echelon(self, preference: Array) -> Echelon:
-        n, size = preference.size, lax.stop_gradient(jnp.abs(preference))
-        largest = size == jax.ops.segment_max(size, self.labels, n)[self.labels]
-        first = jax.ops.segment_min(jnp.where(largest, jnp.arange(n), n), self.labels, n)
-        dependent = self.conserved & (jnp.arange(n) == first[self.labels])
-        return Echelon(dependent, self._total, self._total)
-
-    def capacity(self, x: Array) -> Array:
-        return self._total(jnp.abs(x))
 
 
 def sample_states(dynamics: Dynamics, x0: Array, count: int, seed: int | Array = 0) -> Array:
@@ -154,37 +90,87 @@ def sample_states(dynamics: Dynamics, x0: Array, count: int, seed: int | Array =
 def find_laws(dynamics: Dynamics, x0: Array) -> Laws:
     """The linear functions that no motion of the model changes, at states sampled around `x0`."""
     model, shape = dynamics.model, dynamics.shape
-    n, simplex = x0.size, isinstance(model.space, Simplex)
+    n, survey = x0.size, survey_of(dynamics)
+    if survey and survey.final:
+        return _that_hold(survey, dynamics, x0)
     # A further law would make a continuum of the equilibria that a reduction lists one by one.
-    plain = not model._may_conserve or model.reduction() is not None
-    if simplex and (n > _SIMPLEX_SEARCH_LIMIT or plain):
-        return _Sums(jnp.arange(n) // shape[-1], jnp.ones(n, bool))
+    if isinstance(model.space, Simplex) and (not model._may_conserve or model.reduction()):
+        rows = Constant(np.arange(n) // shape[-1])
+        return Sums(jnp.ones(n // shape[-1], bool), jnp.zeros((0, n)), groups=rows)
     if not model._may_conserve:
-        return _NoLaws()
-    count = 3 * n + 48 if n <= _SEARCH_LIMIT else 24
+        return NoLaws()
+    return _orthogonal_to(*_sampled_motion(dynamics, x0, 3 * n + 48, model._motion))
+
+
+def _sampled_motion(dynamics: Dynamics, x0: Array, count: int, direction: Callable) -> tuple:
+    """A traced function of rows of states and of weights, and such rows."""
+    shape, simplex = dynamics.shape, isinstance(dynamics.space, Simplex)
     states, weights = sample_states(dynamics, x0, count), uniform((count, 1), 1)
     # A third have some entries at zero. That stops fast reactions, which hide the slow ones.
     emptied = (jnp.arange(count)[:, None] % 3 == 0) & (uniform(states.shape, 2) < weights)
     states = jax.vmap(dynamics.space.project)((states * ~emptied).reshape(count, *shape))
-    states = lax.stop_gradient(states.reshape(count, n))
+    states = lax.stop_gradient(states.reshape(count, -1))
 
     def motion(x: Array, weights: Array) -> Array:
-        v = model._motion(x, weights).reshape(shape)
+        v = direction(x, weights).reshape(shape)
         # The sums of a Simplex are declared, so rounding errors in them must not count as motion.
         return (v - v.mean(axis=-1, keepdims=True) if simplex else v).ravel()
 
-    move = with_explicit_constants(jax.vmap(motion), states, weights)
-    if n <= _SEARCH_LIMIT:
-        return _orthogonal_to(move, states, weights)
-    motions, terms = _motions(move, states, weights)
+    return with_explicit_constants(jax.vmap(motion), states, weights), states, weights
 
-    def conserved(labels: Array) -> Array:
-        sums, gross = (jax.ops.segment_sum(m.T, labels, n) for m in (motions, terms))
-        return jnp.all(jnp.abs(sums) <= _ROUNDED * gross, axis=1)[labels]
 
-    groups = jnp.asarray(model._groups())
-    labels = jnp.where(jnp.any(conserved(groups)), groups, 0)
-    return _Sums(labels, conserved(labels))
+def _that_hold(survey: Survey, dynamics: Dynamics, x0: Array) -> Laws:
+    """Those of a large model's candidates that are laws at its present parameter values."""
+    if survey.groups is None:
+        return NoLaws(structured=survey.structured)
+    labels = survey.groups.value
+    further = np.zeros((0, x0.size)) if survey.further is None else survey.further.value
+    holds: Any = np.ones(labels.max() + 1 + len(further), bool)
+    if (doubted := _doubted(survey, dynamics)).size:
+        leaks, gross = _leaks(_candidates(survey)[doubted], dynamics, lax.stop_gradient(x0))
+        holds = jnp.asarray(holds).at[doubted].set(jnp.all(leaks <= _ROUNDED * gross, axis=1))
+    sums, others = jnp.split(holds, [labels.max() + 1])
+    return Sums(sums, others[:, None] * further, groups=survey.groups, structured=survey.structured)
+
+
+def _candidates(survey: Survey) -> Any:
+    """A sparse matrix, with a row for each group and then for each further law."""
+    import scipy.sparse
+
+    labels = survey.groups.value  # type: ignore[union-attr]
+    sums = scipy.sparse.csr_array((np.ones(labels.size), (labels, np.arange(labels.size))))
+    return (
+        sums if survey.further is None else scipy.sparse.vstack([sums, survey.further.value], "csr")
+    )
+
+
+def _doubted(survey: Survey, dynamics: Dynamics) -> np.ndarray:
+    """The candidates that neither the model declares nor every jump keeps."""
+    candidates, model = _candidates(survey), dynamics.model
+    doubted = np.full(candidates.shape[0], not model._declared_laws())
+    if isinstance(model.space, Simplex):
+        doubted[: dynamics.size // dynamics.shape[-1]] = False
+    if dynamics.jumps is not None:
+        doubted &= abs(candidates @ dynamics.jumps.matrix.T).sum(axis=1) > 0
+    return np.flatnonzero(doubted)
+
+
+def _leaks(laws: Any, dynamics: Dynamics, x0: Array) -> tuple[Array, Array]:
+    """By law and sampled state, how fast its total changes, and the terms that cancel in that."""
+    dynamics = lax.stop_gradient(dynamics)
+    sampled = _sampled_motion(dynamics, x0, _CHECKS, lambda x, _: dynamics.drift(x))
+    if dynamics.jumps is None:
+        motions, terms = _motions(*sampled)
+    else:  # only the jumps that break a law count, so however slow they are, they show
+        laws, motions = laws @ dynamics.jumps.matrix.T, jax.vmap(dynamics.rates)(sampled[1])
+        motions = jnp.where(jnp.isfinite(motions).all(axis=1, keepdims=True), motions, 0.0)
+        terms = jnp.abs(motions)
+    laws = laws.tocoo()
+
+    def sums(weights: np.ndarray, rows: Array) -> Array:
+        return jax.ops.segment_sum(weights[:, None] * rows.T[laws.col], laws.row, laws.shape[0])
+
+    return jnp.abs(sums(laws.data, motions)), sums(np.abs(laws.data), terms)
 
 
 def _motions(move: Any, states: Array, weights: Array) -> tuple[Array, Array]:
@@ -229,7 +215,7 @@ def _better_units(motions: Array, terms: Array, found: _NullSpace) -> tuple[Arra
     """
     squares = jnp.sum(found.normals**2, axis=1)
     held = squares > _ROUNDED**2
-    faint = jnp.any(held & (squares < _FAINT * squares.max()))
+    faint = jnp.any(held & (squares < FAINT * squares.max()))
     units = found.scales / jnp.sqrt(jnp.where(held, squares, 1.0))
     projector = held * (found.normals @ found.normals.T) * held[:, None]
     gross = jnp.sum(held * terms * found.factors, axis=1, keepdims=True)

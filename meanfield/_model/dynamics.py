@@ -21,6 +21,7 @@ from .._numerics.program import Program
 from .._setup import require_float64
 from .base import Model
 from .cutoff import Cutoff, pad_levels
+from .jumps import Jumps
 from .labels import by_label, in_order
 from .params import Named, Params, as_floats, unknown
 from .process import Process
@@ -152,6 +153,15 @@ class Dynamics(eqx.Module):
         return type(self.model).resolvent is not Model.resolvent
 
     # Jumps
+
+    @property
+    def jumps(self) -> Jumps | None:
+        """Those of a `population`, whose drift is their sum at its `rates`."""
+        return getattr(self.model, "_jumps", None)
+
+    def rates(self, x: Array, *size: Any) -> Array:
+        """At a flat state, in the limit or in a system of the given size."""
+        return self.model.rates(x.reshape(self.shape), *size)  # type: ignore[attr-defined]
 
     def jump_name(self, index: int) -> str:
         """What a message calls a jump, or a kind of event of the model's process."""

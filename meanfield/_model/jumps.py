@@ -66,6 +66,18 @@ class Jumps:
         taken = rates.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.sum(weight * taken, axis=0)
 
+    def combine_squares(self, rates: Array) -> Array:
+        """The sum of `rates[i]` times the outer product of `jumps[i]` with itself."""
+        (entries, changes), size = self.by_row(), self.matrix.shape[1]
+        if entries.shape[1] ** 2 > size:
+            return (matrix := self.matrix.toarray()).T @ (rates[:, None] * matrix)
+
+        def add(total: Array, column: tuple) -> tuple[Array, None]:
+            terms = (rates * column[1])[:, None] * changes
+            return total.at[column[0][:, None], entries].add(terms), None
+
+        return jax.lax.scan(add, jnp.zeros((size, size)), (entries.T, changes.T))[0]
+
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
         """For each jump, the entries that it changes and by how much, padded with zeros."""
         return _padded(self.matrix)
@@ -99,4 +111,5 @@ def _padded(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     used = np.arange(max(counts.max(), 1)) < counts[:, None]
     columns, values = np.zeros(used.shape, np.int32), np.zeros(used.shape)
     columns[used], values[used] = matrix.indices, matrix.data
+    columns = np.where(used, columns, columns[:, :1])  # so that a row seems to read no other
     return columns, values

@@ -16,6 +16,7 @@ from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.closures import holds_tracers
 from .._numerics.compiling import jit
 from .._numerics.program import Program
+from .._numerics.structure import DENSE_UP_TO
 from .._numerics.tolerances import TINY
 from .base import Model
 from .cutoff import Cutoff
@@ -23,6 +24,7 @@ from .dynamics import Dynamics
 from .labels import by_label
 from .params import Named, Params, as_floats, known_value
 from .spaces import Box, Simplex, Space
+from .survey import Survey, survey
 from .tracing import trace_function
 
 StateFunction = Callable[[Any, Any], Any]
@@ -40,6 +42,7 @@ class Built(Model):
     _lyapunov: Program | None
     _family: Any = eqx.field(static=True, default=None, init=False)  # set by `unbounded`
     _start: Program | None = eqx.field(default=None, kw_only=True)  # from the parameters
+    _survey: Survey | None = eqx.field(static=True, default=None, init=False)  # set by `checked`
 
     def __check_init__(self) -> None:
         if (x0 := known_value(self.initial_state())) is not None:
@@ -71,6 +74,9 @@ class Built(Model):
 
     def _shape(self) -> tuple[int, ...]:
         return self._x0.shape
+
+    def _surveyed(self) -> Survey | None:
+        return self._survey
 
     def _has_lyapunov(self) -> bool:
         return self._lyapunov is not None
@@ -166,6 +172,8 @@ def checked(model: Built) -> Model:
             "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
             "enter or leave, or use a Box."
         )
+    if dynamics.size > DENSE_UP_TO:
+        object.__setattr__(model, "_survey", survey(dynamics))
     return model
 
 

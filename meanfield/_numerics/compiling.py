@@ -124,15 +124,20 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
     return cast(Function, call)
 
 
-def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], jax.Array]:
-    """`partial(jit(function), *fixed)` from one array to another, for a short iteration that is
+def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], Any]:
+    """`partial(jit(function), *fixed)` on one more array, for a short iteration that is
     called often, outside any transformation. The fixed arguments are taken apart only once."""
     arrays, data, static = _split((*fixed, np.zeros(0)), (Data,))
     compiled = _kept(
         (function, static, False), lambda: _compile(function, static, SHORT_ITERATION_OPTIONS)
     )
     arrays, numbers = jax.device_put((arrays[:-1], [node.arrays for node in data]))
-    return lambda last: compiled([*arrays, last], numbers)[0][0]
+
+    def call(last: np.ndarray) -> Any:
+        results, _, rest = compiled([*arrays, last], numbers)
+        return _join(results, iter(()), rest)
+
+    return call
 
 
 def jit_iteration(function: Function) -> Function:
@@ -145,11 +150,19 @@ def jit_briefly(function: Function) -> Function:
     return jit(function, COMPILER_OPTIONS | {"xla_backend_optimization_level": 0})
 
 
+def once(function: Callable, *args: Any) -> Any:
+    """`function(*args)`, where that depends on the shapes of the arrays and not on their values."""
+    arrays, _, static = _split(args, (Data, _TracedData))
+    return _kept((function, static, *(array.shape for array in arrays)), lambda: function(*args))
+
+
+def _shapes(function: Callable, *args: Any) -> Any:
+    return jax.eval_shape(lambda: function(*args))
+
+
 def result_shapes(function: Callable, *args: Any) -> Any:
     """The shapes and types of `function(*args)`, which is traced once."""
-    arrays, _, static = _split(args, (Data,))
-    key = function, static, *(array.shape for array in arrays)
-    return _kept(key, lambda: jax.eval_shape(lambda: function(*args)))
+    return once(_shapes, function, *args)
 
 
 def zeros_like_result(function: Callable, *args: Any) -> Any:

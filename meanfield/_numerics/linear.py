@@ -14,12 +14,13 @@ from .powers import STEEP
 Map = Callable[[Array], Array]
 
 DENSE_LIMIT = 2500
+_COLUMNS = 128  # of a matrix at a time, for each takes as much memory as the whole program
 # Up to here elimination is written out, for a call to LAPACK would cost more than the work and
 # keep the surrounding loop from being compiled as one kernel.
 _INLINE_LIMIT = 32
 # The period of the probes for three diagonals: a prime, to miss the strides of most grids.
 _PROBES = 61
-_VANISHING = 1e-100  # stands for zero, as a share of the largest pivot or size, to keep out 0/0
+VANISHING = 1e-100  # stands for zero, as a share of the largest pivot or size, to keep out 0/0
 _KRYLOV_TOLERANCE = 1e-11  # of the residual
 _KRYLOV_FAILURE = 1e-7  # a residual above this gives NaN: Newton's method can make up for less
 
@@ -30,13 +31,22 @@ class Factored(NamedTuple):
 
 
 def matrix_of(apply: Map, n: int) -> Array:
-    return jax.vmap(apply, out_axes=1)(jnp.eye(n))
+    if n <= 2 * _COLUMNS:
+        return jax.vmap(apply, out_axes=1)(jnp.eye(n))
+    blocks = jnp.eye(n - n % -_COLUMNS, n).reshape(-1, _COLUMNS, n)
+    return lax.map(jax.vmap(apply), blocks).reshape(len(blocks) * _COLUMNS, -1)[:n].T
 
 
 def finite_part(matrix: Array) -> Array:
     """Without the infinite slopes of one entry in another, and with 1 for a NaN on the diagonal."""
     diagonal = jnp.eye(len(matrix), dtype=bool)
     return jnp.where(jnp.abs(matrix) < jnp.where(diagonal, jnp.inf, STEEP), matrix, 1.0 * diagonal)
+
+
+def regular_diagonal(diagonal: Array, rows: Array, sizes: Array) -> Array:
+    """What to add to a diagonal, at the level of rounding, lest a singular matrix give 0/0."""
+    empty = jnp.where(rows > 0, rows, 1.0) / sizes
+    return jnp.where(diagonal != 0, 4 * EPS * jnp.abs(diagonal), VANISHING * empty)
 
 
 def factor(apply: Map, sizes: Array) -> Factored:
@@ -51,12 +61,10 @@ def factor(apply: Map, sizes: Array) -> Factored:
         sign = jnp.ones(())
     else:
         matrix = finite_part(lax.stop_gradient(matrix_of(apply, n)))
-        sizes = sizes / magnitude(sizes) + _VANISHING
+        sizes = sizes / magnitude(sizes) + VANISHING
         rows = jnp.sum(jnp.abs(matrix) * sizes, axis=1)
-        # A diagonal moved by rounding error keeps a singular matrix from giving 0/0.
-        diagonal, empty = jnp.abs(jnp.diag(matrix)), jnp.where(rows > 0, rows, 1.0) / sizes
-        matrix += jnp.diag(jnp.where(diagonal > 0, 4 * EPS * diagonal, _VANISHING * empty))
-        rows = 1 / jnp.where(rows > 0, rows, _VANISHING)
+        matrix += jnp.diag(regular_diagonal(jnp.diag(matrix), rows, sizes))
+        rows = 1 / jnp.where(rows > 0, rows, VANISHING)
         decompose = _gauss_jordan if n <= _INLINE_LIMIT else _lu
         plain, transposed, sign = decompose(rows[:, None] * matrix)
 

@@ -16,16 +16,16 @@ from jax.custom_derivatives import SymbolicZero
 from .program import Operation
 from .tolerances import HUGE
 
-# Where a matrix must stay finite, `_VERTICAL` stands for an infinite slope. No choice of units
+# Where a matrix must stay finite, `VERTICAL` stands for an infinite slope. No choice of units
 # brings that below `STEEP`, nor a true slope above it.
-_VERTICAL = 1e150
+VERTICAL = 1e150
 STEEP = 1e100
 
 
 def times(slope: Array, tangent: Array, capped: bool = False) -> Array:
     """slope·tangent, which is linear in the tangent, and zero with it whatever the slope."""
     if capped:
-        return tangent * jnp.where(jnp.isinf(slope), jnp.sign(slope) * _VERTICAL, slope)
+        return tangent * jnp.where(jnp.isinf(slope), jnp.sign(slope) * VERTICAL, slope)
     finite = jnp.isfinite(slope)
     huge = jnp.where(slope < 0, -HUGE, HUGE)
     return tangent * jnp.where(finite, slope, huge) * jnp.where(finite, 1.0, HUGE)  # HUGE² = ∞

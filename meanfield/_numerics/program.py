@@ -18,6 +18,8 @@ from .._errors import ModelError
 from .arrays import Constant
 from .closures import Identity, frozen, is_library
 
+_SPARSE_SIDE, _SPARSE_SHARE = 128, 0.1  # the zeros of a matrix so large and so empty are structure
+
 
 class Operation(NamedTuple):
     """One primitive. Its inputs and outputs are places in a table of values."""
@@ -260,16 +262,22 @@ def trace(function: Callable, *example: Any) -> Program:
     code = Code(traced)
     hidden = [p for p, value in code.constants.items() if isinstance(value, jax.core.Tracer)]
     tracers = code.take_out(hidden)
-    # Indices and exponents stay in the code, where the compiler makes use of them.
+    # Indices, exponents and sparse matrices stay in the code, where they are made use of.
     exponents = {o.inputs[1] for o in code.operations if o.name == "pow"}
     free = [p for p in code.own if p in code.constants and p not in exponents]
     free = [p for p in free if code.types[p].dtype == np.float64]
+    free = [p for p in free if not _is_sparse_matrix(code.constants[p])]
     scalars = code.take_out([p for p in free if not code.types[p].shape])
     arrays = code.take_out([p for p in free if code.types[p].shape])
     code.constants = {place: np.array(value) for place, value in code.constants.items()}
     form = Form(code, _signature(example)[1], jax.tree.structure(results), len(scalars)).shared()
     data = [np.array(scalars, float), *map(np.array, arrays)]
     return Program(Data(form, data, frozen(function)), tracers)
+
+
+def _is_sparse_matrix(value: Any) -> bool:
+    large = np.ndim(value) == 2 and min(np.shape(value)) > _SPARSE_SIDE
+    return large and np.count_nonzero(value) < _SPARSE_SHARE * np.size(value)
 
 
 def with_explicit_constants(function: Callable, *example: Any) -> jax.tree_util.Partial:
@@ -279,6 +287,9 @@ def with_explicit_constants(function: Callable, *example: Any) -> jax.tree_util.
     """
     traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     code = Code(traced)
-    constants = code.take_out([p for p, c in code.constants.items() if isinstance(c, jax.Array)])
+    arrays = {p: c for p, c in code.constants.items() if isinstance(c, jax.Array)}
+    # Indices stay in the code, for they tell the structure of the Jacobian.
+    varying = [p for p, c in arrays.items() if isinstance(c, jax.core.Tracer) or c.dtype == float]
+    constants = code.take_out(varying)
     form = Form(code, None, jax.tree.structure(results), 0).shared()
     return jax.tree_util.Partial(form, constants)

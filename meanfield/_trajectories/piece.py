@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.conservation import Laws
+from .._model.laws import Laws
 from .._model.tangent import factor_on_tangent, linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.linear import Map
@@ -116,7 +116,7 @@ def _on_tangent(drift: Callable, laws: Any, x: Array, shift: Array) -> Map:
     terms = jnp.abs(finite_or_zero(jacobian(x * uniform(x.shape))))
     # Each law replaces the equation with the largest terms, which has the largest rounding error.
     echelon, sizes = laws.echelon(terms), jnp.abs(x) + _LEAST_SIZE * magnitude(x)
-    solve = factor_on_tangent(jacobian, echelon, sizes, shift).solve
+    solve = factor_on_tangent(drift, x, jacobian, laws, echelon, sizes, shift).solve
     rounding = _LEAK * magnitude(finite_or_zero(jacobian(uniform(x.shape)))) * magnitude(x)
 
     def keeping_laws(b: Array) -> Array:

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import Status
-from .._model.conservation import Laws, find_laws
+from .._model.conservation import find_laws
+from .._model.laws import Laws
+from .._model.survey import is_structured
 from .._numerics.arrays import select
 from .._numerics.compiling import bounded
 from .control import Controller
@@ -43,7 +45,7 @@ _GENERIC_FACTOR, _GENERIC_SHIFT = 1.1, 0.013
 
 
 def _implicit_cost(problem: Problem) -> float:
-    return implicit_cost(problem.x0.size, has_resolvent(problem))
+    return implicit_cost(problem.x0.size, has_resolvent(problem) or is_structured(problem.dynamics))
 
 
 def segment_steps(system: Any, implicit: bool) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import Status
-from .._model.conservation import Laws
+from .._model.laws import Laws
 from .._numerics.compiling import Static, jit, jit_briefly, zeros_like_result
 from .._numerics.tasks import STRETCH, progress_bar
 from .problem import Problem

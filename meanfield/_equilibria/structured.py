@@ -1,0 +1,113 @@
+"""The Jacobian at one state, in NumPy, where it is sparse plus low rank."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.tangent import linearised, split_on_tangent
+from .._numerics.compiling import jit
+from .._numerics.powers import STEEP
+from .._numerics.sparse import Split, factor_on_host
+from .equation import Equation
+from .linearisation import Linearisation, Modes
+from .rational_krylov import UNSURE, Eigenpairs, rightmost_pairs
+from .spectrum import MOST_LOG_SCALE, Spectrum, log_scalings
+
+_LISTED = 6  # stable eigenvalues
+_ACCURATE, _ROUGH = 1e-8, 1e-4  # residuals, for a result and for guiding a search
+
+
+@jit
+def _linearise(equation: Equation, x: Any) -> tuple[Split | None, Array, Array]:
+    echelon = equation.laws.echelon(x)
+    finite = jnp.all(jnp.abs(linearised(equation.drift, x)(equation.scale)) < STEEP)
+    return split_on_tangent(equation.drift, x, equation.laws, echelon), ~echelon.dependent, finite
+
+
+def linearisation(equation: Equation, x: Any) -> "Linearisation | Structured":
+    """Dense, unless the Jacobian has a structure and is finite."""
+    if equation.laws.structured:
+        matrix, free, finite = jax.device_get(_linearise(equation, np.asarray(x)))
+        if matrix is not None and finite:
+            return Structured(matrix, free, np.asarray(x))
+    return Linearisation(equation, x)
+
+
+class Structured:
+    """`matrix` is −J in the `free` rows, and has a law in each other row.
+
+    As an `Operator` it is J on the tangent space, rescaled to be as nearly normal as it can.
+    """
+
+    is_finite = True
+
+    def __init__(self, matrix: Split, free: np.ndarray, x: np.ndarray) -> None:
+        self.matrix, self.free, self.x = matrix, free, x
+        self.size, self.dimension = x.size, int(free.sum())
+        sparse = matrix.pattern.matrix(matrix.values * free[matrix.pattern.rows])
+        with np.errstate(over="ignore", invalid="ignore"):
+            scalings = log_scalings(sparse, x)
+            self._scale, self._scaled = min(map(self._rescaled, scalings), key=self._norm)
+        self._sparse = matrix.pattern.matrix(self._scaled.values)
+
+    def _rescaled(self, logs: np.ndarray) -> tuple[np.ndarray, Split]:
+        """The sparse part is scaled exactly. The rest is lost only where the scale underflows."""
+        pattern, left, right = self.matrix.pattern, self.matrix.left, self.matrix.right
+        factors = np.exp(np.minimum(logs[pattern.cols] - logs[pattern.rows], MOST_LOG_SCALE))
+        scale = np.where(logs > -MOST_LOG_SCALE, np.exp(logs), 0.0)
+        left = np.divide(left, scale, out=np.zeros_like(left), where=scale > 0)
+        return scale, Split(pattern, factors * self.matrix.values, left, right * scale)
+
+    def _norm(self, rescaled: tuple[np.ndarray, Split]) -> float:
+        _, matrix = rescaled
+        left, right = (np.linalg.norm(a, axis=1) for a in (matrix.left * self.free, matrix.right))
+        norm = np.linalg.norm(matrix.values * self.free[matrix.pattern.rows]) + left @ right
+        return float(norm) if np.isfinite(norm) else np.inf
+
+    def product(self, v: np.ndarray) -> np.ndarray:
+        return self.completed(-(self._sparse @ v) - self._scaled.right @ v @ self._scaled.left)
+
+    def resolvent(self, shift: complex) -> Callable[[np.ndarray], np.ndarray]:
+        solve = factor_on_host(self._scaled, shift * self.free)
+        return lambda b: solve(b * self.free)
+
+    def completed(self, v: np.ndarray) -> np.ndarray:
+        return v if self.dimension == self.size else self._complete(v * self.free)
+
+    @cached_property
+    def _complete(self) -> Callable:
+        matrix, held = self._scaled, ~self.free
+        kept = np.any(matrix.left * held, axis=1)
+        values, left = matrix.values * held[matrix.pattern.rows], matrix.left[kept] * held
+        return factor_on_host(
+            Split(matrix.pattern, values, left, matrix.right[kept]), 1.0 * self.free
+        )
+
+    def solve(self, b: np.ndarray, shift: complex = 0.0) -> np.ndarray:
+        """The tangent vectors v with (J − shift)·v = b, for a matrix of columns b."""
+        shifts = (shift * self.free).astype(np.result_type(b, shift))
+        return factor_on_host(self.matrix, shifts)(-b * self.free[:, None])
+
+    def rightmost(self, stable: int = 2) -> Eigenpairs:
+        return rightmost_pairs(self, stable, _ROUGH)
+
+    def modes(self) -> Modes:
+        """The rightmost few. The left eigenvectors come from inverse iteration."""
+        values, vectors, norm = self.rightmost()
+        left = np.zeros(vectors.shape, complex)
+        for i, value in enumerate(values):
+            solve = factor_on_host(
+                self.matrix, (value + UNSURE * norm) * self.free, transposed=True
+            )
+            left[:, i] = self.free * solve(self.free * solve(self._scale * vectors[:, i].conj()))
+        return Modes(values, self._scale[:, None] * vectors, left)
+
+    @property
+    def spectrum(self) -> Spectrum:
+        values, _, norm = rightmost_pairs(self, _LISTED, _ACCURATE)
+        return Spectrum(values, UNSURE * norm, self.dimension)

@@ -1,0 +1,47 @@
+"""Derivatives of a drift whose jumps far outnumber the states, as those of pairs of objects do.
+
+Each rate reads only a few entries, so a few directions give all its derivatives, where the drift
+would take one for each state.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.dynamics import Dynamics
+from .._model.jumps import Jumps
+from .._numerics.structure import DENSE_UP_TO, sparse_rows
+
+_MANY_JUMPS = 16  # for each state
+_MOST_COLOURS = 8  # their square is the number of second derivatives
+
+
+class SparseRates(NamedTuple):
+    dynamics: Dynamics
+    jumps: Jumps
+    seeds: np.ndarray  # a direction for each colour
+    read: np.ndarray  # by colour, the entry that each rate reads, or any if its slope is zero
+
+    def _slopes(self, x: Array) -> Array:
+        return jax.vmap(lambda v: jax.jvp(self.dynamics.rates, (x,), (v,))[1])(self.seeds)
+
+    def jacobian(self, x: Array) -> Array:
+        entries, changes = self.jumps.by_row()
+        terms = changes * self._slopes(x)[..., None]
+        return jnp.zeros((x.size, x.size)).at[entries, self.read[..., None]].add(terms)
+
+    def curvature(self, x: Array, w: Array) -> Array:
+        """Σ w[j, k]·∂j∂k of the drift."""
+        second = jax.vmap(lambda v: jax.jvp(self._slopes, (x,), (v,))[1])(self.seeds)
+        return self.jumps.combine(jnp.sum(second * w[self.read[:, None], self.read], axis=(0, 1)))
+
+
+def sparse_rates(dynamics: Dynamics, x: Array) -> SparseRates | None:
+    jumps = dynamics.jumps
+    if jumps is None or x.size <= DENSE_UP_TO or len(jumps) < _MANY_JUMPS * x.size:
+        return None
+    found = sparse_rows(dynamics.rates, x, _MOST_COLOURS)
+    return found and SparseRates(dynamics, jumps, *found)
