@@ -6,6 +6,7 @@ roots are those with every species present.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,7 +26,11 @@ class Deflation(eqx.Module):
     faces: Array  # whether the faces are
 
     def __call__(self, x: Array, equation: Equation) -> tuple[Array, Array]:
-        factor = jnp.exp(self._log_factor(x, equation) - self._log_factor(self.start, equation))
+        # Written with its gradient, it adds just one to the rank of a structured Jacobian.
+        log, slope = jax.value_and_grad(self._log_factor)(fixed := lax.stop_gradient(x), equation)
+        factor = jnp.exp(
+            log + jnp.sum(slope * (x - fixed)) - self._log_factor(self.start, equation)
+        )
         # An entry without a lower bound may have a face at zero all the same. An upper bound is
         # more often just a box's edge, which is no face of the flow unless a root lies on it.
         upper = jnp.where(jnp.any(self.roots == equation.upper, axis=0), equation.upper, jnp.inf)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.tangent import factor_on_tangent
+from .deflation import Deflation
 from .equation import Equation
 from .iteration import Iteration, short_of_bounds, step_weights
 from .tolerances import ACCURACY, AS_ZERO
@@ -43,7 +44,8 @@ class _Trial(NamedTuple):
 
 
 class DampedNewton(Iteration):
-    lands_on_faces: Array  # not if they are deflated
+    # The function again. In optimistix's copy, the indices that show its structure are variables.
+    deflation: Deflation
 
     max_steps = 200  # the error in a double root, or far from any, only halves with each
 
@@ -55,7 +57,9 @@ class DampedNewton(Iteration):
         laws = equation.laws.echelon(noise)  # the noisiest equations make way for the laws
         noise = equation.residual_noise(x, noise, laws)
         sizes = jnp.abs(x) + jnp.abs(state.step)
-        matrix = factor_on_tangent(lambda y: fn(y)[0], x, jacobian, equation.laws, laws, sizes)
+        matrix = factor_on_tangent(
+            lambda y: self.deflation(y, equation)[0], x, jacobian, equation.laws, laws, sizes
+        )
 
         def correction(y: Array, drift: Array) -> Array:
             # Rounding in the equations that hold must not hide the progress of the others.
@@ -78,7 +82,7 @@ class DampedNewton(Iteration):
 
         def attempt(last: _Trial) -> _Trial:
             aim = x + last.damping * step
-            reach = jnp.where(self.lands_on_faces, _ARRIVED, 0.0)
+            reach = jnp.where(self.deflation.faces, 0.0, _ARRIVED)
             aim = equation.snap(aim, lambda there: reach * jnp.abs(x - there))
             new = short_of_bounds(equation, x, aim)
             following, weights = correction(new), step_weights(equation, x, new)

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._display.tables import Shown, Table, entries
-from .._errors import ModelError, Status, as_status, is_traced
+from .._errors import ModelError, SolverError, Status, as_status, is_traced
 from .._model.base import Model
 from .._model.cutoff import TOLERATED, edge_note
 from .._model.dynamics import Dynamics
+from .._model.survey import is_structured
 from .._numerics.compiling import jit
 from .arnoldi import nearest_zero, rightmost
 from .curvature import Curvature, curvature
@@ -105,7 +107,10 @@ class Equilibrium(Shown):
         self._require_one("Stability")
         reduction = self.model.reduction()
         if reduction is None:
-            return Stability(self._solved_spectrum())
+            few = self._rightmost_few()
+            return (
+                Stability(few, self._solved_spectrum) if few else Stability(self._solved_spectrum())
+            )
         if (extra := reduction.stable_dimensions()) is None:
             few = self._sparse_spectrum(_QUICK_SPECTRUM)
             return Stability(few, self._full_spectrum) if few else Stability(self._full_spectrum())
@@ -138,6 +143,17 @@ class Equilibrium(Shown):
 
     def _solved_spectrum(self) -> Spectrum:
         return spectrum(reduced_equation(Dynamics(self.model), self._anchor), self._root.ravel())
+
+    def _rightmost_few(self) -> Spectrum | None:
+        """Where all the eigenvalues can be had, but a few give a clear verdict much sooner."""
+        dynamics, x = Dynamics(self.model), self._root.ravel()
+        if x.size > DENSE_SPECTRUM or not is_structured(dynamics):
+            return None
+        try:
+            few = linearisation(reduced_equation(dynamics, self._anchor), x).spectrum
+        except SolverError:
+            return None
+        return few if np.all(np.abs(few.eigenvalues.real) > few.tolerance) else None
 
     def _sparse_spectrum(self, least: int) -> Spectrum | None:
         reduction, size = (

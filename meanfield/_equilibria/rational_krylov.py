@@ -87,7 +87,7 @@ class _Basis:
 
     def residuals(self, values: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         images = _combined(coordinates, self._images[: self.count])
-        return np.linalg.norm(images - values[:, None] * self.vectors(coordinates), axis=1)
+        return images - values[:, None] * self.vectors(coordinates)
 
 
 def _combined(coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -115,7 +115,7 @@ def rightmost_pairs(operator: Operator, stable: int, accuracy: float) -> Eigenpa
     shift = norm = float(np.linalg.norm(v)) or 1.0
     while shift > ATTAINABLE * norm:
         basis.extend(shift, fresh())
-        if (shift := shift / 10) < np.abs(basis.ritz()[0]).min() / 10:
+        if (shift := shift / 10) < np.sort(np.abs(basis.ritz()[0]))[:2].max() / 10:
             break
     probed = 0  # how many were not stable, when a random vector last looked for copies of them
     for _ in range(_MOST_VECTORS):
@@ -126,10 +126,14 @@ def rightmost_pairs(operator: Operator, stable: int, accuracy: float) -> Eigenpa
         watched = np.flatnonzero((wanted | (values.imag > -values.real)) & (values.imag >= 0))
         residuals = basis.residuals(values[watched], coordinates[watched])
         allowed = np.where(wanted, accuracy, 1.0) * np.abs(values.real) + ATTAINABLE * norm
-        if (rough := np.flatnonzero(residuals > allowed[watched])).size:
-            i, residual = watched[rough[0]], residuals[rough[0]]
-            start = basis.vectors(coordinates[i : i + 1])[0]
-            basis.extend(values[i] + min(residual, abs(values[i].real)), start)
+        sizes = np.linalg.norm(residuals, axis=1)
+        if (rough := np.flatnonzero(sizes > allowed[watched])).size:
+            # The residual leads to the same space as the Ritz vector, without cancellation.
+            value, i, before = values[watched[rough[0]]], rough[0], basis.count
+            start = residuals[i] if value.imag else residuals[i].real
+            basis.extend(value + min(sizes[i], abs(value.real) / 2), start)
+            if basis.count == before:
+                break
         elif unstable > MOST_UNSTABLE:
             break
         elif unstable > probed:  # one vector's Krylov space holds a multiple eigenvalue once

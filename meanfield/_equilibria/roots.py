@@ -104,7 +104,7 @@ def _find_root(equation: Equation, deflation: Deflation, method: Array, goal: Ar
     x = jnp.where(searching, equation.restore(deflation.start), deflation.start)
     flow = PseudoTransient(local_error=jnp.where(goal == Goal.EVERY_ROOT, ROUGH, CAREFUL))
     x = flow.run(_undeflated, x, equation, method == Method.FLOW)
-    x = DampedNewton(lands_on_faces=~deflation.faces).run(deflation, x, equation, searching)
+    x = DampedNewton(deflation).run(deflation, x, equation, searching)
 
     def check(state: tuple) -> tuple:
         count, x, best = state

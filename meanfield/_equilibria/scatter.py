@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
+from .._model.sums import Sums
 from .._numerics.compiling import jit_briefly
+from .._numerics.structure import DENSE_UP_TO
 from .equation import Equation
 from .roots import BATCH, Method
 from .structured import linearisation
@@ -93,9 +95,27 @@ class Scatter:
         return np.where(chosen, face, x)
 
     def own(self) -> list[Start]:
-        """From the model's own start, and from zero."""
+        """From the model's own start, from zero, and from the two ends of a large space."""
         zero = [(self.origin, Method.NEWTON)] * bool(np.any(self.anchor != self.origin))
-        return [*zero, (self.anchor, Method.FLOW), (self.anchor, Method.NEWTON)]
+        own = [*zero, (self.anchor, Method.FLOW), (self.anchor, Method.NEWTON)]
+        return own + [(x, Method.FLOW) for x in self._extremes()]
+
+    def _extremes(self) -> list[np.ndarray]:
+        """States with each total in its first entry, and in its last. Random states of many entries
+        are all far from these, from which a monotone flow reaches its least and greatest root."""
+        laws = self.equation.laws
+        if not isinstance(laws, Sums) or self.anchor.size <= DENSE_UP_TO:
+            return []
+        labels, held = laws.groups.value, np.asarray(laws.conserved)[laws.groups.value]
+        totals, index = np.bincount(labels, self.anchor)[labels], np.arange(labels.size)
+        ends = [
+            order[np.unique(labels[order], return_index=True)[1]] for order in (index, index[::-1])
+        ]
+        far = (
+            self.origin,
+            np.where(np.isfinite(self.upper), self.upper, self.scale * 10**_NEAR_DECADES),
+        )
+        return [np.where(held, totals * np.isin(index, end), x) for end, x in zip(ends, far)]
 
     def everywhere(self, count: int, roots: Sequence[np.ndarray]) -> list[Start]:
         """Starts inside the space and on faces of every dimension. A quarter are remote."""

@@ -19,7 +19,7 @@ from .rational_krylov import UNSURE, Eigenpairs, rightmost_pairs
 from .spectrum import MOST_LOG_SCALE, Spectrum, log_scalings
 
 _LISTED = 6  # stable eigenvalues
-_ACCURATE, _ROUGH = 1e-8, 1e-4  # residuals, for a result and for guiding a search
+_ACCURATE, _ROUGH = 1e-6, 1e-3  # residuals, for a result and for guiding a search
 
 
 @jit
@@ -49,7 +49,11 @@ class Structured:
     def __init__(self, matrix: Split, free: np.ndarray, x: np.ndarray) -> None:
         self.matrix, self.free, self.x = matrix, free, x
         self.size, self.dimension = x.size, int(free.sum())
-        sparse = matrix.pattern.matrix(matrix.values * free[matrix.pattern.rows])
+        # A column that counts as a coupling still has its entries opposite those of its row.
+        i, j, left, right = matrix.pattern.rows, matrix.pattern.cols, matrix.left, matrix.right
+        sparse = matrix.pattern.matrix(matrix.values * free[i])
+        opposite = matrix.pattern.matrix(np.sum(left[:, j] * right[:, i], axis=0) * free[j]).T
+        sparse += opposite - opposite * (sparse != 0)
         with np.errstate(over="ignore", invalid="ignore"):
             scalings = log_scalings(sparse, x)
             self._scale, self._scaled = min(map(self._rescaled, scalings), key=self._norm)

@@ -127,8 +127,8 @@ def _that_hold(survey: Survey, dynamics: Dynamics, x0: Array) -> Laws:
     further = np.zeros((0, x0.size)) if survey.further is None else survey.further.value
     holds: Any = np.ones(labels.max() + 1 + len(further), bool)
     if (doubted := _doubted(survey, dynamics)).size:
-        leaks, gross = _leaks(_candidates(survey)[doubted], dynamics, lax.stop_gradient(x0))
-        holds = jnp.asarray(holds).at[doubted].set(jnp.all(leaks <= _ROUNDED * gross, axis=1))
+        kept = _are_kept(_candidates(survey)[doubted], dynamics, lax.stop_gradient(x0))
+        holds = jnp.asarray(holds).at[doubted].set(kept)
     sums, others = jnp.split(holds, [labels.max() + 1])
     return Sums(sums, others[:, None] * further, groups=survey.groups, structured=survey.structured)
 
@@ -155,8 +155,8 @@ def _doubted(survey: Survey, dynamics: Dynamics) -> np.ndarray:
     return np.flatnonzero(doubted)
 
 
-def _leaks(laws: Any, dynamics: Dynamics, x0: Array) -> tuple[Array, Array]:
-    """By law and sampled state, how fast its total changes, and the terms that cancel in that."""
+def _are_kept(laws: Any, dynamics: Dynamics, x0: Array) -> Array:
+    """Whether each total changes by rounding error alone, at some sampled states."""
     dynamics = lax.stop_gradient(dynamics)
     sampled = _sampled_motion(dynamics, x0, _CHECKS, lambda x, _: dynamics.drift(x))
     if dynamics.jumps is None:
@@ -170,7 +170,8 @@ def _leaks(laws: Any, dynamics: Dynamics, x0: Array) -> tuple[Array, Array]:
     def sums(weights: np.ndarray, rows: Array) -> Array:
         return jax.ops.segment_sum(weights[:, None] * rows.T[laws.col], laws.row, laws.shape[0])
 
-    return jnp.abs(sums(laws.data, motions)), sums(np.abs(laws.data), terms)
+    share = _ROUNDED + EPS * np.bincount(laws.row)[:, None]  # each term of a sum is rounded
+    return jnp.all(jnp.abs(sums(laws.data, motions)) <= share * sums(abs(laws.data), terms), axis=1)
 
 
 def _motions(move: Any, states: Array, weights: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ The laws are candidates. Each analysis checks them again, at the parameter value
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ _SAMPLES = 8  # states, beyond one for each law that is sought
 _MOST_FURTHER = 64  # laws that are no sums of groups
 _MOST_LAYERS = 8  # a flat state may hold this many arrays of one length
 _MOST_DENSE = 2 * DENSE_LIMIT  # states of one factorisation
-_SHIFT = 1e-13  # of the diagonal: it makes the matrix regular, and is below any slow rate
+_SHIFT = 1e-12  # of the diagonal: it makes the matrix regular, and is below any slow rate
 _DENOMINATOR = 720_720  # divisible by 1 to 16: coefficients that are such fractions are made exact
 
 
@@ -177,8 +178,8 @@ def _dense_law_matrix(dynamics: Dynamics) -> np.ndarray | None:
     return np.asarray(_dense_jacobian(dynamics))
 
 
-def _left_solver(matrix: Any, pinned: np.ndarray) -> Callable:
-    """For the transpose, shifted at the level of rounding, with the identity in the pinned rows."""
+def _inverse_iteration(matrix: Any, pinned: np.ndarray) -> Callable:
+    """One step towards the left null space, on orthonormal columns that are 0 where pinned."""
     if isinstance(matrix, Split):
         rows = matrix.pattern.rows
         sizes = np.bincount(rows, np.abs(matrix.values))
@@ -186,14 +187,13 @@ def _left_solver(matrix: Any, pinned: np.ndarray) -> Callable:
         sizes = np.abs(matrix).sum(axis=1)
     shift = np.where(pinned, 1, _SHIFT) * np.where(sizes > 0, sizes, sizes.mean() or 1)
     if isinstance(matrix, Split):
-        free = Split(
-            matrix.pattern, matrix.values * ~pinned[rows], matrix.left * ~pinned, matrix.right
-        )
-        return factor_on_host(free, -shift, transposed=True)
-    import scipy.linalg
+        values, left = matrix.values * ~pinned[rows], matrix.left * ~pinned
+        solve = factor_on_host(Split(matrix.pattern, values, left, matrix.right), -shift, True)
+    else:
+        from scipy.linalg import lu_factor, lu_solve
 
-    factors = scipy.linalg.lu_factor(matrix.T * ~pinned - np.diag(shift), check_finite=False)
-    return lambda b: scipy.linalg.lu_solve(factors, b, check_finite=False)
+        solve = partial(lu_solve, lu_factor(matrix.T * ~pinned - np.diag(shift)))
+    return lambda basis: np.linalg.qr(solve(shift[:, None] * basis) * ~pinned[:, None])[0]
 
 
 def _further_laws(dynamics: Dynamics, matrix: Any, labels: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -202,11 +202,9 @@ def _further_laws(dynamics: Dynamics, matrix: Any, labels: np.ndarray) -> tuple[
     if matrix is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(matrix)):
         return none, False
     pinned = np.isin(np.arange(n), np.unique(labels, return_index=True)[1]) & (labels >= 0)
-    solve, random = _left_solver(matrix, pinned), np.random.default_rng(0)
+    iterate, random = _inverse_iteration(matrix, pinned), np.random.default_rng(0)
     for count in (_SAMPLES, _MOST_FURTHER + 1):
-        basis = random.standard_normal((n, count))
-        for _ in range(3):
-            basis = np.linalg.qr(solve(basis) * ~pinned[:, None])[0]
+        basis = iterate(iterate(iterate(random.standard_normal((n, count)) * ~pinned[:, None])))
         if len(motions := _sampled_motions(dynamics, count + _SAMPLES)) <= count:
             return none, False
         motions /= np.linalg.norm(motions, axis=1, keepdims=True) + TINY
@@ -215,7 +213,7 @@ def _further_laws(dynamics: Dynamics, matrix: Any, labels: np.ndarray) -> tuple[
             break
     else:
         return none, False
-    laws = _tidied(laws)
+    laws = _tidied(iterate(laws.T).T) if len(laws) else none
     varied = dynamics.with_params(_scattered(dynamics.params, lambda value: value))
     motions = _sampled_motions(varied, 2) if len(laws) else none
     holds = np.all(
