@@ -7,10 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._model.conservation import find_laws
 from .._model.dynamics import Dynamics
 from .._model.laws import Echelon, Laws
+from .._model.sparse_rates import sparse_rates
+from .._model.survey import is_structured
 from .._numerics.arrays import EPS, finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit, jit_briefly
 from .._numerics.linear import DENSE_LIMIT, Map
@@ -39,12 +42,15 @@ class Equation(eqx.Module):
     slack: Array  # a further error that is allowed in each entry, and in each equation
     is_valid: Any
     _drift: Any
+    _jacobian: Any  # or None, if the whole matrix takes no less than a product for each column
 
     def __init__(self, dynamics: Dynamics, anchor: Any = None, laws: Laws | None = None) -> None:
         self.anchor = jnp.ravel(
             dynamics.space.project(dynamics.start) if anchor is None else anchor
         )
-        self._drift = with_explicit_constants(dynamics.drift, self.anchor)
+        rates = None if is_structured(dynamics) else sparse_rates(dynamics, self.anchor)
+        self._drift = with_explicit_constants(dynamics.drift, self.anchor, tables=bool(rates))
+        self._jacobian = rates and with_explicit_constants(rates.jacobian, self.anchor, tables=True)
         self.is_valid = with_explicit_constants(dynamics.is_valid, self.anchor)
         self.laws = find_laws(dynamics, self.anchor) if laws is None else laws
         self.lower, self.upper = dynamics.bounds
@@ -57,6 +63,8 @@ class Equation(eqx.Module):
         )
 
     def drift(self, x: Array) -> Array:
+        if self._jacobian is not None:
+            return _with_jacobian(self._drift, self._jacobian, x)
         return self._drift(x, rule=with_capped_powers)
 
     def uncertainty(self, x: Array, exact: Array | float = 0.0) -> Array:
@@ -110,6 +118,28 @@ class Equation(eqx.Module):
         return lax.while_loop(
             lambda state: state[1] < _PROJECTIONS, project, (x, near * _PROJECTIONS)
         )[0]
+
+
+@jax.custom_jvp
+def _with_jacobian(drift: Any, jacobian: Any, x: Array) -> Array:
+    return drift(x, rule=with_capped_powers)
+
+
+def _with_jacobian_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (drift, jacobian, x), constants = primals, primals[0].args[0]
+    moved = {i: t for i, t in enumerate(tangents[0].args[0]) if type(t) is not SymbolicZero}
+
+    def varied(values: dict) -> Array:
+        given = [values.get(i, constant) for i, constant in enumerate(constants)]
+        return drift.func(given, x, rule=with_capped_powers)
+
+    change = jax.jvp(varied, ({i: constants[i] for i in moved},), (moved,))[1]
+    if type(tangents[2]) is not SymbolicZero:
+        change += jnp.nan_to_num(jacobian(x), nan=jnp.nan) @ tangents[2]
+    return _with_jacobian(*primals), change
+
+
+_with_jacobian.defjvp(_with_jacobian_jvp, symbolic_zeros=True)
 
 
 @jit

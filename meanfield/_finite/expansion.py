@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from .._model.dynamics import Dynamics
 from .._model.population import LIMIT_SIZE
+from .._model.sparse_rates import sparse_rates
 from .._numerics.kronecker import steady_state
 from .._numerics.structure import DENSE_UP_TO
-from .sparse_rates import sparse_rates
 
 Function = Callable[[Array], Any]
 
@@ -77,8 +77,8 @@ def jump_moment(
     shape = dynamics.shape
 
     def moment(x: Array, n: Any) -> Array:
-        if rank == 2 and x.size > DENSE_UP_TO and dynamics.jumps is not None:
-            return dynamics.jumps.combine_squares(dynamics.rates(x, n))
+        if rank <= 2 and x.size > DENSE_UP_TO and (jumps := dynamics.jumps) is not None:
+            return (jumps.combine, jumps.combine_squares)[rank - 1](dynamics.rates(x, n))
 
         def hamiltonian(momentum: Array) -> Array:
             return dynamics.model.hamiltonian(x.reshape(shape), momentum.reshape(shape), n)

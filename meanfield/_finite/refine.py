@@ -16,6 +16,7 @@ from .._errors import ModelError, SolverError, is_traced
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.laws import Laws
+from .._model.sparse_rates import sparse_rates
 from .._model.tangent import linearised
 from .._numerics.arrays import finite_or_zero, magnitude, uniform
 from .._numerics.compiling import jit
@@ -38,7 +39,6 @@ from .expansion import (
     slope,
 )
 from .refinement import Refinement
-from .sparse_rates import sparse_rates
 
 _MOST_REFUSED = 100  # a refinement that holds only for larger systems than this is of little use
 

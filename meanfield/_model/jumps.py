@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError
-from .._numerics.arrays import Constant
+from .._numerics.arrays import Constant, take
 from .params import as_floats, known_value
 
 
@@ -50,9 +50,21 @@ class Jumps:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Jumps) and self._key == other._key
 
+    @cached_property
+    def _by_state(self) -> Any:
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.ascontiguousarray(table.T) for table in _padded(self._by_state))
+
+    @cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return _padded(self.matrix)
+
     def combine(self, rates: Array) -> Array:
         """The sum of `rates[i] * jumps[i]`."""
-        by_state = self.matrix.T.tocsr()
+        by_state = self._by_state
         counts = np.diff(by_state.indptr)
         size, width = len(counts), counts.max()
         if size * len(self) <= 1024:
@@ -62,9 +74,8 @@ class Jumps:
             terms = by_state.data * rates[by_state.indices]
             return jax.ops.segment_sum(terms, state, size, indices_are_sorted=True)
         # Where rows pad well to one width, a gather is several times faster than that scatter.
-        index, weight = (table.T for table in _padded(by_state))
-        taken = rates.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.sum(weight * taken, axis=0)
+        index, weight = self._tables
+        return jnp.sum(weight * take(rates, index), axis=0)
 
     def combine_squares(self, rates: Array) -> Array:
         """The sum of `rates[i]` times the outer product of `jumps[i]` with itself."""
@@ -80,7 +91,7 @@ class Jumps:
 
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
         """For each jump, the entries that it changes and by how much, padded with zeros."""
-        return _padded(self.matrix)
+        return self._rows
 
     def project(self, v: Array) -> Array:
         """The scalar product of each jump with `v`."""

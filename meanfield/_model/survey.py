@@ -28,6 +28,7 @@ _SAMPLES = 8  # states, beyond one for each law that is sought
 _MOST_FURTHER = 64  # laws that are no sums of groups
 _MOST_LAYERS = 8  # a flat state may hold this many arrays of one length
 _MOST_DENSE = 2 * DENSE_LIMIT  # states of one factorisation
+_CROWDED = 320  # jumps that change an entry, on average: with more, the Jacobian is not sparse
 _SHIFT = 1e-12  # of the diagonal: it makes the matrix regular, and is below any slow rate
 _DENOMINATOR = 720_720  # divisible by 1 to 16: coefficients that are such fractions are made exact
 
@@ -96,7 +97,8 @@ def _without_search(dynamics: Dynamics) -> Survey | None:
 def _search(dynamics: Dynamics) -> Survey:
     rows, motions = _rows(dynamics), _sampled_motions(dynamics, _SAMPLES)
     groups, searchable = rows or _best_groups(dynamics, motions), dynamics.size <= SEARCH_LIMIT
-    found = _jacobian(dynamics, groups)
+    crowded = dynamics.jumps is not None and dynamics.jumps.matrix.nnz > _CROWDED * dynamics.size
+    found = None if crowded else _jacobian(dynamics, groups)
     if structured := bool(found and found[1]):
         matrix = jax.device_get(found[0])  # type: ignore[index]
     else:

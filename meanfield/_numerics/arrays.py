@@ -62,6 +62,11 @@ def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0.0)
 
 
+def take(array: Array, places: Any) -> Array:
+    """`array[places]`, without the checks that slow it down."""
+    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two PyTrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

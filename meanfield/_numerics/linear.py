@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
 
 from .arrays import EPS, finite_or_zero, magnitude
 from .powers import STEEP
@@ -22,6 +23,7 @@ _INLINE_LIMIT = 32
 _PROBES = 61
 VANISHING = 1e-100  # stands for zero, as a share of the largest pivot or size, to keep out 0/0
 _KRYLOV_TOLERANCE = 1e-11  # of the residual
+_RESTART, _MOST_RESTARTS = 40, 30
 _KRYLOV_FAILURE = 1e-7  # a residual above this gives NaN: Newton's method can make up for less
 
 
@@ -124,17 +126,18 @@ def _krylov(apply: Map, n: int) -> tuple[Callable, Callable]:
 
     def solver(below: Array, above: Array) -> Callable[[Map, Array], Array]:
         band, thomas = lx.TridiagonalLinearOperator(centre, below, above), lx.Tridiagonal()
-        gmres = lx.GMRES(_KRYLOV_TOLERANCE, _KRYLOV_TOLERANCE, max_steps=20, restart=60)
 
         def precondition(b: Array) -> Array:
             return thomas.compute(thomas.init(band, {}), b, {})[0]
 
         def solve(apply: Map, b: Array) -> Array:
             size = magnitude(b)
-            operator = lx.FunctionLinearOperator(
-                lambda u: apply(precondition(u)), jax.ShapeDtypeStruct(b.shape, b.dtype)
-            )
-            v = precondition(gmres.compute(operator, b / size, {})[0]) * size
+            # Unlike lineax's, this one stops as soon as it has converged.
+            u, _ = gmres(
+                lambda u: apply(precondition(u)), b / size, tol=_KRYLOV_TOLERANCE, restart=_RESTART,
+                maxiter=_MOST_RESTARTS, solve_method="incremental",
+            )  # fmt: skip
+            v = precondition(u) * size
             solved = jnp.max(jnp.abs(apply(v) - b)) <= _KRYLOV_FAILURE * size
             return jnp.where(solved, v, jnp.nan)
 

@@ -280,16 +280,21 @@ def _is_sparse_matrix(value: Any) -> bool:
     return large and np.count_nonzero(value) < _SPARSE_SHARE * np.size(value)
 
 
-def with_explicit_constants(function: Callable, *example: Any) -> jax.tree_util.Partial:
+def with_explicit_constants(
+    function: Callable, *example: Any, tables: bool = False
+) -> jax.tree_util.Partial:
     """`function` as a PyTree whose leaves are the arrays that it closed over.
 
-    The result takes a `rule` for running its operations.
+    The result takes a `rule` for running its operations. Indices stay in its code, for they tell
+    the structure of the Jacobian. With `tables` they are leaves too: huge ones compile slowly.
     """
     traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     code = Code(traced)
-    arrays = {p: c for p, c in code.constants.items() if isinstance(c, jax.Array)}
-    # Indices stay in the code, for they tell the structure of the Jacobian.
-    varying = [p for p, c in arrays.items() if isinstance(c, jax.core.Tracer) or c.dtype == float]
-    constants = code.take_out(varying)
+
+    def is_leaf(value: Any) -> bool:
+        varies = isinstance(value, jax.Array) and value.dtype == float
+        return varies or isinstance(value, jax.core.Tracer) or (tables and np.ndim(value) > 0)
+
+    constants = code.take_out([p for p, value in code.constants.items() if is_leaf(value)])
     form = Form(code, None, jax.tree.structure(results), 0).shared()
     return jax.tree_util.Partial(form, constants)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import EPS, magnitude
+from .arrays import EPS, magnitude, take
 from .banded import band_lu
 from .linear import VANISHING, Factored, Map, factor, regular_diagonal
 from .powers import STEEP
@@ -101,10 +101,6 @@ class Pattern:
 
     def row_sums(self, values: Array) -> Array:
         return take(jnp.append(values, 0.0), self._by_rows).sum(axis=0)
-
-
-def take(array: Array, places: np.ndarray) -> Array:
-    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.tree_util.register_dataclass

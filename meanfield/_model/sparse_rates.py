@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.dynamics import Dynamics
-from .._model.jumps import Jumps
+from .. import _limits as limits
 from .._numerics.structure import DENSE_UP_TO, sparse_rows
+from .dynamics import Dynamics
+from .jumps import Jumps
 
 _MANY_JUMPS = 16  # for each state
 _MOST_COLOURS = 8  # their square is the number of second derivatives
@@ -29,9 +30,10 @@ class SparseRates(NamedTuple):
         return jax.vmap(lambda v: jax.jvp(self.dynamics.rates, (x,), (v,))[1])(self.seeds)
 
     def jacobian(self, x: Array) -> Array:
-        entries, changes = self.jumps.by_row()
-        terms = changes * self._slopes(x)[..., None]
-        return jnp.zeros((x.size, x.size)).at[entries, self.read[..., None]].add(terms)
+        entries, changes = (jnp.asarray(table) for table in self.jumps.by_row())
+        places = (entries * x.size + jnp.asarray(self.read)[..., None]).ravel()
+        terms = (changes * self._slopes(x)[..., None]).ravel()
+        return jax.ops.segment_sum(terms, places, x.size**2).reshape(x.size, x.size)
 
     def curvature(self, x: Array, w: Array) -> Array:
         """Σ w[j, k]·∂j∂k of the drift."""
@@ -41,7 +43,9 @@ class SparseRates(NamedTuple):
 
 def sparse_rates(dynamics: Dynamics, x: Array) -> SparseRates | None:
     jumps = dynamics.jumps
-    if jumps is None or x.size <= DENSE_UP_TO or len(jumps) < _MANY_JUMPS * x.size:
+    if jumps is None or len(jumps) < _MANY_JUMPS * x.size:
+        return None
+    if not DENSE_UP_TO < x.size <= limits.JACOBIAN.most:
         return None
     found = sparse_rows(dynamics.rates, x, _MOST_COLOURS)
     return found and SparseRates(dynamics, jumps, *found)
