@@ -15,7 +15,8 @@ from .._model.counts import Counts
 from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._numerics.arrays import hashed
-from .._numerics.compiling import jit
+from .._numerics.compiling import jit_iteration
+from .._numerics.urn import Urn
 from .._trajectories.schedule import Schedule, dynamics_at
 
 RUNNING, BAD_RATE, AT_CUTOFF, ARRIVED, OVERDRAWN, PAST_BOUND = range(6)
@@ -60,10 +61,10 @@ class Report(NamedTuple):
 
 
 class _Next(NamedTuple):
-    """The next attempt: its time, the rates then, and any reason to halt before it."""
+    """The next attempt: its time, its kind, and any reason to halt before it."""
 
     t: Array
-    rates: Array
+    kind: Array
     halt: Array
 
 
@@ -85,16 +86,20 @@ def _draw(run: Run, i: Any) -> Array:
     return hashed(run.key + run.attempts.astype(jnp.uint64) * _DRAWS + jnp.uint64(i))
 
 
-def _total(process: Process, rates: Array) -> tuple[Array, Array]:
+def _rates(process: Process, run: Run) -> Urn:
+    return Urn.of(process.rates(run.state))
+
+
+def _total(process: Process, rates: Urn) -> tuple[Array, Array]:
     """The total rate, and any reason to halt."""
-    total = jnp.abs(jnp.sum(jnp.maximum(rates, 0)))
-    valid = (jnp.min(rates) >= -_RATE_SLACK * (total + process.n)) & (total < jnp.inf)
+    total = jnp.abs(rates.total)
+    valid = (rates.least >= -_RATE_SLACK * (total + process.n)) & (total < jnp.inf)
     return total, jnp.where(valid, RUNNING, BAD_RATE)
 
 
 def _direct(process: Process, run: Run) -> _Next:
-    total, halt = _total(process, rates := process.rates(run.state))
-    return _Next(run.t - jnp.log(_draw(run, 0)) / total, rates, halt)
+    total, halt = _total(process, rates := _rates(process, run))
+    return _Next(run.t - jnp.log(_draw(run, 0)) / total, rates.pick(_draw(run, 1)), halt)
 
 
 def _thinned(piece: _Piece, run: Run) -> _Next:
@@ -102,20 +107,24 @@ def _thinned(piece: _Piece, run: Run) -> _Next:
     total / bound. The result lies past the piece if none within it is."""
     process, _, since, until = piece
     last = jnp.nextafter(until, since)  # at its very end, the schedule may have jumped
-    sampled = [piece.at(t).rates(run.state) for t in (since, (since + until) / 2, last)]
+    sampled = [_rates(piece.at(t), run) for t in (since, (since + until) / 2, last)]
     bound = _MARGIN * jnp.max(jnp.array([_total(process, rates)[0] for rates in sampled]))
 
     def candidate(state: tuple) -> tuple:
         previous, count, _ = state
         t = previous.t - jnp.log(_draw(run, count * _APART)) / bound
-        total, halt = _total(process, rates := piece.at(jnp.fmin(t, last)).rates(run.state))
+        total, halt = _total(process, rates := _rates(piece.at(jnp.fmin(t, last)), run))
         halt = jnp.where(
             (halt == RUNNING) & ~((total <= bound) & (bound < jnp.inf)), PAST_BOUND, halt
         )
         taken = _draw(run, count * _APART + np.uint64(1)) * bound < total
-        return _Next(t, rates, halt), count + np.uint64(1), taken | (t > until) | (halt != RUNNING)
+        return (
+            _Next(t, rates.pick(_draw(run, 1)), halt),
+            count + np.uint64(1),
+            taken | (t > until) | (halt != RUNNING),
+        )
 
-    start = _Next(run.t, sampled[0], jnp.asarray(RUNNING)), np.uint64(1), False
+    start = _Next(run.t, jnp.zeros((), jnp.int32), jnp.asarray(RUNNING)), np.uint64(1), False
     return lax.while_loop(lambda state: ~state[2], candidate, start)[0]
 
 
@@ -126,8 +135,7 @@ def _entering(piece: _Piece, run: Run) -> Run:
 
 
 def _after_attempt(process: Process, run: Run, ahead: _Next) -> Run:
-    kind = process.pick(jnp.maximum(ahead.rates, 0), _draw(run, 1))
-    state, happened = process.jump(run.state, kind, tuple(_draw(run, i) for i in (2, 3, 4)))
+    state, happened = process.jump(run.state, ahead.kind, tuple(_draw(run, i) for i in (2, 3, 4)))
     last = jnp.where(happened, ahead.t, run.last_event)
     return Run(state, ahead.t, run.key, run.attempts + 1, run.events + happened, last)
 
@@ -136,7 +144,7 @@ def _can_move(process: Process, state: Any, rates: Array) -> Array:
     return process.can_move(state, rates) if isinstance(process, Counts) else jnp.any(rates > 0)
 
 
-@jit
+@jit_iteration
 def advance(
     process: Process, schedule: Schedule, run: Run, stops: Stops, budget: Any, options: Options
 ) -> tuple[Run, Report]:
@@ -192,5 +200,7 @@ def advance(
         stretch,
         (0, run, first, records),
     )
-    absorbed = ~_can_move(process, run.state, ahead.rates)
-    return run, Report(passed, ahead.halt, absorbed, ahead.rates, *records)
+    last = piece_of(jnp.minimum(passed, stops.count - 1))
+    now = jnp.fmin(ahead.t, jnp.nextafter(last.until, last.since)) if options.smooth else last.since
+    rates = last.at(now).rates(run.state)
+    return run, Report(passed, ahead.halt, ~_can_move(process, run.state, rates), rates, *records)

@@ -1,16 +1,23 @@
 """The exact process of a `population`: counts that move by its jumps."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._numerics.arrays import take
 from .process import Process
 from .spaces import Simplex
 
 _SLACK = 1e-6  # of one count: n times a bound may miss a whole number by rounding
+_FEW = 8  # entries, of the state or of a jump, that are updated without a loop
+
+
+def _row(table: Any, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
 
 
 class Counts(Process):
@@ -39,16 +46,26 @@ class Counts(Process):
 
     def jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, Array]:
         shape, state = state.shape, state.ravel()
-        entries, changes = (jnp.asarray(table)[kind] for table in self.model._jumps.by_row())
-        if len(entries) <= 4:
-            change = sum((jnp.arange(state.size) == i) * d for i, d in zip(entries, changes))
-        else:
-            change = jnp.zeros_like(state).at[entries].add(changes)
-        inside = jnp.all(self._holds(new := state + change, slice(None)))
-        return jnp.where(inside, new, state).reshape(shape), inside
+        if state.size <= _FEW:
+            new = state + _row(self.model._jumps.matrix.toarray(), kind)
+            inside = functools.reduce(jnp.logical_and, self._holds(new, slice(None)))
+            return jnp.where(inside, new, state).reshape(shape), inside
+        entries, changes = (_row(table, kind) for table in self.model._jumps.by_row())
+        inside = jnp.all(self._holds(take(state, entries) + changes, entries))
+        if len(entries) > _FEW:
+            return state.at[entries].add(inside * changes).reshape(shape), inside
+        for i, change in zip(entries, inside * changes):
+            count = _row(state, i) + change
+            state = lax.dynamic_update_index_in_dim(
+                state, count, i, 0, allow_negative_indices=False
+            )
+        return state.reshape(shape), inside
 
     def _holds(self, counts: Array, entries: Any) -> Array:
-        lower, upper = (self.n * bound[entries] for bound in self._bounds())
+        lower, upper = (
+            self.n * (b[0] if np.all(b == b[0]) else jnp.asarray(b)[entries])
+            for b in self._bounds()
+        )
         return (counts >= lower - _SLACK) & (counts <= upper + _SLACK)
 
     def can_move(self, state: Array, rates: Array) -> Array:

@@ -1,18 +1,16 @@
 """The Markov chain of which a model is the limit."""
 
 import abc
-import math
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._errors import ModelError
+from .._numerics.urn import Urn
 
-_BLOCKED = 96  # past this many weights, sums of blocks are searched first
 _OCCUPIED = 1e-14  # a mass above rounding, and below that of one individual
 
 
@@ -66,13 +64,7 @@ class Process(eqx.Module):
     @staticmethod
     def pick(weights: Array, u: Array) -> Array:
         """An index drawn in proportion to `weights` by the uniform number `u`."""
-        if (size := weights.size) <= _BLOCKED:
-            return _scan(weights, u * jnp.sum(weights))[0]
-        width = 8 * math.ceil(math.sqrt(size) / 8)
-        blocks = jnp.pad(weights, (0, -size % width)).reshape(-1, width)
-        sums = blocks.sum(axis=1)
-        block, rest = _scan(sums, u * jnp.sum(sums))
-        return block * width + _scan(blocks[block], rest)[0]
+        return Urn.of(weights).pick(u)
 
     @staticmethod
     def apportion(total: int, shares: Any) -> np.ndarray:
@@ -81,23 +73,6 @@ class Process(eqx.Module):
         counts = np.floor(exact)
         counts[np.argsort(counts - exact, kind="stable")[: round(total - counts.sum())]] += 1
         return counts
-
-
-def _scan(weights: Array, target: Array) -> tuple[Array, Array]:
-    """Where the running sum passes `target`, and how much of that entry it takes.
-
-    Whatever the rounding, an entry of weight zero is never chosen.
-    """
-
-    def advance(state: tuple) -> tuple:
-        i, left, chosen, rest = state
-        weight = lax.dynamic_index_in_dim(weights, i, keepdims=False, allow_negative_indices=False)
-        positive = weight > 0
-        return i + 1, left - weight, jnp.where(positive, i, chosen), jnp.where(positive, left, rest)
-
-    zero = jnp.zeros((), jnp.int32)
-    state = zero, target, zero, target
-    return lax.while_loop(lambda s: (s[1] >= 0) & (s[0] < weights.size), advance, state)[2:]
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:
