@@ -14,6 +14,9 @@ GROUPS = [
     "equilibria",
     "continuation",
     "finite",
+    "events",
+    "large",
+    "networks",
     "studies",
 ]
 

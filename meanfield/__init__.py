@@ -27,6 +27,7 @@ from ._model.process import Process
 from ._model.reactions import reactions
 from ._model.spaces import Box, Simplex
 from ._model.unbounded import Unbounded, unbounded
+from ._networks.network import network
 from ._plots.portrait import phase_portrait
 from ._plots.sweeps import plot_sweep
 from ._studies.fit import fit
@@ -46,6 +47,7 @@ __all__ = [  # noqa: RUF022
     "ode",
     "population",
     "reactions",
+    "network",
     "unbounded",
     "Unbounded",
     "Box",

@@ -32,6 +32,11 @@ SIMULATION = Limit(200_000_000, "numbers in a simulation (replicas × times × e
 SWEEP = Limit(200_000_000, "numbers in a sweep (points × entries)")
 SENSITIVITY = Limit(200_000_000, "derivatives in a sensitivity (entries × parameters)")
 START_ENTRIES = Limit(50_000_000, "numbers in the starts of basins (starts × entries)")
+STUBS = Limit(50_000_000, "ends of edges in a random graph (n × mean degree)")
+MASTER_EQUATION = Limit(200_000, "states of the neighbourhood closure")
+NEIGHBOURHOODS = Limit(2_000_000, "neighbourhoods over which a non-linear rule is averaged")
+NODE_TERMS = Limit(50_000_000, "terms in the mean of a non-linear rule at every node")
+DEGREE_BITS = Limit(1_000, "bits in a multinomial coefficient (degree × log₂ of the states)")
 
 # Time: each of these is a call from Python, or a compilation.
 REPLICAS = Limit(2_000_000, "replicas")

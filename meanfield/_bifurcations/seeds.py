@@ -60,7 +60,7 @@ def find_tracks(
             survey.run(even, graded)
         finally:
             pool.shutdown(cancel_futures=True)
-    return curve, survey.tracks, " ".join(survey.notes)
+    return curve, survey.tracks, " ".join(filter(None, [*survey.notes, dynamics.caveat]))
 
 
 def _seed_values(low: float, high: float) -> tuple[list[float], list[float]]:

@@ -19,6 +19,7 @@ _COLUMNS = 128
 _LARGE, _MOST_LARGE = 1e-6, 32  # an entry's share of its column's largest, and their number
 _TOLERANCE = 1e-12  # ARPACK's, as a share of the norm
 _UNSURE = 10 * _TOLERANCE  # a real part under this share has no known sign
+_ROUGH, _CLEAR = 1e-7, 1e-3  # a tolerance that does for real parts over the second share
 _PIVOT_THRESHOLD = 1e-4  # a diagonal entry is the pivot down to this share of its column
 
 
@@ -87,14 +88,16 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
     size = float(np.abs(apply(probe)).max()) or 1.0
     # The shift makes Arnoldi's relative tolerance an absolute one, which zero can meet.
     operator = LinearOperator((n, n), lambda v: apply(v) / size + v.ravel(), dtype=float)
-    for count in (6, 24, 96):
+    # A crowd of eigenvalues far from the axis need not be told apart to every digit.
+    for count, tolerance in ((6, _ROUGH), (6, _TOLERANCE), (24, _TOLERANCE), (96, _TOLERANCE)):
         try:
-            found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=_TOLERANCE,
+            found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=tolerance,
                          maxiter=1000, return_eigenvectors=False)  # fmt: skip
         except ArpackError:
             break
         values = ordered((found - 1) * size)
-        if values[-1].real < -_UNSURE * size:
+        clear = tolerance == _TOLERANCE or np.abs(values.real).min() > _CLEAR * size
+        if values[-1].real < -_UNSURE * size and clear:
             return Spectrum(values, _UNSURE * size, n)
     raise SolverError(
         f"The rightmost of {n} eigenvalues could not be told apart: they are too crowded, or "

@@ -45,8 +45,8 @@ def simulate(
     Ctrl-C returns what is done, with NaN for the rest.
 
     Args:
-        model: a `population`, `reactions` or built-in model.
-        n: the size. `LocalChoice` also takes a networkx graph.
+        model: a `population`, `reactions`, `network` or built-in model.
+        n: the size. A `network` or `LocalChoice` also takes a networkx graph.
         ts: the times to report, in order. The run starts at `ts[0]`.
         seed: the same seed gives the same runs, whatever the later times and the executor.
         replicas: how many independent runs. Asking for more leaves the first ones unchanged.
@@ -68,7 +68,7 @@ def simulate(
     """
     if not isinstance(model, Model) and hasattr(model, "simulate"):
         raise ModelError(f"A {type(model).__name__} has no size or ODE. Call its own simulate().")
-    dynamics = Dynamics(model)
+    dynamics = Dynamics(model).of_size(n)
     if is_traced((dynamics, ts, x0, impulses)):
         raise ModelError(
             "A simulation cannot run under jit, vmap or grad. Use replicas for many runs, and "
@@ -84,7 +84,7 @@ def simulate(
     limits.REPLICAS.require(replicas, "Ask for fewer, or for longer runs.")
     entries = max(start.size, sum(map(math.prod, dynamics.metric_shapes.values())))
     limits.SIMULATION.require(replicas * times.size * entries, "Ask for fewer times or replicas.")
-    process = dynamics.model.process(n)
+    process = dynamics.process(n, bool(schedule))
     impulses = [] if impulses is None else impulses.pairs(start.shape)
     table = timetable(dynamics, schedule, times, impulses)
     runner = Runner(process, start, table, (seed,), schedule, limits.SIMULATION.most / replicas)

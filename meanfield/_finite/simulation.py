@@ -11,6 +11,7 @@ from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import chosen_series
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWN = 8
+_LINES = "dashed", "dotted", "solid", "dashdot"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -80,11 +82,11 @@ class Simulation(Shown):
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
-        """Draw the first few replicas over the limit, which is dashed. `show` names metrics."""
+        """Draw the first few replicas over the limit, which is dashed, or over each closure of a
+        `network`. `show` names metrics."""
         start = np.nan_to_num(self.xs[0, 0]) if self._done()[0] else None
         later = [pair for pair in self._impulses if start is None or pair[0] > self.ts[0]]
         inputs: dict = {"schedule": self._schedule, "impulses": later}
-        limit = integrate(self.model, self.ts, start, **inputs, throw=False)
         label, series = chosen_series(self.model, self.metrics, self.xs, show, leading=2)
         ax = figures.axes(ax, "time", label)
         for i, (name, values) in enumerate(series.items()):
@@ -95,10 +97,23 @@ class Simulation(Shown):
             }
             lines = ax.plot(self.ts, values[:_DRAWN].T, **style)
             lines[0].set_label(figures.plain(f"{name}, n = {self.n}"))
-        limits = chosen_series(limit.model, {}, limit.xs, "x")[1] | dict(entries(limit.metrics, 1))
-        for name in filter(limits.__contains__, series):
-            ax.plot(self.ts, limits[name], "k--", linewidth=1.2, label="mean field")
+        for (title, model, first), style in zip(self._limits(start), _LINES):
+            limit = integrate(model, self.ts, first, **inputs, throw=False)
+            if not series.keys() <= (limits := dict(entries(limit.metrics, 1))).keys():
+                limits = chosen_series(limit.model, {}, limit.xs, "x")[1] | limits
+            for name in filter(limits.__contains__, series):
+                ax.plot(self.ts, limits[name], "k", linestyle=style, linewidth=1.2, label=title)
         return figures.legend(ax)
+
+    def _limits(self, start: Any) -> list[tuple[str, Model, Any]]:
+        """The name, the model and the start of each ODE to compare with."""
+        if not (models := Dynamics(self.model).approximations) or start is None:
+            return [("mean field", self.model, start)]
+        shares = {name: np.nanmean(values[:, 0]) for name, values in self.metrics.items()}
+        return [
+            (name, model, np.nanmean(self.xs[:, 0], axis=0) if model is self.model else shares)
+            for name, model in models.items()
+        ]
 
     def _table(self) -> Table:
         span = f"from {format_value(self.ts[0])} to {format_value(self.ts[-1])}"

@@ -236,6 +236,22 @@ class Model(eqx.Module):
         shape = self._shape() or (1,)
         return np.arange(np.prod(shape)) // shape[-1]
 
+    def _from_names(self, values: Mapping, name: str) -> Array | None:
+        """The state that a user's dictionary stands for, if its keys are not the entries' names."""
+        return None
+
+    def _caveat(self) -> str:
+        """What a reader of its bifurcation diagram should know."""
+        return ""
+
+    def _of_size(self, n: Any) -> "Model":
+        """The model whose process is simulated at this size."""
+        return self
+
+    def _approximations(self) -> dict[str, "Model"]:
+        """Several ODEs for its process, by name, if there is more than one."""
+        return {}
+
     def _shape(self) -> tuple[int, ...]:
         return as_floats(call(self.initial_state, "initial_state"), "The initial state").shape
 

@@ -70,6 +70,8 @@ class Dynamics(eqx.Module):
     def read_state(self, x: Any, name: str, missing: float | None = None) -> Array:
         """A user's state as an array of the right shape."""
         shape, x = self.shape, self._by_name(x, name)
+        if isinstance(x, Mapping) and (own := self.model._from_names(x, name)) is not None:
+            return own
         if isinstance(x, Mapping):
             names = self.model.state_names()
             for key in x:
@@ -167,6 +169,19 @@ class Dynamics(eqx.Module):
         """What a message calls a jump, or a kind of event of the model's process."""
         return self.model._jump_name(index)
 
+    def of_size(self, n: Any) -> "Dynamics":
+        """That whose process is simulated at this size, which may be a graph."""
+        return Dynamics(self.model._of_size(n))
+
+    def process(self, n: Any, scheduled: bool) -> Process:
+        process = self.model.process(n)
+        return process._scheduled() if scheduled else process
+
+    @property
+    def approximations(self) -> dict[str, Model]:
+        """Several ODEs for the model's process, by name, if there is more than one."""
+        return self.model._approximations()
+
     def rebind(self, process: Process) -> Process:
         """`process`, with this model in place of its own: at other values, or another cut-off."""
         new = copy.copy(process)
@@ -190,6 +205,10 @@ class Dynamics(eqx.Module):
     def check_state(self, x: np.ndarray, name: str) -> None:
         """Raise if `x` is not a state of this model."""
         self.model._check_state(x, name)
+
+    @property
+    def caveat(self) -> str:
+        return self.model._caveat()
 
     # Parameters
 

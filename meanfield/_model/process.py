@@ -61,6 +61,10 @@ class Process(eqx.Module):
         """Whether the next event could pass the cut-off of an `Unbounded` model."""
         return self.model._edge_mass(self.observe(state)) > _OCCUPIED
 
+    def _scheduled(self) -> "Process":
+        """The same process, for parameters that change during a run."""
+        return self
+
     @staticmethod
     def pick(weights: Array, u: Array) -> Array:
         """An index drawn in proportion to `weights` by the uniform number `u`."""

@@ -36,13 +36,13 @@ class Urn(NamedTuple):
 
     def pick(self, u: Array) -> Array:
         """Whatever the rounding, an entry of weight zero is never chosen."""
-        column, rest = _search(self.sums, u * self.total)
+        column, rest = search(self.sums, u * self.total)
         if len(self.table) == 1:
             return column
         weights = lax.dynamic_index_in_dim(
             self.table, column, 1, False, allow_negative_indices=False
         )
-        return _search(weights, rest)[0] * self.sums.size + column
+        return search(weights, rest)[0] * self.sums.size + column
 
 
 def _reduced(array: Array, operation: Any) -> Array:
@@ -56,7 +56,7 @@ def _running(weights: Array) -> list[Array]:
     return list(itertools.accumulate(weights[i] for i in range(weights.size)))
 
 
-def _search(weights: Array, target: Array) -> tuple[Array, Array]:
+def search(weights: Array, target: Array) -> tuple[Array, Array]:
     """Where the running sum passes `target`, and how much of that entry it takes."""
     zero = jnp.zeros((), jnp.int32)
     if weights.size <= _WRITTEN_OUT:

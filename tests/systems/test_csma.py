@@ -150,7 +150,7 @@ def test_a_ten_by_ten_grid():
     model = CSMA(nx.grid_2d_graph(10, 10), 0.1, 1, 1)
     activity = mf.equilibrium(model).metrics["activity"].reshape(10, 10)
     assert_allclose(activity, activity.T[::-1], rtol=1e-10)
-    with pytest.raises(mf.ModelError, match=r"2e\+18 activity states"):
+    with pytest.raises(mf.ModelError, match=r"2.03e\+18 listed activity states"):
         model.activity_distribution(1)
 
 

@@ -120,7 +120,7 @@ def test_seven_million_states():
     assert_allclose(limit["load"], [1121.0774, 206.1792, 5.9318], atol=1e-4)
     assert network.replace(arrival=1).large_capacity_limit()["decay"] == 0
     for needs_states in [lambda: eq.x, lambda: mf.integrate(network, jnp.arange(2))]:
-        with pytest.raises(mf.ModelError, match=r"[67],\d{3},\d{3} states"):
+        with pytest.raises(mf.ModelError, match=r"20,711,253 listed numbers"):
             needs_states()
 
 

@@ -1,0 +1,1 @@
+"""Local rules on a graph: their closures, and their exact process."""
