@@ -107,5 +107,5 @@ if __name__ == "__main__":
     note, spent = CASES[sys.argv[1]](), time.perf_counter() - started
     units = spent / float(sys.argv[2])
     print(
-        f"{sys.argv[1]:24} {spent:6.1f} s = {units:5.1f} units  peak {peak_memory():5.0f} MB  {note}"
+        f"{sys.argv[1]:24} {spent:6.1f} s = {units:4.1f} units, at {peak_memory():5.0f} MB  {note}"
     )

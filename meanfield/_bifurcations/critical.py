@@ -9,42 +9,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._equilibria.equation import Equation, equation_of, same_laws
+from .._equilibria.equation import Equation, equation_of, fastest_rate, same_laws
+from .._equilibria.equilibrium import equilibrium
 from .._equilibria.linearisation import Linearisation, Modes
 from .._equilibria.point import Equilibrium, reduced_equation
 from .._equilibria.structured import Structured, linearisation
 from .._equilibria.tolerances import ACCURACY, SAFETY
 from .._model.base import Model, Reduction
 from .._model.dynamics import Dynamics
-from .._model.laws import Laws
+from .._model.laws import Echelon, Laws
 from .._model.spaces import Box
 from .._model.tangent import linearised
 from .._model.varied import Varied
 from .._numerics.arrays import uniform
 from .._numerics.compiling import jit
+from .._numerics.tolerances import NEGLIGIBLE
 
 
 class Critical(Model):
     """An equilibrium with an eigenvalue on the imaginary axis, as the root of a larger system.
 
     The unknowns are the state, the eigenvector and the parameter or, for a Hopf point, the state,
-    the two parts of the eigenvector, the frequency and the parameter.
+    the two parts of the eigenvector, the frequency and the parameter. For a branch point they are
+    the state, the left eigenvector, a push along it that is zero, and the parameter (Moore, 1980).
     """
 
     model: Model
     start: Array
     ends: tuple[float, float] = eqx.field(static=True)  # of the parameter's range
     varied: Varied = eqx.field(static=True)
-    hopf: bool
+    kind: str
     laws: Laws | None  # unless they move with the parameters
 
     _may_conserve: ClassVar[bool] = False  # the model's own laws are built in
+
+    @property
+    def hopf(self) -> bool:
+        return self.kind == "hopf"
 
     def initial_state(self) -> Array:
         return self.start
 
     def _parts(self, z: Array) -> tuple[Array, ...]:
-        return tuple(z[: -1 - self.hopf].reshape(2 + self.hopf, -1))
+        return tuple(z[: -1 if self.kind == "fold" else -2].reshape(2 + self.hopf, -1))
 
     def _form(self, p: Array) -> Dynamics:
         dynamics = Dynamics(self.varied.set(self.model, p))
@@ -59,15 +66,27 @@ class Critical(Model):
         free = np.full(self.start.size - lower.size - 1, np.inf)
         return Box(np.r_[lower, -free, self.ends[0]], np.r_[upper, free, self.ends[1]])
 
+    def _equation(self, p: Array) -> tuple[Equation, Echelon]:
+        equation = Equation(self._form(p), laws=self.laws)
+        return equation, equation.laws.echelon(self._parts(self.start)[0])
+
+    def _residual(self, x: Array, p: Array) -> Array:
+        equation, laws = self._equation(p)
+        return equation.residual(x, equation.drift(x), laws)
+
     def drift(self, z: Array) -> Array:
-        (x, *vectors), equation = self._parts(z), Equation(self._form(z[-1]), laws=self.laws)
-        laws = equation.laws.echelon(self._parts(self.start)[0])
+        x, *vectors = self._parts(z)
+        norms = [sum(v @ v for v in vectors) - 1]
+        if self.kind == "branch":
+            value, back = jax.vjp(self._residual, x, z[-1])
+            in_state, in_parameter = back(vectors[0])
+            return jnp.hstack([value + z[-2] * vectors[0], in_state, in_parameter, *norms])
+        equation, laws = self._equation(z[-1])
 
         def residual(x: Array) -> Array:
             return equation.residual(x, equation.drift(x), laws)
 
         images = [linearised(residual, x)(v) for v in vectors]
-        norms = [sum(v @ v for v in vectors) - 1]
         if self.hopf:
             (real, imaginary), turn = vectors, z[-2] * ~laws.dependent
             images = [images[0] + turn * imaginary, images[1] - turn * real]
@@ -77,12 +96,14 @@ class Critical(Model):
 
 
 def critical_system(
-    eq: Equilibrium, varied: Varied, hopf: bool, ends: tuple[float, float] = (-np.inf, np.inf)
+    eq: Equilibrium, varied: Varied, kind: str, ends: tuple[float, float] = (-np.inf, np.inf)
 ) -> Critical:
     """The system whose root is the bifurcation at `eq`."""
-    equation, local = _local(eq, hopf)
-    value, vector, _ = _critical_mode(local.modes(), hopf)
+    equation, local = _local(eq, hopf := kind == "hopf")
+    value, vector, left = _critical_mode(local.modes(), hopf)
     parts = [vector.real, vector.imag, [value.imag]] if hopf else [vector.real]
+    if kind == "branch":
+        parts = [left.real / np.linalg.norm(left.real), [0.0]]
     start = np.concatenate([local.x, *parts, [float(varied.get(eq.model))]])
     dynamics = Dynamics(eq.model)
     params = {
@@ -91,7 +112,28 @@ def critical_system(
     }
     other = (equation_of if hopf else reduced_equation)(dynamics.with_params(params), None)
     laws = equation.laws if same_laws(equation, other) else None
-    return Critical(eq.model, jnp.asarray(start), ends, varied, hopf, laws)
+    return Critical(eq.model, jnp.asarray(start), ends, varied, kind, laws)
+
+
+def unfolding(system: Critical) -> list[str]:
+    """The parameters whose change would part the branches at a branch point."""
+    dynamics, (x, *_) = Dynamics(system.model), system._parts(system.start)
+
+    def push(params: Any) -> Array:
+        moved = eqx.tree_at(lambda s: s.model, system, dynamics.with_params(params).model)
+        return equilibrium(moved, guess=system.start).x[-2]
+
+    equation = reduced_equation(dynamics, None)
+    terms = (
+        fastest_rate(equation, x + equation.scale / 16)
+        * equation.scale
+        @ abs(system._parts(system.start)[1])
+    )
+    slopes = jax.grad(push)(dynamics.params)
+    changes = {
+        name: slopes[name] * jnp.where(v == 0, 1, v) for name, v in dict.items(dynamics.params)
+    }
+    return [name for name in changes if not jnp.all(jnp.abs(changes[name]) <= NEGLIGIBLE * terms)]
 
 
 def _local(eq: Equilibrium, full: bool) -> tuple[Equation, Linearisation | Structured]:

@@ -121,7 +121,7 @@ def fold_curves(
         raise ModelError(
             "The diagram has no fold to follow. Make one at values where there is a fold."
         )
-    systems = [critical_system(eq, first, False, ends) for eq in folds]
+    systems = [critical_system(eq, first, "fold", ends) for eq in folds]
     curve = _FoldCurve(Dynamics(systems[0]), _Inside(second.name, second.index), low, high)
     tracks: list[Track] = []
     n = folds[0]._root.size

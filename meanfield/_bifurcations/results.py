@@ -22,7 +22,7 @@ from .._model.dynamics import Dynamics
 from .._model.params import Named, unknown
 from .._model.varied import Varied
 from .._numerics.arrays import stacked
-from .critical import Critical, critical_system, hopf_normal_form
+from .critical import Critical, critical_system, hopf_normal_form, unfolding
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,15 +73,17 @@ class Bifurcation(Shown):
 
     @cached_property
     def _system(self) -> Critical:
-        if self.kind == "branch":
-            raise ModelError(
-                "Only a fold or a Hopf point can be followed: a branch point may unfold."
-            )
-        with jax.ensure_compile_time_eval():
-            return critical_system(self.equilibrium, self._varied, self.kind == "hopf")
+        with jax.core.eval_context():
+            system = critical_system(self.equilibrium, self._varied, self.kind)
+            if self.kind == "branch" and (names := unfolding(system)):
+                raise ModelError(
+                    f"This branch point unfolds when {names[0]} changes, so its place has no "
+                    f"derivative. Make that a constant of the model, not a parameter."
+                )
+        return system
 
     def locate(self, model: Model) -> Array:
-        """The parameter's value at this fold or Hopf point, in a `model` with other values nearby.
+        """The parameter's value at this point, in a `model` with other values nearby.
 
         It works under `jit`, `vmap`, `grad` and `hessian`.
         """

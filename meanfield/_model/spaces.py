@@ -118,8 +118,8 @@ class Simplex(Space):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Simplex)
 
-    def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        return jnp.zeros(shape), jnp.full(shape, jnp.inf)
+    def bounds(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        return np.broadcast_to(0.0, shape), np.broadcast_to(np.inf, shape)
 
     def contains(self, x: Array) -> Array:
         return jnp.all(x >= -_SLACK) & jnp.all(jnp.abs(x.sum(-1) - 1) <= _SUM_SLACK)

@@ -181,3 +181,10 @@ def test_the_bistable_region_of_a_loss_network_ends_in_a_cusp():
 def test_a_conservation_law_that_moves_with_the_parameter():
     (branch,) = mf.continuation(vessels, "volume[0]", (0.5, 4)).branches
     assert branch.xs[:, 1] == pytest.approx(branch.parameter / (branch.parameter + 3))
+
+
+def test_a_branch_point_that_would_unfold_has_no_derivative():
+    model = mf.ode(lambda x, p: p.h + p.r * x - x**3, [0.5], {"r": 1, "h": 0})
+    (point,) = mf.continuation(model, "r", (-1, 1)).points
+    with pytest.raises(mf.ModelError, match="unfolds when h changes"):
+        point.sensitivity()
