@@ -18,7 +18,6 @@ from .._model.laws import Laws
 from .._model.varied import Varied
 from .._numerics.arrays import EPS, finite_or_zero, uniform
 from .._numerics.compiling import jit, jit_briefly, with_fixed
-from .._numerics.sparse import Split
 from .bordered import dense_bordered, least_ratio, split_bordered
 
 _MOST_STEPS = 12  # from a good prediction it takes four
@@ -34,7 +33,7 @@ class Corrected(NamedTuple):
     reach: np.ndarray
     free: np.ndarray
     # That of the drift, or minus that if it is a `Split`, with a law in each dependent row.
-    jacobian: np.ndarray | Split
+    jacobian: Any
     converged: bool
     inside: bool
     code: int
@@ -144,7 +143,7 @@ def _correct(dynamics: Dynamics, varied: Varied, laws: Laws | None, packed: Any)
         if laws is not None and laws.structured
         else (jnp.zeros((guess.size + 3, guess.size)), None)
     )
-    start = guess, 0, jnp.inf, False, *jax.tree.map(jnp.zeros_like, shapes)
+    start: Any = guess, 0, jnp.inf, False, *jax.tree.map(jnp.zeros_like, shapes)
     u, _, _, converged, table, split = lax.while_loop(lambda s: s[1] < _MOST_STEPS, newton, start)
     eq, reduced = result_at(dynamics, varied, u, True), at(dynamics, varied, u[-1]).reduced
     within = jnp.abs(jnp.clip(u[:-1], *reduced.bounds) - u[:-1]) <= SAFETY * (table[1] * units)[:-1]

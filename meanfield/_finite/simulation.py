@@ -97,12 +97,12 @@ class Simulation(Shown):
             }
             lines = ax.plot(self.ts, values[:_DRAWN].T, **style)
             lines[0].set_label(figures.plain(f"{name}, n = {self.n}"))
-        for (title, model, first), style in zip(self._limits(start), _LINES):
+        for (title, model, first), dashes in zip(self._limits(start), _LINES):
             limit = integrate(model, self.ts, first, **inputs, throw=False)
             if not series.keys() <= (limits := dict(entries(limit.metrics, 1))).keys():
                 limits = chosen_series(limit.model, {}, limit.xs, "x")[1] | limits
             for name in filter(limits.__contains__, series):
-                ax.plot(self.ts, limits[name], "k", linestyle=style, linewidth=1.2, label=title)
+                ax.plot(self.ts, limits[name], "k", linestyle=dashes, linewidth=1.2, label=title)
         return figures.legend(ax)
 
     def _limits(self, start: Any) -> list[tuple[str, Model, Any]]:

@@ -118,7 +118,7 @@ def _has_structure(dynamics: Dynamics, groups: Constant | None) -> bool:
 def _state(dynamics: Dynamics, seed: Any) -> Any:
     """A flat state well inside the space, on the scale of the start."""
     start = dynamics.start
-    spread = (
+    spread: Any = (
         1.0 if isinstance(dynamics.space, Simplex) else jnp.abs(start).mean() + (start == 0).all()
     )
     return dynamics.space.sample(0.2 + 0.6 * uniform(start.shape, seed), start, spread).ravel()

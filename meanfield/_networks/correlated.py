@@ -44,7 +44,8 @@ class _Flows(Closure):
 
     @cached_property
     def laws(self) -> tuple[Constant, Constant | None]:
-        labels, kept = self._jumps.components(), []
+        labels = self._jumps.components()
+        kept: list[np.ndarray] = []
         firsts = np.unique(labels, return_index=True)[1][labels]
         for row in self._identities():  # but for those that follow from the sums, or from others
             rest = row - row[firsts]

@@ -60,8 +60,8 @@ def read_graph(graph: Any) -> Graph:
         return graph
     if hasattr(graph, "nodes") and hasattr(graph, "is_directed"):
         edges = _read_edges(graph)
-        degrees, counts = np.unique(edges.counts, return_counts=True)
-        return Graph(tuple(degrees.tolist()), tuple((counts / counts.sum()).tolist()), edges)
+        seen, counts = np.unique(edges.counts, return_counts=True)
+        return Graph(tuple(seen.tolist()), tuple((counts / counts.sum()).tolist()), edges)
     graph = graph.to_dict() if hasattr(graph, "iloc") and graph.ndim == 1 else by_label(graph)
     if not isinstance(graph, Mapping) and np.ndim(graph):
         raise ModelError(
@@ -97,8 +97,8 @@ def _read_edges(graph: Any) -> Edges:
     table = np.reshape(rows, (-1, 3)).astype(float)
     table = table if graph.is_directed() else np.vstack([table, table[:, [1, 0, 2]]])
     sources, targets, weights = table[np.argsort(table[:, 1], kind="stable")].T
-    ends = (Constant(end.astype(np.int32)) for end in (sources, targets))
-    return Edges(nodes, *ends, Constant(weights), graph.is_directed())  # type: ignore[call-arg]
+    first, second = (Constant(end.astype(np.int32)) for end in (sources, targets))
+    return Edges(nodes, first, second, Constant(weights), graph.is_directed())
 
 
 def exactly_summable(edges: Edges) -> np.ndarray:

@@ -32,7 +32,7 @@ class Compositions(NamedTuple):
                 powers * jnp.where(self.counts >> bit & 1, shares, 1.0),
                 shares * shares,
             )
-        return functools.reduce(jnp.multiply, powers.T, self.ways)
+        return functools.reduce(jnp.multiply, powers.T) * self.ways
 
 
 @functools.lru_cache(16)
@@ -64,7 +64,7 @@ def read_parts(rule: Rule, states: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mean_rate(
-    rule: Rule, params: Params, degrees: tuple[int, ...], shares: Array, known: Array | None = None
+    rule: Rule, params: Params, degrees: tuple[int, ...], shares: Array, known: Any = None
 ) -> Array:
     """For each degree. `known` is a unit vector for the state of a neighbour that is given."""
     if known is not None:

@@ -83,11 +83,11 @@ class Nodes(Process):
     def jump(self, state: _State, kind: Array, u: tuple) -> tuple[_State, bool]:
         levels, node = _levels(len(state.nodes)), jnp.zeros((), jnp.int32)
 
-        def descend(found: tuple, level: Array) -> tuple[tuple, None]:
+        def descend(found: tuple, level: Any) -> tuple[tuple, None]:
             child, rest = search(_children(state.tree, level + _BRANCHES * found[0]), found[1])
             return (_BRANCHES * found[0] + child, rest), None
 
-        start = node, u[0] * state.tree[-1]
+        start: Any = node, u[0] * state.tree[-1]
         node = lax.scan(descend, start, np.array(levels[-2::-1], np.int32))[0][0]
         rates = self.by_rule(_at(state.nodes, node), node)
         return self._moved(state, node, search(rates, u[1] * rates.sum())[0]), True

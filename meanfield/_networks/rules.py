@@ -90,8 +90,9 @@ def _read_rule(text: str, function: Callable, states: tuple[str, ...], params: P
         np.flatnonzero(used[: len(states)]),
         trace_function(guarded, name, None, *example),
     )
-    ends, affine = map(states.index, sides), _is_affine(code, code.inputs[: len(states)])
-    return Rule(text, *ends, tuple(reads.tolist()), used[len(states) + 1], affine, program)  # type: ignore[call-arg]
+    source, target = map(states.index, sides)
+    affine = _is_affine(code, code.inputs[: len(states)])
+    return Rule(text, source, target, tuple(reads.tolist()), used[len(states) + 1], affine, program)
 
 
 def _without_neighbours(isolated: Array, operation: Operation, *operands: Any) -> Sequence:

@@ -1,7 +1,7 @@
 """Which entries of a linear operation's results can depend on which entries of an operand."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ _ELEMENTWISE |= {"neg", "select_n", "sub"}
 _MOVING = {"dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter", "split"}
 _MOVING |= {"stack", "tile", "unstack"}
 # The commonest of those, in NumPy, which need not compile them.
-_QUICK: dict[str, Callable] = {
+_QUICK: dict[str, Any] = {
     "broadcast_in_dim": lambda p, a: np.broadcast_to(
         np.expand_dims(a, tuple({*range(len(p["shape"]))} - {*p["broadcast_dimensions"]})),
         p["shape"],

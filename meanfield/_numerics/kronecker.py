@@ -48,7 +48,8 @@ def _by_series(matrix: Array, source: Array) -> tuple[Array, Array, Array]:
         share = h / (_TERMS - k)
         return share * matrix @ (eye + state[0]), share * (source + kronecker_sum(matrix, state[1]))
 
-    return h, *lax.fori_loop(0, _TERMS, horner, (0 * eye, 0 * source))
+    change, total = lax.fori_loop(0, _TERMS, horner, (0 * eye, 0 * source))
+    return h, change, total
 
 
 def _by_cayley(matrix: Array, source: Array) -> tuple[Array, Array, Array]:

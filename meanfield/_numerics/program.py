@@ -277,7 +277,7 @@ def trace(function: Callable, *example: Any) -> Program:
 
 def _is_sparse_matrix(value: Any) -> bool:
     large = np.ndim(value) == 2 and min(np.shape(value)) > _SPARSE_SIDE
-    return large and np.count_nonzero(value) < _SPARSE_SHARE * np.size(value)
+    return large and bool(np.count_nonzero(value) < _SPARSE_SHARE * np.size(value))
 
 
 def with_explicit_constants(

@@ -88,7 +88,7 @@ class Pattern:
         values[row[i], row[j] - row[i] + b, lane[i]] = np.arange(i.size)
         sides = np.full(values[:, 0].shape, self.size, np.int32)
         sides[row, lane] = np.arange(self.size)
-        return values, sides, (row * sides.shape[1] + lane).astype(np.int32)
+        return values, sides, (row * (lane.max() + 1) + lane).astype(np.int32)
 
     @cached_property
     def _by_rows(self) -> np.ndarray:

@@ -210,7 +210,7 @@ def _propagate(code: Code, dependence: Dependence, many: int) -> tuple[Any, dict
                 continue
             pairs = dependence.pairs(operation, k)
             for j, place in enumerate(operation.outputs):
-                part = _image(given, pairs and pairs[j], code.types[place].size)
+                part = _image(given, pairs[j] if pairs else None, code.types[place].size)
                 patterns[place] = patterns[place] + part if place in patterns else part
         for place in set(operation.outputs) & patterns.keys():
             pattern = patterns[place]
