@@ -12,7 +12,7 @@ import pytest
 from hypothesis import settings
 
 # The tests spend their time compiling, not computing. XLA reads these at the first computation.
-_flags = " --xla_backend_optimization_level=0"
+_flags = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _flags += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
 os.environ["XLA_FLAGS"] = (os.environ.get("XLA_FLAGS", "") + _flags).strip()
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._display.tables import Shown, Table, entries
-from .._errors import ModelError, SolverError, Status, as_status, is_traced
+from .._errors import ModelError, Status, as_status, is_traced
 from .._model.base import Model
 from .._model.cutoff import TOLERATED, edge_note
 from .._model.dynamics import Dynamics
@@ -149,10 +149,7 @@ class Equilibrium(Shown):
         dynamics, x = Dynamics(self.model), self._root.ravel()
         if x.size > DENSE_SPECTRUM or not is_structured(dynamics):
             return None
-        try:
-            few = linearisation(reduced_equation(dynamics, self._anchor), x).spectrum
-        except SolverError:
-            return None
+        few = linearisation(reduced_equation(dynamics, self._anchor), x).spectrum
         return few if np.all(np.abs(few.eigenvalues.real) > few.tolerance) else None
 
     def _sparse_spectrum(self, least: int) -> Spectrum | None:

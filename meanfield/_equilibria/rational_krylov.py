@@ -102,7 +102,7 @@ def _too_crowded(operator: Operator) -> SolverError:
     )
 
 
-def rightmost_pairs(operator: Operator, stable: int, accuracy: float) -> Eigenpairs:
+def rightmost_pairs(operator: Operator, stable: int, accuracy: float, most: int) -> Eigenpairs:
     """All that are not stable, and so many more, with residuals of this share of the real parts."""
     random, basis = np.random.default_rng(0), _Basis(operator)
 
@@ -121,6 +121,8 @@ def rightmost_pairs(operator: Operator, stable: int, accuracy: float) -> Eigenpa
     for _ in range(_MOST_VECTORS):
         values, coordinates = basis.ritz()
         unstable = int(np.sum(values.real > -UNSURE * norm))
+        if unstable > 2 * most:  # a few may yet prove to be spurious
+            break
         # One that oscillates may hide an unstable neighbour, while its residual reaches the axis.
         wanted = np.arange(values.size) < unstable + stable
         watched = np.flatnonzero((wanted | (values.imag > -values.real)) & (values.imag >= 0))
@@ -134,7 +136,7 @@ def rightmost_pairs(operator: Operator, stable: int, accuracy: float) -> Eigenpa
             basis.extend(value + min(sizes[i], abs(value.real) / 2), start)
             if basis.count == before:
                 break
-        elif unstable > MOST_UNSTABLE:
+        elif unstable > most:
             break
         elif unstable > probed:  # one vector's Krylov space holds a multiple eigenvalue once
             probed, distinct = unstable, np.diff(values[:unstable], prepend=np.inf)

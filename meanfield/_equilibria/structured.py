@@ -1,5 +1,6 @@
 """The Jacobian at one state, in NumPy, where it is sparse plus low rank."""
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -9,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._errors import SolverError
 from .._model.tangent import linearised, split_on_tangent
 from .._numerics.compiling import jit
 from .._numerics.powers import STEEP
 from .._numerics.sparse import Split, factor_on_host
 from .equation import Equation
 from .linearisation import Linearisation, Modes
-from .rational_krylov import UNSURE, Eigenpairs, rightmost_pairs
-from .spectrum import MOST_LOG_SCALE, Spectrum, log_scalings
+from .rational_krylov import MOST_UNSTABLE, UNSURE, Eigenpairs, rightmost_pairs
+from .spectrum import DENSE_SPECTRUM, MOST_LOG_SCALE, Spectrum, log_scalings
 
 _LISTED = 6  # stable eigenvalues
+_FEW_UNSTABLE = 6
 _ACCURATE, _ROUGH = 1e-6, 1e-3  # residuals, for a result and for guiding a search
 
 
@@ -97,12 +100,25 @@ class Structured:
         shifts = (shift * self.free).astype(np.result_type(b, shift))
         return factor_on_host(self.matrix, shifts)(-b * self.free[:, None])
 
-    def rightmost(self, stable: int = 2) -> Eigenpairs:
-        return rightmost_pairs(self, stable, _ROUGH)
+    def rightmost(self, stable: int = 2, accuracy: float = _ROUGH) -> Eigenpairs:
+        """All that are not stable, and so many more. For many, a dense matrix is quicker."""
+        if self.size > DENSE_SPECTRUM:
+            return rightmost_pairs(self, stable, accuracy, MOST_UNSTABLE)
+        with contextlib.suppress(SolverError):
+            return rightmost_pairs(self, stable, accuracy, _FEW_UNSTABLE)
+        basis = np.transpose([self.completed(v) for v in np.eye(self.size)[self.free]])
+        matrix = -(self._sparse @ basis + self._scaled.left.T @ (self._scaled.right @ basis))
+        values, vectors = np.linalg.eig(matrix[self.free])
+        norm = float(np.abs(values).max())
+        order = np.argsort(values + 0j)[::-1][: np.sum(values.real > -UNSURE * norm) + stable]
+        return Eigenpairs(values[order] + 0j, basis @ vectors[:, order], norm)
 
     def modes(self) -> Modes:
         """The rightmost few. The left eigenvectors come from inverse iteration."""
         values, vectors, norm = self.rightmost()
+        if values.size > 2 * _FEW_UNSTABLE:  # the most unstable, and those nearest to the axis
+            kept = np.r_[:_FEW_UNSTABLE, -_FEW_UNSTABLE:0]
+            values, vectors = values[kept], vectors[:, kept]
         left = np.zeros(vectors.shape, complex)
         for i, value in enumerate(values):
             solve = factor_on_host(
@@ -113,5 +129,5 @@ class Structured:
 
     @property
     def spectrum(self) -> Spectrum:
-        values, _, norm = rightmost_pairs(self, _LISTED, _ACCURATE)
+        values, _, norm = self.rightmost(_LISTED, _ACCURATE)
         return Spectrum(values, UNSURE * norm, self.dimension)

@@ -17,10 +17,12 @@ from .._numerics.program import Program
 from .._numerics.tolerances import NEGLIGIBLE
 from .base import Model
 from .counts import Counts
+from .dynamics import Dynamics
 from .jumps import Jumps
 from .ode import Built, StateFunction, checked, shared_fields
 from .params import as_floats, known_value
 from .spaces import Box, Space
+from .survey import rates_keep_a_column
 from .tracing import trace_function
 
 # The size that stands for the limit. Infinity would make n / (n − 1) NaN.
@@ -65,6 +67,8 @@ class Population(Built):
     _jumps: Jumps = eqx.field(static=True)
     _limit_rates: Program
     _sized_rates: Program | str | None
+    # Whether the rates cancel so as to keep a total that single jumps change.
+    _cancelling: bool = eqx.field(static=True, default=False, init=False)
 
     def __check_init__(self) -> None:
         Model.__check_init__(self)
@@ -123,6 +127,8 @@ class Population(Built):
             )
 
     def _motion(self, x: Array, weights: Array) -> Array:
+        if self._cancelling:
+            return super()._motion(x, weights)
         # Jumps show a conservation law exactly, however far apart their rates are.
         active = jnp.abs(self.rates(x.reshape(self._x0.shape))) > 0
         return self._jumps.combine(active * (uniform(active.shape, weights[0] * 2**20) - 0.5))
@@ -171,4 +177,6 @@ def population(
     population(arrival=3)
     """
     fields = shared_fields(x0, params, Box(0) if space is None else space, metrics, lyapunov)
-    return checked(Population(**fields, **jump_fields(jumps, rates, fields)))
+    model = checked(Population(**fields, **jump_fields(jumps, rates, fields)))
+    object.__setattr__(model, "_cancelling", rates_keep_a_column(Dynamics(model)))
+    return model

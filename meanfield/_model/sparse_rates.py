@@ -16,7 +16,7 @@ from .._numerics.structure import DENSE_UP_TO, sparse_rows
 from .dynamics import Dynamics
 from .jumps import Jumps
 
-_MANY_JUMPS = 16  # for each state
+MANY_JUMPS = 16  # for each state
 _MOST_COLOURS = 8  # their square is the number of second derivatives
 
 
@@ -43,7 +43,7 @@ class SparseRates(NamedTuple):
 
 def sparse_rates(dynamics: Dynamics, x: Array) -> SparseRates | None:
     jumps = dynamics.jumps
-    if jumps is None or len(jumps) < _MANY_JUMPS * x.size:
+    if jumps is None or len(jumps) < MANY_JUMPS * x.size:
         return None
     if not DENSE_UP_TO < x.size <= limits.JACOBIAN.most:
         return None

@@ -22,6 +22,7 @@ from .._numerics.structure import DENSE_UP_TO, split_jacobian, structure_of
 from .._numerics.tolerances import NEGLIGIBLE, TINY
 from .dynamics import Dynamics
 from .spaces import Simplex
+from .sparse_rates import MANY_JUMPS
 
 SEARCH_LIMIT = 1024  # states, up to which a singular value decomposition can find every law
 _SAMPLES = 8  # states, beyond one for each law that is sought
@@ -74,10 +75,27 @@ def _scattered(tree: Any, base: Any) -> Any:
     return jax.tree.map(lambda a: base(a) * random.uniform(0.8, 1, np.shape(a)), tree)
 
 
+def _known(dynamics: Dynamics) -> Dynamics:
+    """With generic values for any that a transformation hides."""
+    return jax.tree.map(lambda a: _scattered(a, lambda _: 1.0) if is_traced(a) else a, dynamics)
+
+
 def survey(dynamics: Dynamics) -> Survey:
-    generic = jax.tree.map(lambda a: _scattered(a, lambda _: 1.0) if is_traced(a) else a, dynamics)
+    known = _known(dynamics)
     with jax.core.eval_context():
-        return _without_search(generic) or _search(generic)
+        return _without_search(known) or _search(known)
+
+
+def rates_keep_a_column(dynamics: Dynamics) -> bool:
+    """Whether a small population's drift keeps the sum of a column, though its jumps do not."""
+    if len(dynamics.shape) < 2 or dynamics.size > DENSE_UP_TO or dynamics.jumps is None:
+        return False
+    labels, known = np.arange(dynamics.size) % dynamics.shape[-1], _known(dynamics)
+    changed = np.any(dynamics.jumps.matrix @ np.eye(dynamics.shape[-1])[labels], axis=0)
+    with jax.core.eval_context():
+        motions = _sampled_motions(known, _SAMPLES)
+    moving = np.bincount(labels, np.abs(motions).sum(axis=0)) > 0
+    return bool(np.any(_conserves(motions, labels) & changed & moving))
 
 
 def _rows(dynamics: Dynamics) -> Constant | None:
@@ -175,7 +193,7 @@ def _dense_law_matrix(dynamics: Dynamics) -> np.ndarray | None:
     """One whose left null space holds the laws."""
     if dynamics.size > _MOST_DENSE:
         return None
-    if (jumps := dynamics.jumps) is not None:
+    if (jumps := dynamics.jumps) is not None and len(jumps) > MANY_JUMPS * dynamics.size:
         return -(jumps.matrix.T @ jumps.matrix).toarray()
     return np.asarray(_dense_jacobian(dynamics))
 

@@ -38,8 +38,10 @@ def test_the_cache_keeps_its_list_sizes():
 
 
 def test_a_total_that_only_the_drift_keeps_cannot_be_refined():
+    eq = mf.equilibrium(cache(20, (5, 3)))
+    assert (eq.stability.kind, eq.metrics["miss"]) == ("stable", pytest.approx(0.4407949074))
     with pytest.raises(mf.ModelError, match="as one jump"):
-        mf.refine(mf.equilibrium(cache(90, (20, 10))))
+        mf.refine(eq)
 
 
 @pytest.mark.parametrize(
@@ -129,3 +131,15 @@ def test_without_structure_a_search_names_the_dense_step():
     for call in (mf.equilibria, lambda model: mf.continuation(model, "a", (0, 1))):
         with pytest.raises(mf.ModelError, match="dense matrix"):
             call(model)
+
+
+def test_a_lattice_with_many_unstable_modes():
+    def drift(u, p):
+        around = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+        return u * (p.growth - u) + around - 4 * u
+
+    model = mf.ode(drift, np.full((20, 20), 0.1), {"growth": 3.1}, mf.Box(0))
+    assert_allclose(mf.equilibrium(model).x, 3.1)
+    waves = 2 * np.cos(2 * np.pi * np.arange(20) / 20) - 2
+    empty = mf.equilibrium(model, guess=np.zeros((20, 20)))
+    assert empty.stability.unstable_dim == np.sum(3.1 + waves + waves[:, None] > 0)
