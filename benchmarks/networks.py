@@ -43,7 +43,7 @@ def _simulation(n: int, end: float) -> None:
     model = sis(graph, "pair", 0.5)
     ours = timed(lambda: mf.simulate(model, n, np.linspace(0, end, 11)).events.sum())
     started = time.perf_counter()
-    events = len(EoN.Gillespie_SIS(graph, 0.5, 1, rho=0.1, tmax=1e5 / n + 2)[0])
+    events = len(EoN.Gillespie_SIS(graph, 0.5, 1, rho=0.1, tmax=2e4 / n)[0])
     theirs = 1e6 * (time.perf_counter() - started) / events
     report(
         f"1e6 events: {n:,} nodes", ours._replace(warm=1e6 * ours.warm / ours.result), "EoN", theirs
@@ -57,4 +57,4 @@ def run() -> None:
     print(f"by node, 100,000 nodes: {kind}, {spent:.0f} s, peak {peak_memory():.0f} MB", flush=True)
     _equations()
     _simulation(1000, 2000)
-    _simulation(100_000, 30)
+    _simulation(10_000, 200)

@@ -19,7 +19,8 @@ _COLUMNS = 128
 _LARGE, _MOST_LARGE = 1e-6, 32  # an entry's share of its column's largest, and their number
 _TOLERANCE = 1e-12  # ARPACK's, as a share of the norm
 _UNSURE = 10 * _TOLERANCE  # a real part under this share has no known sign
-_ROUGH, _CLEAR = 1e-7, 1e-3  # a tolerance that does for real parts over the second share
+_ROUGH = 1e-4, 1e-5, 1e-6, 1e-8
+_CLEAR = 20  # a rough tolerance does for real parts that are this many times as large
 _PIVOT_THRESHOLD = 1e-4  # a diagonal entry is the pivot down to this share of its column
 
 
@@ -29,11 +30,11 @@ def _products(equation: Equation, x: Array, vectors: Any) -> Array:
 
 
 @jit
-def _tangent_product(equation: Equation, x: Array, v: Any) -> Array:
+def _tangent_product(equation: Equation, x: Array, v: Any) -> tuple[Array, Array]:
     """What `v` needs in its dependent entries to be tangent, and the Jacobian times that vector."""
     laws = equation.laws.echelon(x)
     needed = jnp.where(laws.dependent, -laws.totals(v), 0.0)
-    return jnp.stack([needed, linearised(equation.drift, x)(v + needed)])
+    return needed, linearised(equation.drift, x)(v + needed)
 
 
 def _large_entries(equation: Equation, x: Array) -> Any:
@@ -59,7 +60,7 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     large = _large_entries(equation, x)
-    free = ~np.asarray(equation.laws.echelon(x).dependent)
+    free = np.flatnonzero(~np.asarray(equation.laws.echelon(x).dependent))
 
     def scaled(log_scale: np.ndarray) -> Any:
         # The large entries are scaled exactly. The rest is lost only where the scale underflows.
@@ -73,14 +74,16 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
         def apply(entries: np.ndarray) -> np.ndarray:
             v = np.zeros(x.size)
             v[free] = entries.ravel()
-            needed, product = np.asarray(_tangent_product(equation, x, scale * v))
+            needed, product = map(np.asarray, _tangent_product(equation, x, scale * v))
+            if not large.nnz and not log_scale.any():
+                return product[free]
             v += inverse * needed
             rest = product - large @ (scale * v)
             return (exact @ v + inverse * rest)[free]
 
         return apply
 
-    n = int(free.sum())
+    n = free.size
     probe = np.random.default_rng(0).standard_normal(n)
     with np.errstate(over="ignore", invalid="ignore"):
         candidates = map(scaled, log_scalings(large, np.asarray(x)))
@@ -88,15 +91,16 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
     size = float(np.abs(apply(probe)).max()) or 1.0
     # The shift makes Arnoldi's relative tolerance an absolute one, which zero can meet.
     operator = LinearOperator((n, n), lambda v: apply(v) / size + v.ravel(), dtype=float)
-    # A crowd of eigenvalues far from the axis need not be told apart to every digit.
-    for count, tolerance in ((6, _ROUGH), (6, _TOLERANCE), (24, _TOLERANCE), (96, _TOLERANCE)):
+    # In a huge model they crowd, and are told apart only as far as their signs need.
+    rough = [(6, tolerance) for tolerance in _ROUGH if x.size > _SWEEP_LIMIT]
+    for count, tolerance in [*rough, (6, _TOLERANCE), (24, _TOLERANCE), (96, _TOLERANCE)]:
         try:
             found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=tolerance,
                          maxiter=1000, return_eigenvectors=False)  # fmt: skip
         except ArpackError:
             break
         values = ordered((found - 1) * size)
-        clear = tolerance == _TOLERANCE or np.abs(values.real).min() > _CLEAR * size
+        clear = tolerance == _TOLERANCE or np.abs(values.real).min() > _CLEAR * tolerance * size
         if values[-1].real < -_UNSURE * size and clear:
             return Spectrum(values, _UNSURE * size, n)
     raise SolverError(

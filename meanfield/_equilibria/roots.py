@@ -20,6 +20,7 @@ from .tolerances import MARGIN, SAFETY
 from .verify import Root, verify
 
 BATCH = 32
+_HUGE = 20_000  # entries
 SMALL = 256  # past this size, a determinant's sign stands in for the eigenvalues
 
 
@@ -47,14 +48,20 @@ class Starts(NamedTuple):
     numbers: Any  # a method for each state; then the numbers of states and of roots, and the goal
 
 
+def batch_size(entries: int) -> int:
+    """Several copies of a batch are in memory at once, so it is smaller for a huge state."""
+    return BATCH if entries <= _HUGE else BATCH // 8
+
+
 def starts(states: Any, methods: Any, goal: Goal, known: Any = ()) -> Starts:
-    """Up to `BATCH` states, in NumPy's arrays unless they come in JAX's."""
+    """Up to `batch_size` states, in NumPy's arrays unless they come in JAX's."""
     xp: Any = jnp if isinstance(states, jax.Array) else np
     roots = np.zeros((MOST_DEFLATED, states.shape[1]))
     roots[: len(known)] = np.reshape(known, (-1, states.shape[1]))
     unused = BATCH - len(states)
     numbers = np.array([*methods, *[0] * unused, len(states), len(known), goal], np.int64)
-    return Starts(xp.concatenate([states, np.zeros((unused, states.shape[1]))]), roots, numbers)
+    spare = np.zeros((batch_size(states.shape[1]) - len(states), states.shape[1]))
+    return Starts(xp.concatenate([states, spare]), roots, numbers)
 
 
 @jit_iteration

@@ -7,7 +7,7 @@ import numpy as np
 
 from .deflation import MOST_DEFLATED
 from .equation import Equation
-from .roots import BATCH, Goal, Method, find_roots, starts
+from .roots import BATCH, Goal, Method, batch_size, find_roots, starts
 from .scatter import Scatter, Start
 from .tolerances import MULTIPLE_ROOT, SAFETY
 from .verify import Root
@@ -20,8 +20,8 @@ def roots_from(
 ) -> list[Root]:
     """The verified root of each start that has one. `known` are the roots to deflate."""
     found: dict[bytes, Root] = {}  # most starts end at the very same numbers
-    for first in range(0, len(chosen), BATCH):
-        states, methods = zip(*chosen[first : first + BATCH])
+    for first in range(0, len(chosen), size := batch_size(equation.anchor.size)):
+        states, methods = zip(*chosen[first : first + size])
         batch = starts(np.array(states), methods, Goal.EVERY_ROOT, known[:MOST_DEFLATED])
         roots = Root(*map(np.asarray, find_roots(equation, batch)[0]))
         for i in np.flatnonzero(roots.verified):

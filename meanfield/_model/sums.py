@@ -1,5 +1,8 @@
 """Laws whose coefficients are fixed: sums over groups of entries, and a few rows of any kind."""
 
+import functools
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,9 @@ from jax import Array, lax
 from .._numerics.arrays import Constant
 from .._numerics.tolerances import ROUNDING, TINY
 from .laws import FAINT, Echelon, Laws, Parts
+
+_SHORT = 8  # entries of a row; XLA reduces many such rows far more slowly than it adds columns
+_BINARY: dict[str, Any] = {"sum": jnp.add, "max": jnp.maximum, "min": jnp.minimum}
 
 
 class Sums(Laws):
@@ -20,7 +26,10 @@ class Sums(Laws):
         """For each entry, the sum, the greatest or the least of its group."""
         labels, count = self.groups.value, self.conserved.size
         if np.array_equal(labels, np.arange(v.size) // (width := v.size // count)):
-            return getattr(jnp, kind)(v.reshape(count, width), axis=1).repeat(width)
+            rows = v.reshape(count, width)
+            if width <= _SHORT < count:
+                return functools.reduce(_BINARY[kind], rows.T).repeat(width)
+            return getattr(jnp, kind)(rows, axis=1).repeat(width)
         return getattr(jax.ops, f"segment_{kind}")(v, labels, count)[labels]
 
     @property

@@ -23,7 +23,7 @@ _INLINE_LIMIT = 32
 _PROBES = 61
 VANISHING = 1e-100  # stands for zero, as a share of the largest pivot or size, to keep out 0/0
 _KRYLOV_TOLERANCE = 1e-11  # of the residual
-_RESTART, _MOST_RESTARTS = 40, 30
+_RESTART, _MOST_RESTARTS = 30, 40
 _KRYLOV_FAILURE = 1e-7  # a residual above this gives NaN: Newton's method can make up for less
 
 
@@ -118,9 +118,12 @@ def _gauss_jordan(matrix: Array) -> tuple[Map, Map, Array]:
 def _krylov(apply: Map, n: int) -> tuple[Callable, Callable]:
     """GMRES, preconditioned by the three central diagonals: exact for a birth-death chain."""
     index = jnp.arange(n)
-    probes = (index % _PROBES == jnp.arange(_PROBES)[:, None]).astype(float)
-    images = finite_or_zero(lax.stop_gradient(jax.vmap(apply)(probes)))
-    below, centre, above = (images[(index + shift) % _PROBES, index] for shift in (-1, 0, 1))
+
+    def probe(k: Array, bands: Array) -> Array:
+        image = finite_or_zero(lax.stop_gradient(apply(1.0 * (index % _PROBES == k))))
+        return jnp.where((index + jnp.arange(-1, 2)[:, None]) % _PROBES == k, image, bands)
+
+    below, centre, above = lax.fori_loop(0, _PROBES, probe, jnp.zeros((3, n)))
     below, above = below[1:], above[:-1]
     centre += jnp.where(centre == 0, magnitude(centre), _KRYLOV_TOLERANCE * jnp.abs(centre))
 
