@@ -16,6 +16,8 @@ _flags = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_c
 _flags += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
 os.environ["XLA_FLAGS"] = (os.environ.get("XLA_FLAGS", "") + _flags).strip()
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which have a core each
+
 # The workers and the notebooks share what they compile. Each test session starts with nothing.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
@@ -64,5 +66,12 @@ def close_figures():
 
 def pytest_collection_modifyitems(items):
     """Long files go first, so that neither worker waits for the other at the end."""
-    long = ("test_docs", "test_notebooks", "test_csma", "test_asip", "test_loss_network")
+    long = (
+        "test_docs",
+        "test_notebooks",
+        "test_csma",
+        "test_nonsmooth",
+        "test_units",
+        "test_network",
+    )
     items.sort(key=lambda item: item.path.stem not in long)

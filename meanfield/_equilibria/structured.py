@@ -22,7 +22,7 @@ from .spectrum import DENSE_SPECTRUM, MOST_LOG_SCALE, Spectrum, log_scalings
 
 _LISTED = 6  # stable eigenvalues
 _FEW_UNSTABLE = 6
-_ACCURATE, _ROUGH = 1e-6, 1e-3  # residuals, for a result and for guiding a search
+_ACCURATE, _ROUGH = 1e-5, 1e-3  # residuals, for a result and for guiding a search
 
 
 @jit

@@ -94,7 +94,7 @@ def find_laws(dynamics: Dynamics, x0: Array) -> Laws:
     if survey and survey.final:
         return _that_hold(survey, dynamics, x0)
     if declared := model._declared_laws():
-        return _that_hold(Survey(False, *declared, True), dynamics, x0)
+        return _that_hold(Survey(0.0, *declared, True), dynamics, x0)
     # A further law would make a continuum of the equilibria that a reduction lists one by one.
     if isinstance(model.space, Simplex) and (not model._may_conserve or model.reduction()):
         rows = Constant(np.arange(n) // shape[-1])

@@ -35,10 +35,15 @@ _DENOMINATOR = 720_720  # divisible by 1 to 16: coefficients that are such fract
 
 
 class Survey(NamedTuple):
-    structured: bool  # the Jacobian is sparse plus low rank, even with the laws among its rows
+    # That of a `Structure`, if the Jacobian has one even with the laws among its rows; or else 0.
+    step_cost: float
     groups: Constant | None  # a label for each entry, such that the sums by label may be conserved
     further: Constant | None  # a row for each other law
     final: bool  # else the laws are too many or move with the parameters, and are sought each time
+
+    @property
+    def structured(self) -> bool:
+        return self.step_cost > 0
 
 
 def survey_of(dynamics: Dynamics) -> Survey | None:
@@ -109,7 +114,7 @@ def _without_search(dynamics: Dynamics) -> Survey | None:
     if not (declared := model._declared_laws()) and model._may_conserve and not dynamics.reduction:
         return None
     groups, further = declared or (_rows(dynamics), None)
-    return Survey(_has_structure(dynamics, groups), groups, further, True)
+    return Survey(_step_cost(dynamics, groups), groups, further, True)
 
 
 def _search(dynamics: Dynamics) -> Survey:
@@ -117,20 +122,21 @@ def _search(dynamics: Dynamics) -> Survey:
     groups, searchable = rows or _best_groups(dynamics, motions), dynamics.size <= SEARCH_LIMIT
     crowded = dynamics.jumps is not None and dynamics.jumps.matrix.nnz > _CROWDED * dynamics.size
     found = None if crowded else _jacobian(dynamics, groups)
-    if structured := bool(found and found[1]):
+    if cost := found[2] if found and found[1] else 0.0:
         matrix = jax.device_get(found[0])  # type: ignore[index]
     else:
         matrix = None if searchable and not rows else _dense_law_matrix(dynamics)
     conserved = _conserves(motions, groups.value)[groups.value] | bool(rows)
     further, complete = _further_laws(dynamics, matrix, np.where(conserved, groups.value, -1))
     if searchable and not complete:
-        return Survey(False, None, None, False)
-    return Survey(structured, groups, Constant(further) if len(further) else None, True)
+        return Survey(0.0, None, None, False)
+    return Survey(cost, groups, Constant(further) if len(further) else None, True)
 
 
 @jit_briefly
-def _has_structure(dynamics: Dynamics, groups: Constant | None) -> bool:
-    return structure_of(dynamics.drift, dynamics.start.ravel(), groups) is not None
+def _step_cost(dynamics: Dynamics, groups: Constant | None) -> float:
+    structure = structure_of(dynamics.drift, dynamics.start.ravel(), groups)
+    return structure.step_cost if structure else 0.0
 
 
 def _state(dynamics: Dynamics, seed: Any) -> Any:
@@ -175,13 +181,13 @@ def _best_groups(dynamics: Dynamics, motions: np.ndarray) -> Constant:
 
 
 @jit
-def _jacobian(dynamics: Dynamics, groups: Constant) -> tuple[Split, Any] | None:
-    """It, and whether it agrees with a product that JAX computes."""
+def _jacobian(dynamics: Dynamics, groups: Constant) -> tuple[Split, Any, float] | None:
+    """It, whether it agrees with a product that JAX computes, and the cost of a step with it."""
     x, v = _state(dynamics, 0), uniform((dynamics.size,), 1)
     if (found := split_jacobian(dynamics.drift, x, groups)) is None:
         return None
     error = jnp.abs(found[0] @ v - jax.jvp(dynamics.drift, (x,), (v,))[1])
-    return found[0], ~jnp.any(error > NEGLIGIBLE * (abs(found[0]) @ v))
+    return found[0], ~jnp.any(error > NEGLIGIBLE * (abs(found[0]) @ v)), found[1].step_cost
 
 
 @jit

@@ -37,6 +37,12 @@ class Structure(NamedTuple):
     cuts: dict[int, np.ndarray]  # the flat entries that are couplings, by the place of their value
     long_groups: np.ndarray  # the labels of those that are not in the pattern
 
+    @property
+    def step_cost(self) -> float:
+        """Of an implicit step, in explicit ones, as measured on a CPU."""
+        rank = sum(map(len, self.cuts.values())) + self.long_groups.size
+        return float((4 if self.pattern.is_narrow else 100) + rank / 4)
+
 
 class _Linear:
     """v ↦ J·v as a `Code`, which is equal to any with the same operations."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._errors import Status
 from .._model.conservation import find_laws
 from .._model.laws import Laws
-from .._model.survey import is_structured
+from .._model.survey import survey_of
 from .._numerics.arrays import select
 from .._numerics.compiling import bounded
 from .control import Controller
@@ -45,7 +45,9 @@ _GENERIC_FACTOR, _GENERIC_SHIFT = 1.1, 0.013
 
 
 def _implicit_cost(problem: Problem) -> float:
-    return implicit_cost(problem.x0.size, has_resolvent(problem) or is_structured(problem.dynamics))
+    own = has_resolvent(problem)
+    survey = None if own else survey_of(problem.dynamics)
+    return (survey and survey.step_cost) or implicit_cost(problem.x0.size, own)
 
 
 def segment_steps(system: Any, implicit: bool) -> int:
