@@ -240,7 +240,7 @@ def _further_laws(dynamics: Dynamics, matrix: Any, labels: np.ndarray) -> tuple[
     else:
         return none, False
     laws = _tidied(iterate(laws.T).T) if len(laws) else none
-    varied = dynamics.with_params(_scattered(dynamics.params, lambda value: value))
+    varied = _scattered(dynamics, lambda value: value)
     motions = _sampled_motions(varied, 2) if len(laws) else none
     holds = np.all(
         np.abs(motions @ laws.T) <= NEGLIGIBLE * np.abs(motions) @ np.abs(laws.T), axis=0

@@ -101,6 +101,8 @@ class Network(Built):
         edges = self._closure.graph.edges
         if edges is None:
             degree_sequence(self._closure.graph, whole(n, "n"))  # refuses a size that cannot be
+        elif not hasattr(n, "nodes") and whole(n, "n") != len(edges.nodes):
+            raise ModelError(f"n is {n}, but the graph has {len(edges.nodes)} nodes.")
         return Nodes(self, n if edges is None else len(edges.nodes))
 
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
@@ -133,23 +135,23 @@ class Network(Built):
         shares = as_floats([values.get(state, 0) for state in self.states], name)
         if (known := known_value(shares)) is not None:
             _check_shares(known, self.states, name)
-        return self._closure.start(shares)
+        return self._closure.start(shares / shares.sum())
 
     def _of_size(self, n: Any) -> Model:
         """On the graph `n`, or on a random one if `n` is not the size of its own."""
         graph = self._closure.graph
         if hasattr(n, "nodes"):
             return self.replace(graph=n)
-        if graph.edges is None or whole(n, "n") == len(graph.edges.nodes):
+        own = graph.edges is None or whole(n, "n") == len(graph.edges.nodes)
+        if own or isinstance(self._closure, ByNode):
             return self
-        if isinstance(self._closure, ByNode):
-            raise ModelError(f"n is {n}, but the graph has {len(graph.edges.nodes)} nodes.")
         return self.replace(graph=graph._replace(edges=None))
 
     def _approximations(self) -> dict[str, Model]:
         models: dict[str, Model] = {}
-        for name in _CLOSURES:
-            with contextlib.suppress(ModelError), warnings.catch_warnings(action="ignore"):
+        edges = self._closure.graph.edges
+        for name in ["node"] if edges is not None and edges.is_weighted else _CLOSURES:
+            with contextlib.suppress(ModelError):
                 other = self if name == self._closure.name else self.replace(closure=name)
                 if other is self or other._x0.size <= _MOST_COMPARED:
                     models[name] = other
@@ -163,7 +165,8 @@ def _first_shares(model: Network) -> Array:
 
 @jit_briefly
 def _spread(closure: Closure, shares: Program, params: Params) -> Array:
-    return closure.start(shares(params))
+    given = shares(params)
+    return closure.start(given / given.sum())  # else nodes and edges would not quite agree
 
 
 def _start(model: Network) -> Array:

@@ -152,7 +152,7 @@ def test_a_large_random_graph_follows_the_finest_closure():
 
 
 def test_states_that_never_change_make_no_continuum():
-    start = {"S": 0.7, "I": 0.1, "V": 0.2}
+    start = {"S": 0.6999995, "I": 0.1, "V": 0.2}
     eq = mf.equilibrium(mf.network(SIS, start, {"beta": 1, "gamma": 1}, 4, "pair"))
     assert eq.stability.kind == "stable"
     assert eq.metrics["V"] == pytest.approx(0.2)
@@ -174,6 +174,7 @@ def test_states_that_never_change_make_no_continuum():
         (lambda: sis(odd_graph(False)), "directed"),
         (lambda: sis(10**6, "neighbourhood"), "2,000,002 states .* closure='pair'"),
         (lambda: mf.simulate(sis(), 3, [0, 1]), "too few"),
+        (lambda: mf.simulate(sis(nx.star_graph(4), "node"), 9, [0, 1]), "has 5 nodes"),
     ],
 )
 def test_bad_input(call, message):
