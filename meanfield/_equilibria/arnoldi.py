@@ -10,16 +10,16 @@ from jax import Array
 from .._errors import SolverError
 from .._model.tangent import linearised
 from .._numerics.compiling import jit
+from .._numerics.superlu import decompose
 from .._numerics.tolerances import ROUNDING
 from .equation import Equation
+from .rational_krylov import ATTAINABLE, UNSURE
 from .spectrum import MOST_LOG_SCALE, Spectrum, log_scalings, ordered
 
 _SWEEP_LIMIT = 30_000  # reading the Jacobian's large entries takes one product for each column
 _COLUMNS = 128
 _LARGE, _MOST_LARGE = 1e-6, 32  # an entry's share of its column's largest, and their number
-_TOLERANCE = 1e-12  # ARPACK's, as a share of the norm
-_UNSURE = 10 * _TOLERANCE  # a real part under this share has no known sign
-_ROUGH = 1e-4, 1e-5, 1e-6, 1e-8
+_ROUGH = 1e-4, 1e-5, 1e-6, 1e-8  # ARPACK's tolerances, as shares of the norm
 _CLEAR = 20  # a rough tolerance does for real parts that are this many times as large
 _PIVOT_THRESHOLD = 1e-4  # a diagonal entry is the pivot down to this share of its column
 
@@ -93,16 +93,16 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
     operator = LinearOperator((n, n), lambda v: apply(v) / size + v.ravel(), dtype=float)
     # In a huge model they crowd, and are told apart only as far as their signs need.
     rough = [(6, tolerance) for tolerance in _ROUGH if x.size > _SWEEP_LIMIT]
-    for count, tolerance in [*rough, (6, _TOLERANCE), (24, _TOLERANCE), (96, _TOLERANCE)]:
+    for count, tolerance in [*rough, (6, ATTAINABLE), (24, ATTAINABLE), (96, ATTAINABLE)]:
         try:
             found = eigs(operator, count, which="LR", v0=probe, ncv=2 * count + 60, tol=tolerance,
                          maxiter=1000, return_eigenvectors=False)  # fmt: skip
         except ArpackError:
             break
         values = ordered((found - 1) * size)
-        clear = tolerance == _TOLERANCE or np.abs(values.real).min() > _CLEAR * tolerance * size
-        if values[-1].real < -_UNSURE * size and clear:
-            return Spectrum(values, _UNSURE * size, n)
+        clear = tolerance == ATTAINABLE or np.abs(values.real).min() > _CLEAR * tolerance * size
+        if values[-1].real < -UNSURE * size and clear:
+            return Spectrum(values, UNSURE * size, n)
     raise SolverError(
         f"The rightmost of {n} eigenvalues could not be told apart: they are too crowded, or "
         f"over 96 of them are not stable. Use a smaller version of the model."
@@ -111,12 +111,10 @@ def rightmost(equation: Equation, x: Array) -> Spectrum:
 
 def nearest_zero(matrix: Any, n: int) -> Spectrum:
     """The six eigenvalues nearest to zero of a reduction's `sparse_jacobian`, by inversion."""
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     # Free pivoting would pick the few dense rows, and fill the factors.
-    factors = splu(
-        matrix.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True}
-    )
+    factors = decompose(matrix, _PIVOT_THRESHOLD)
     extra = matrix.shape[0] - n
     inverse = LinearOperator(
         (n, n), lambda v: factors.solve(np.pad(v, (0, extra)))[:n], dtype=float
@@ -124,7 +122,7 @@ def nearest_zero(matrix: Any, n: int) -> Spectrum:
     start = np.random.default_rng(0).standard_normal(n)
     try:
         found = eigs(
-            inverse, 6, v0=start, ncv=48, tol=_UNSURE, maxiter=300, return_eigenvectors=False
+            inverse, 6, v0=start, ncv=48, tol=UNSURE, maxiter=300, return_eigenvectors=False
         )
     except ArpackError:
         raise SolverError("The rightmost eigenvalues are too crowded. Use fewer levels.") from None

@@ -6,18 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._numerics.arrays import take
+from .._numerics.arrays import row, take, with_row
 from .process import Process
 from .spaces import Simplex
 
 _SLACK = 1e-6  # of one count: n times a bound may miss a whole number by rounding
 _FEW = 8  # entries, of the state or of a jump, that are updated without a loop
-
-
-def _row(table: Any, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
 
 
 class Counts(Process):
@@ -47,18 +43,15 @@ class Counts(Process):
     def jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, Array]:
         shape, state = state.shape, state.ravel()
         if state.size <= _FEW:
-            new = state + _row(self.model._jumps.matrix.toarray(), kind)
+            new = state + row(self.model._jumps.matrix.toarray(), kind)
             inside = functools.reduce(jnp.logical_and, self._holds(new, slice(None)))
             return jnp.where(inside, new, state).reshape(shape), inside
-        entries, changes = (_row(table, kind) for table in self.model._jumps.by_row())
+        entries, changes = (row(table, kind) for table in self.model._jumps.by_row())
         inside = jnp.all(self._holds(take(state, entries) + changes, entries))
         if len(entries) > _FEW:
             return state.at[entries].add(inside * changes).reshape(shape), inside
         for i, change in zip(entries, inside * changes):
-            count = _row(state, i) + change
-            state = lax.dynamic_update_index_in_dim(
-                state, count, i, 0, allow_negative_indices=False
-            )
+            state = with_row(state, i, row(state, i) + change)
         return state.reshape(shape), inside
 
     def _holds(self, counts: Array, entries: Any) -> Array:

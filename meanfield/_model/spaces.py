@@ -13,7 +13,7 @@ from .params import as_floats, require
 
 # How far outside its space a given state may lie, for having been rounded or computed.
 _SLACK = 1e-8
-_SUM_SLACK = 1e-6
+SUM_SLACK = 1e-6
 
 
 class Space(abc.ABC):
@@ -122,14 +122,14 @@ class Simplex(Space):
         return np.broadcast_to(0.0, shape), np.broadcast_to(np.inf, shape)
 
     def contains(self, x: Array) -> Array:
-        return jnp.all(x >= -_SLACK) & jnp.all(jnp.abs(x.sum(-1) - 1) <= _SUM_SLACK)
+        return jnp.all(x >= -_SLACK) & jnp.all(jnp.abs(x.sum(-1) - 1) <= SUM_SLACK)
 
     def check(self, x: np.ndarray, name: str) -> None:
         if x.ndim == 0:
             raise ModelError(f"{name} is a single number, but a Simplex holds distributions.")
         require(x >= -_SLACK, x, name, "a probability, for the state space is a Simplex")
         sums = np.asarray(x.sum(-1))
-        require(abs(sums - 1) <= _SUM_SLACK, sums, f"The sum of {name}", "1 on a Simplex")
+        require(abs(sums - 1) <= SUM_SLACK, sums, f"The sum of {name}", "1 on a Simplex")
 
     def project(self, x: Array) -> Array:
         x = jnp.maximum(x, 0)

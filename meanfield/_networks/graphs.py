@@ -9,9 +9,9 @@ from .. import _limits as limits
 from .._errors import ModelError
 from .._model.labels import by_label
 from .._model.process import Process, whole
+from .._model.spaces import SUM_SLACK
 from .._numerics.arrays import Constant
 
-SUM_SLACK = 1e-6  # by which shares may miss 1
 _WEIGHT_BITS = 44  # weights keep this many, below the largest total, so that their sums are exact
 _REWIRINGS = 50
 

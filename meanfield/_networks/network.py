@@ -16,6 +16,7 @@ from .._model.ode import Built, checked, read_params, shared_fields
 from .._model.params import Params, as_floats, known_value, unknown
 from .._model.process import Process, whole
 from .._model.reactions import read_named_start
+from .._model.spaces import SUM_SLACK
 from .._model.tracing import trace_function
 from .._numerics.arrays import Constant
 from .._numerics.compiling import jit, jit_briefly
@@ -23,7 +24,7 @@ from .._numerics.program import Program
 from .._numerics.tolerances import ROUNDING
 from .closures import ByDegree, ByNode, Closure
 from .correlated import Neighbourhoods, Pairs
-from .graphs import SUM_SLACK, Graph, degree_sequence, read_graph
+from .graphs import Graph, degree_sequence, read_graph
 from .process import Nodes
 from .rules import Rule, read_rules
 
@@ -73,7 +74,7 @@ class Network(Built):
         return self._closure.drift(jnp.asarray(x), self._rules, self.params)
 
     def initial_state(self) -> Array:
-        return _start(self)
+        return _spread(self._closure, self._shares, self.params)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return dict(zip(self.states, self._closure.shares(jnp.asarray(x))))
@@ -167,10 +168,6 @@ def _first_shares(model: Network) -> Array:
 def _spread(closure: Closure, shares: Program, params: Params) -> Array:
     given = shares(params)
     return closure.start(given / given.sum())  # else nodes and edges would not quite agree
-
-
-def _start(model: Network) -> Array:
-    return _spread(model._closure, model._shares, model.params)
 
 
 @jit

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.process import Process
+from .._numerics.arrays import row, with_row
 from .._numerics.compiling import jit
 from .._numerics.urn import search
 from .closures import ByNode, Census
@@ -24,14 +25,6 @@ class _State(NamedTuple):
     others: Any  # those lists
     weights: Any
     kinds: Any
-
-
-def _at(array: Array, i: Any) -> Array:
-    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
-
-
-def _put(array: Array, i: Any, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
 
 
 def _children(tree: Array, first: Any) -> Array:
@@ -69,12 +62,12 @@ class Nodes(Process):
         lists = np.append(targets[order], 0).astype(np.int32), np.append(weights[order], 0.0)
         return _State(nodes, _tree(self, nodes), firsts, *lists, kinds)
 
-    def by_rule(self, row: Array, node: Array) -> Array:
+    def by_rule(self, own: Array, node: Array) -> Array:
         """The rate of each transition at a node; NaN for a negative one, which halts the run."""
         rates = []
         for rule in self.model._rules:
-            rate = rule.rate(row[:-2], row[-2], node, self.model.params)
-            rates.append(jnp.where(row[-1] == rule.source, jnp.where(rate < 0, jnp.nan, rate), 0.0))
+            rate = rule.rate(own[:-2], own[-2], node, self.model.params)
+            rates.append(jnp.where(own[-1] == rule.source, jnp.where(rate < 0, jnp.nan, rate), 0.0))
         return jnp.stack(rates)
 
     def rates(self, state: _State) -> Array:
@@ -89,20 +82,20 @@ class Nodes(Process):
 
         start: Any = node, u[0] * state.tree[-1]
         node = lax.scan(descend, start, np.array(levels[-2::-1], np.int32))[0][0]
-        rates = self.by_rule(_at(state.nodes, node), node)
+        rates = self.by_rule(row(state.nodes, node), node)
         return self._moved(state, node, search(rates, u[1] * rates.sum())[0]), True
 
     def _moved(self, state: _State, node: Array, rule: Array) -> _State:
         unit, moves = np.eye(state.nodes.shape[1]), self.model._closure.moves
-        change = _at(jnp.array([unit[b] - unit[a] for a, b in moves]), rule)
-        own = _at(jnp.array([(b - a) * unit[-1] for a, b in moves]), rule)
-        first, end = _at(state.firsts, node), _at(state.firsts, node + 1)
+        change = row(jnp.array([unit[b] - unit[a] for a, b in moves]), rule)
+        own = row(jnp.array([(b - a) * unit[-1] for a, b in moves]), rule)
+        first, end = row(state.firsts, node), row(state.firsts, node + 1)
 
         def update(i: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             """Each node that has this one as a neighbour, and last the node itself."""
-            other = jnp.where(i < end, _at(state.others, i), node)
-            step = jnp.where(i < end, _at(state.weights, i) * change, own)
-            nodes = _put(pair[0], other, _at(pair[0], other) + step)
+            other = jnp.where(i < end, row(state.others, i), node)
+            step = jnp.where(i < end, row(state.weights, i) * change, own)
+            nodes = with_row(pair[0], other, row(pair[0], other) + step)
             return nodes, self._refreshed(pair[1], nodes, other)
 
         nodes, tree = lax.fori_loop(first, end + 1, update, (state.nodes, state.tree))
@@ -110,13 +103,13 @@ class Nodes(Process):
 
     def _refreshed(self, tree: Array, nodes: Array, node: Array) -> Array:
         """Each sum is taken anew, so that rounding errors do not pile up."""
-        value = functools.reduce(jnp.add, self.by_rule(_at(nodes, node), node))
+        value = functools.reduce(jnp.add, self.by_rule(row(nodes, node), node))
         for level in _levels(len(nodes))[:-1]:
-            tree, node = _put(tree, level + node, value), lax.div(node, np.int32(_BRANCHES))
+            tree, node = with_row(tree, level + node, value), lax.div(node, np.int32(_BRANCHES))
             value = _children(tree, level + _BRANCHES * node).reshape(2, 2, 2)
             for _ in range(3):
                 value = value[0] + value[1]
-        return _put(tree, tree.size - 1, value)
+        return with_row(tree, tree.size - 1, value)
 
     def _census(self, state: _State) -> Census:
         states = state.nodes[:, -1:] == np.arange(state.nodes.shape[1] - 2)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 EPS = float(np.finfo(float).eps)
 _MOST_CONSTANT = 2**16  # up to this many, numbers that are known beforehand compile as a constant
@@ -65,6 +65,16 @@ def finite_or_zero(x: Array) -> Array:
 def take(array: Array, places: Any) -> Array:
     """`array[places]`, without the checks that slow it down."""
     return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row(array: Any, i: Any) -> Array:
+    """`array[i]` for one index that is not negative, in the form that is quickest in a loop."""
+    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Array, i: Any, value: Array) -> Array:
+    """`array.at[i].set(value)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:

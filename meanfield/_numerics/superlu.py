@@ -11,10 +11,10 @@ from jax import Array
 _PIVOT_THRESHOLD = 0.01  # a diagonal entry is the pivot down to this share of its column
 
 
-def decompose(matrix: Any) -> Any:
+def decompose(matrix: Any, threshold: float = _PIVOT_THRESHOLD) -> Any:
     from scipy.sparse.linalg import splu
 
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})
 
 
 @functools.lru_cache(2)

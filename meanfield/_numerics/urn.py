@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .arrays import row
+
 _ONE_ROW = 96  # weights, up to which one search is quicker than two
 _WRITTEN_OUT = 16  # weights, up to which there is no loop, and so no branch to mispredict
 
@@ -68,7 +70,7 @@ def search(weights: Array, target: Array) -> tuple[Array, Array]:
 
     def advance(state: tuple) -> tuple:
         i, left, chosen, rest = state
-        weight = lax.dynamic_index_in_dim(weights, i, keepdims=False, allow_negative_indices=False)
+        weight = row(weights, i)
         positive = weight > 0
         return i + 1, left - weight, jnp.where(positive, i, chosen), jnp.where(positive, left, rest)
 
