@@ -97,12 +97,17 @@ class Arc:
 
     @cached_property
     def error(self) -> float:
-        """The defect of the trapezoidal rule, as a multiple of what is allowed."""
+        """The defect of the trapezoidal rule, as a multiple of what is allowed.
+
+        Across an S it can vanish by chance. So it counts as no less than that of an exponential
+        whose slope changes as much.
+        """
         defect = np.abs(self.move - self.slopes.sum(axis=0) / 2)
-        allowed = np.minimum(
-            _DEFECT + _DEFECT_SHARE * self.variation, _GROSS_SHARE * self.variation
-        )
-        return float(np.max(defect / (allowed + self._noise)))
+        allowed = _DEFECT + _DEFECT_SHARE * self.variation
+        length = self.variation.max() + TINY
+        expected = np.ptp(self.slopes, axis=0) ** 2 / (12 * length)
+        measured = defect / (np.minimum(allowed, _GROSS_SHARE * self.variation) + self._noise)
+        return float(np.max(np.maximum(measured, expected / (allowed.max() + self._noise))))
 
     @cached_property
     def finest(self) -> float:

@@ -31,6 +31,10 @@ def test_bifurcations_of_a_family(family, seed):
     check_points(*POINT_FAMILIES[family](np.random.default_rng(seed)))
 
 
+def test_a_step_does_not_pass_over_a_narrow_s_by_chance():
+    check_points(*POINT_FAMILIES["cubic"](np.random.default_rng(2253868)))
+
+
 def places(diagram):
     return [(point.kind, point.parameter) for point in diagram.points]
 
