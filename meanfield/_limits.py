@@ -44,6 +44,8 @@ STARTS = Limit(1_000_000, "starts of basins")
 SIZES = Limit(1_000, "combinations of sizes in a sweep")
 STRUCTURED = Limit(200_000, "unknowns in a search for all equilibria, or a continuation")
 SCHEDULE = Limit(1_000_000, "pieces of a schedule in a simulation")
+PROOF = Limit(64, "unknowns in a proof")
+PROOF_STEPS = Limit(200_000, "numbers that a drift computes, in a proof")
 
 # Dense matrices, whose time grows with the cube of these.
 SEARCH = Limit(2_500, "unknowns in a dense search for all equilibria")

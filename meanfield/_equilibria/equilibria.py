@@ -1,5 +1,6 @@
 """`equilibria`: every root of the drift, and the grounds for believing that."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,12 @@ from .._model.base import Model, Reduction
 from .._model.dynamics import Dynamics
 from .._model.survey import require_size
 from .._numerics.compiling import jit
+from .._proof.reading import read_drift
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
 from .index import index_sum
 from .point import Equilibrium, assemble, has_solution, kind_of
+from .proved import proved_roots
 from .search import MOST_ROOTS, Search
 from .solve import prepare
 from .verify import Root
@@ -32,7 +35,8 @@ _DIGITS = 9  # that order the roots, lest rounding decide
 
 class Completeness(str):
     """A sentence on why no equilibrium should be missing. It begins with its `kind`:
-    `"theorem"`, `"index sum passed"`, `"index sum failed"`, `"search"` or `"continuum"`."""
+    `"theorem"`, `"index sum passed"`, `"index sum failed"`, `"search"` or `"continuum"`; or after
+    `prove=True`, `"proof"` or `"undecided"`."""
 
     @property
     def kind(self) -> str:
@@ -53,11 +57,16 @@ class EquilibriumSequence(Shown, Sequence[Equilibrium]):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Equilibria(EquilibriumSequence):
-    """The isolated equilibria of `model`, ordered by their first coordinate, then the next."""
+    """The isolated equilibria of `model`, ordered by their first coordinate, then the next.
+
+    `undecided` has the boxes `(lower, upper)` that a proof left over. For a model with a reduction,
+    they are in the unknowns of that.
+    """
 
     model: Model
     completeness: Completeness
     _items: tuple[Equilibrium, ...]
+    undecided: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each equilibrium: its kind, metrics and residual."""
@@ -89,17 +98,24 @@ class Equilibria(EquilibriumSequence):
         return Table(f"{count} of {self.model}", rows, header, self.completeness)
 
 
-def equilibria(model: Model) -> Equilibria:
+def equilibria(model: Model, prove: bool = False) -> Equilibria:
     """Find all equilibria: stable ones, saddles and repellers, on the boundary too.
 
     The search needs no guess, and gives the same result each time. Read `completeness` on the
     result: short of a theorem, no search can prove that it missed nothing.
+
+    Args:
+        model: the model.
+        prove: whether to prove, in interval arithmetic, that none is missing. It suits a few
+            unknowns, and gives up after about a minute. Each equilibrium then has an `enclosure`.
 
     >>> import meanfield as mf
     >>> cubic = mf.ode(lambda x, p: x - x**3, x0=[0.5], space=mf.Box(-2, 2))
     >>> found = mf.equilibria(cubic)
     >>> [eq.stability.kind for eq in found], found.completeness.kind
     (['stable', 'unstable', 'stable'], 'index sum passed')
+    >>> mf.equilibria(cubic, prove=True).completeness.kind
+    'proof'
     """
     dynamics = Dynamics(model)
     if is_traced(model):
@@ -108,27 +124,46 @@ def equilibria(model: Model) -> Equilibria:
             "vmap or grad. Call it outside, and follow each with mf.equilibrium(model, guess=eq)."
         )
     reduction = model.reduction()
+    if prove:
+        return _proved_or_known(dynamics)
     if reduction and (reduction.uniqueness() or has_solution(dynamics)):
         return _the_one(model, reduction)
+    search = _search(dynamics)
+    if (index := index_sum(search)) not in (None, 1):
+        search.exhaust(6 * _patience(dynamics))
+        index = index_sum(search)
+    items = _results(dynamics, [(root, None) for root in search.roots])
+    return Equilibria(model, _completeness(_grounds(search, index), dynamics, items), items)
+
+
+def _patience(dynamics: Dynamics) -> int:
+    return 4 if dynamics.reduced.size <= _CHEAP else 1
+
+
+def _search(dynamics: Dynamics) -> Search:
     require_size(dynamics.reduced, limits.SEARCH, "Use mf.equilibrium from several guesses.")
     equation, _, valid = prepare(dynamics, None, None)
     if not valid:
-        refuse_input(model)
+        refuse_input(dynamics.model)
+    search = Search(equation)
+    search.exhaust(_patience(dynamics))
+    return search
 
-    search, patience = Search(equation), 4 if equation.anchor.size <= _CHEAP else 1
-    search.exhaust(patience)
-    if (index := index_sum(search)) not in (None, 1):
-        search.exhaust(6 * patience)
-        index = index_sum(search)
 
-    roots = sorted(search.roots, key=lambda root: [float(f"{v:.{_DIGITS}g}") for v in root.x])
-    found = [grow(as_equilibrium(dynamics, root), probing=True) for root in roots]
-    items = [eq for eq in found if eq.status is not Status.NO_EQUILIBRIUM]
-    for eq in items:
-        if eq.status is not Status.OK:
+def _results(dynamics: Dynamics, roots: list[tuple[Root, Any]]) -> tuple[Equilibrium, ...]:
+    """Those of the roots, each with its enclosure or None, that stand for equilibria."""
+    items = []
+    for root, box in sorted(roots, key=lambda r: [float(f"{v:.{_DIGITS}g}") for v in r[0].x]):
+        eq = grow(as_equilibrium(dynamics, root), probing=True)
+        if eq.status is Status.OK:
+            items.append(dataclasses.replace(eq, _box=box))
+        elif eq.status is not Status.NO_EQUILIBRIUM:
             raise_for(eq)
-    grounds = _grounds(search, index)
-    if unresolved := sum(not eq._simple for eq in items):
+    return tuple(items)
+
+
+def _completeness(grounds: str, dynamics: Dynamics, items: Sequence[Equilibrium]) -> Completeness:
+    if unresolved := sum(not eq._simple and eq._box is None for eq in items):
         grounds += (
             f" The Jacobian is singular at {unresolved} of those listed, as far as float64 can "
             f"tell: each of these may stand for several equilibria, or for none."
@@ -137,7 +172,31 @@ def equilibria(model: Model) -> Equilibria:
         grounds += (
             f" The search used {cutoff.levels} levels, and dropped roots that the cut-off made."
         )
-    return Equilibria(model, Completeness(grounds), tuple(items))
+    return Completeness(grounds)
+
+
+def _proved_or_known(dynamics: Dynamics) -> Equilibria:
+    """Where interval arithmetic gives no proof, the model's own theorem still stands."""
+    if not ((reduction := dynamics.reduction) and reduction.uniqueness()):
+        return _proved(dynamics)
+    with contextlib.suppress(ModelError):
+        if not has_solution(dynamics) and not (found := _proved(dynamics)).undecided:
+            return found
+    return _the_one(dynamics.model, reduction)
+
+
+def _proved(dynamics: Dynamics) -> Equilibria:
+    if (cutoff := dynamics.cutoff) and cutoff.free:
+        raise ModelError(
+            "A proof covers finitely many unknowns, but this model has unbounded levels. Pass "
+            "levels, for a proof about the model that is cut off there."
+        )
+    limits.PROOF.require(dynamics.reduced.size, "Leave out prove=True, or give a reduction.")
+    drift = read_drift(dynamics.reduced)  # which may refuse, so the search comes after it
+    roots, undecided, grounds = proved_roots(dynamics.reduced, drift, _search(dynamics))
+    items, shape = _results(dynamics, roots), dynamics.reduced.shape
+    boxes = tuple((box.lower.reshape(shape), box.upper.reshape(shape)) for box in undecided)
+    return Equilibria(dynamics.model, _completeness(grounds, dynamics, items), items, boxes)
 
 
 @jit

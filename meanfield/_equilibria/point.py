@@ -18,6 +18,8 @@ from .._model.cutoff import TOLERATED, edge_note
 from .._model.dynamics import Dynamics
 from .._model.survey import is_structured
 from .._numerics.compiling import jit
+from .._proof.intervals import Interval
+from .._proof.reading import image
 from .arnoldi import nearest_zero, rightmost
 from .curvature import Curvature, curvature
 from .equation import Equation, equation_of
@@ -79,6 +81,7 @@ class Equilibrium(Shown):
     _anchor: Array | None  # the state that set the conserved totals, if not the model's own
     _code: Array
     _simple: Any = True  # whether the verifier found the root so: else it has no derivative
+    _box: Interval | None = None  # that a proof put around the root
 
     @property
     def x(self) -> Array:
@@ -95,6 +98,17 @@ class Equilibrium(Shown):
                 f"mf.equilibrium outside jit and vmap; or the queues are too long to list."
             )
         return (x.T * jnp.where(short, jnp.nan, 1.0).T).T
+
+    @cached_property
+    def enclosure(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """`(lower, upper)`: states between which lies exactly one equilibrium, if that was proved
+        by `equilibria(model, prove=True)`."""
+        if self._box is None:
+            return None
+        box, x, reduction = self._box, np.asarray(self.x), self.model.reduction()
+        if reduction is not None:
+            box = image(lambda z: reduction.lift(z.reshape(self._root.shape)), box)
+        return np.minimum(box.lower.reshape(x.shape), x), np.maximum(box.upper.reshape(x.shape), x)
 
     @property
     def status(self) -> Status | Array:

@@ -296,6 +296,11 @@ class Reduction(Model):
         It must be differentiable. Its residual is still verified."""
         return None
 
+    def plain_drift(self, z: Array) -> Array:
+        """A function with the same roots as `drift`, for `equilibria(prove=True)`. Define it if the
+        drift has operations that interval arithmetic does not cover."""
+        return self.drift(z)
+
     def uniqueness(self) -> str | None:
         """The theorem that rules out a second solution, where one does."""
         return None

@@ -19,7 +19,7 @@ from .._errors import ModelError
 from .._numerics.compiling import result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
-from .base import Model
+from .base import Model, Reduction
 from .cutoff import Cutoff, pad_levels
 from .jumps import Jumps
 from .labels import by_label, in_order
@@ -110,6 +110,12 @@ class Dynamics(eqx.Module):
         if value.shape != shape and not value.size == x.size == 1:
             raise ModelError(f"The drift has shape {value.shape}, but the state has shape {shape}.")
         return value.ravel()
+
+    def plain_drift(self, x: Array) -> Array:
+        """A function with the drift's roots, for a proof to read."""
+        if not isinstance(self.model, Reduction):
+            return self.drift(x)
+        return call_for_array(self.model.plain_drift, "The drift", x.reshape(self.shape)).ravel()
 
     def metrics(self, x: Array) -> dict[str, Array]:
         """The metrics at a state in its own shape."""

@@ -2,14 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 import meanfield as mf
 
 from .._tolerances import LOG_HUGE, TINY
 from ._network import Network
-from ._occupancy import admission, occupancy
+from ._occupancy import admission, plain_blocking
 from ._states import count_states, list_states
 
 
@@ -31,6 +30,11 @@ class FixedPoint(mf.Reduction):
         # Without service a light load's blocking underflows; the floor keeps z rising there.
         return -z - jnp.log(net.service + net.transfer * blocking + TINY * net.transfer)
 
+    def plain_drift(self, z: Array) -> Array:
+        net = self.network
+        blocking = plain_blocking(self._load(z), net.demand, net.capacity)
+        return jnp.exp(-z) - net.service - net.transfer * blocking
+
     def initial_state(self) -> Array:
         return -jnp.log(self.network.service + self.network.transfer)
 
@@ -49,6 +53,8 @@ class FixedPoint(mf.Reduction):
 
     def lift(self, z: Array) -> Array:
         """The product form (6)."""
+        from scipy.special import gammaln
+
         net, load = self.network, self._load(z)
         counts = list_states(net.demand, net.capacity).counts
         # A class without load is a power of zero, which keeps its first two derivatives.
@@ -56,7 +62,8 @@ class FixedPoint(mf.Reduction):
         small = jnp.where(counts == 0, 1.0, jnp.where(counts < 3, load[:, None], 0.0))
         small *= jnp.where(counts == 2, load[:, None], 1.0)
         logs = counts * jnp.log(jnp.where(idle, 1.0, load[:, None])) - gammaln(counts + 1)
-        logs = logs.sum(axis=0) - occupancy(load, net.demand, net.capacity)[1]
+        logs = logs.sum(axis=0)
+        logs -= lax.stop_gradient(jnp.where((idle & (counts > 0)).any(axis=0), 0.0, logs).max())
         weights = jnp.exp(jnp.minimum(logs, LOG_HUGE)) * jnp.where(idle, small, 1.0).prod(axis=0)
         return weights / weights.sum()
 

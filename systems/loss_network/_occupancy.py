@@ -63,3 +63,13 @@ def admission(load: Array, demand: tuple[int, ...], capacity: int) -> tuple[Arra
     return jnp.stack([law[cut:].sum() for cut in cuts]), jnp.stack(
         [law[:cut].sum() for cut in cuts]
     )
+
+
+def plain_blocking(load: Array, demand: tuple[int, ...], capacity: int) -> Array:
+    """The same blocking by sums and products alone, which overflow for loads past about 700."""
+    weights = [jnp.ones(())]
+    for c in range(1, capacity + 1):
+        terms = [need * rho * weights[c - need] for need, rho in zip(demand, load) if need <= c]
+        weights.append(sum(terms, jnp.zeros(())) / c)
+    cuts, q = [max(capacity + 1 - need, 0) for need in demand], jnp.stack(weights)
+    return jnp.stack([q[cut:].sum() / q.sum() for cut in cuts])

@@ -1,0 +1,1 @@
+"""Proving that no equilibrium is missing, in interval arithmetic."""

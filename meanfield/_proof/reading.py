@@ -1,0 +1,282 @@
+"""From a function that JAX can trace to exact expressions. Loops are unrolled.
+
+A value is an array of expressions or, while it is known exactly, an ordinary array. Rules for
+derivatives that the function carries are not used, so none needs to be trusted.
+"""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import partial, reduce
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from .. import _limits as limits
+from .._errors import ModelError
+from .._model.dynamics import Dynamics
+from .._numerics.program import Code, Operation
+from .expressions import Expression, apply, number, variable
+from .intervals import Interval
+from .tape import Tape
+
+_ADVICE = "Write the drift with other operations, or leave out prove=True."
+
+
+def _min(a: Expression, b: Expression) -> Expression:
+    return -apply("max", -a, -b)
+
+
+def _equal(a: Expression, b: Expression) -> Expression:
+    if a is b:  # the test for NaN
+        return apply("defined", a)
+    return 1 - apply("step", apply("abs", a - b))
+
+
+_NAMED = "abs asin asinh atan atanh cbrt cos exp expm1 log log1p max sin sinh tanh"
+_ENTRYWISE: dict[str, Callable] = {name: partial(apply, name) for name in _NAMED.split()} | {
+    "add": lambda a, b: a + b,
+    "add_any": lambda a, b: a + b,
+    "sub": lambda a, b: a - b,
+    "mul": lambda a, b: a * b,
+    "div": lambda a, b: a / b,
+    "pow": lambda a, b: a**b,
+    "neg": lambda u: -u,
+    "square": lambda u: u * u,
+    "sqrt": lambda u: u ** Fraction(1, 2),
+    "rsqrt": lambda u: u ** Fraction(-1, 2),
+    "exp2": lambda u: number(2) ** u,
+    "logistic": lambda u: apply("share", 1, apply("exp", -u)),
+    "tan": lambda u: apply("sin", u) / apply("cos", u),
+    "acos": lambda u: 2 * apply("atan", 1) - apply("asin", u),
+    "cosh": lambda u: 1 + 2 * apply("sinh", u / 2) ** 2,
+    "min": _min,
+    "clamp": lambda low, u, high: _min(apply("max", low, u), high),
+    "sign": lambda u: apply("step", u) - apply("step", -u),
+    "gt": lambda a, b: apply("step", a - b),
+    "lt": lambda a, b: apply("step", b - a),
+    "ge": lambda a, b: 1 - apply("step", b - a),
+    "le": lambda a, b: 1 - apply("step", a - b),
+    "eq": _equal,
+    "ne": lambda a, b: 1 - _equal(a, b),
+    "is_finite": partial(apply, "defined"),
+    "and": _min,
+    "or": partial(apply, "max"),
+    "not": lambda u: 1 - u,
+}
+_NOT_ON_INTEGERS = ("div", "and", "or", "not")  # there they round, or work on bits
+# The operation that each of these repeats, and for a reduction its result on nothing.
+_REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "and": ("and", 1), "or": ("or", 0)}
+_REDUCTIONS |= {"max": ("max", -np.inf), "min": ("min", np.inf)}  # type: ignore[dict-item]
+_SCATTERS = ("add", "sub", "mul", "min", "max")
+
+# Operations that move entries about, and the operands whose entries they move.
+_ALL = (
+    "concatenate copy optimization_barrier pad rev split stack stop_gradient tile transpose unstack"
+)
+_MOVES = dict.fromkeys(_ALL.split(), slice(None))
+_MOVES |= {"gather": slice(1), "dynamic_slice": slice(1), "dynamic_update_slice": slice(2)}
+_MOVES |= {"scatter": slice(0, 3, 2), "reshape": slice(1)}
+_EXACT = {"ceil", "floor", "iota", "round", "select_n", "sort", *_MOVES}  # on known numbers
+_CALLS = ("checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2")
+
+
+def read(function: Callable, size: int) -> list[Expression]:
+    """The entries of `function`, of a vector of so many variables."""
+    traced = jax.make_jaxpr(lambda x: function(x))(np.zeros(size))
+    (result,) = _Reader().run(traced, [np.array([variable(i) for i in range(size)], object)])
+    return list(_expressions(result).ravel())
+
+
+def read_drift(dynamics: Dynamics) -> list[Expression]:
+    return read(dynamics.plain_drift, dynamics.size)
+
+
+@np.errstate(all="ignore")
+def image(function: Callable, box: Interval) -> Interval:
+    """A box that holds the entries of `function`, for every vector in this one."""
+    unknowns = [variable(i) for i in range(box.lower.size)]
+    return Tape(read(function, len(unknowns)), unknowns)(box.at(None))[0].at(0)
+
+
+def _expressions(value: Any) -> np.ndarray:
+    return _entrywise(number, np.asarray(value))
+
+
+def _entrywise(function: Callable, *operands: np.ndarray) -> np.ndarray:
+    return np.asarray(np.frompyfunc(function, len(operands), 1)(*operands), object)
+
+
+def _refuse(what: str) -> NoReturn:
+    raise ModelError(f"Interval arithmetic does not cover {what}, so there is no proof. {_ADVICE}")
+
+
+def _known(value: np.ndarray, what: str) -> np.ndarray:
+    if value.dtype == object:
+        _refuse(f"{what} that depends on the state or on a rounded number")
+    return value
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self._work = 0
+
+    def run(self, traced: Any, inputs: Sequence) -> list[np.ndarray]:
+        code = Code(traced if hasattr(traced, "consts") else ClosedJaxpr(traced, ()))
+
+        def rule(operation: Operation, *operands: Any) -> list[np.ndarray]:
+            types = [code.types[place] for place in operation.outputs]
+            self._work += sum(aval.size for aval in types if aval.dtype.kind == "f") + 1
+            limits.PROOF_STEPS.require(self._work, "Leave out prove=True, or give a reduction.")
+            source = code.types[operation.inputs[0]].dtype if operands else None
+            results = self._apply(operation, [np.asarray(v) for v in operands], source, types)
+            return [np.asarray(result) for result in results]
+
+        return [np.asarray(result) for result in code.run(inputs, rule)]
+
+    def _apply(self, operation: Operation, operands: list, source: Any, types: list) -> Sequence:
+        name, params = operation.primitive.name, operation.params
+        if name in _CALLS:
+            return self.run(params.get("call_jaxpr") or params["jaxpr"], operands)
+        if name in ("scan", "while", "cond"):
+            return getattr(self, f"_{name}")(params, operands, types)
+        if name in _RESHAPES:
+            return [_RESHAPES[name](operands[0], params, types[0].shape)]
+        known = all(operand.dtype != object for operand in operands)
+        if name == "convert_element_type":
+            return [_converted(operands[0], source, types[0].dtype)]
+        if known and (name in _EXACT or all(aval.dtype.kind in "biu" for aval in types)):
+            return operation(*operands)
+        if any(aval.dtype.kind in "fc" and aval.dtype != float for aval in types):
+            _refuse(f"`{name}` in {types[0].dtype}")
+        if name in _MOVES:
+            return _moved(operation, operands)
+        return [_computed(operation, operands, types[0].dtype)]
+
+    def _scan(self, params: dict, operands: list, types: list) -> list:
+        first, count = params["num_consts"], params["num_carry"]
+        fixed, carry, rows = operands[:first], operands[first:][:count], operands[first + count :]
+        stacks = [np.empty(aval.shape, object) for aval in types[count:]]
+        for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
+            results = self.run(params["jaxpr"], [*fixed, *carry, *(row[i] for row in rows)])
+            carry = results[:count]
+            for stack, result in zip(stacks, results[count:]):
+                stack[i, ...] = result
+        return [*carry, *stacks]
+
+    def _while(self, params: dict, operands: list, types: list) -> list:
+        tested, read = params["cond_nconsts"], params["body_nconsts"]
+        carry, what = operands[tested + read :], "a `while` loop with a length"
+        while _known(self.run(params["cond_jaxpr"], [*operands[:tested], *carry])[0], what):
+            carry = self.run(params["body_jaxpr"], [*operands[tested:][:read], *carry])
+        return carry
+
+    def _cond(self, params: dict, operands: list, types: list) -> list:
+        if operands[0].dtype != object:
+            return self.run(params["branches"][int(operands[0])], operands[1:])
+        cases = [self.run(branch, operands[1:]) for branch in params["branches"]]
+        return [_entrywise(_choice, *map(_expressions, (operands[0], *c))) for c in zip(*cases)]
+
+
+def _broadcast(value: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
+    return np.broadcast_to(np.expand_dims(value, new), shape)
+
+
+def _slice(value: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
+    ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * value.ndim
+    return value[tuple(map(slice, *ends))]
+
+
+# The commonest moves, for each of which JAX would compile a program.
+_RESHAPES: dict[str, Callable] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "squeeze": lambda value, params, shape: value.reshape(shape),
+}
+
+
+def _converted(value: np.ndarray, source: np.dtype, target: np.dtype) -> np.ndarray:
+    if value.dtype != object:
+        return value.astype(target)
+    if target.kind == "b":
+        return _entrywise(_ENTRYWISE["ne"], _expressions(value), _expressions(0))
+    if not (target == np.float64 or (source.kind in "biu" and target.kind == "i")):
+        _refuse(f"a conversion from {source} to {target} (`convert_element_type`)")
+    return value
+
+
+def _choice(index: Expression, *cases: Expression) -> Expression:
+    if len(cases) == 2:
+        return apply("select", index, cases[1], cases[0])
+    return apply("select", apply("step", index), _choice(index - 1, *cases[1:]), cases[0])
+
+
+def _moved(operation: Operation, operands: list) -> list:
+    """Run the operation on the entries' numbers, and see where each goes."""
+    moving, entries = range(len(operands))[_MOVES[operation.primitive.name]], []
+    numbered = []
+    for k, operand in enumerate(operands):
+        if k in moving:
+            numbered.append(np.arange(operand.size).reshape(operand.shape) + float(len(entries)))
+            entries.extend(operand.ravel())
+        else:
+            numbered.append(_known(operand, f"an index of `{operation.name}`"))
+    if (fill := operation.params.get("fill_value")) is not None:  # for an index out of range
+        operation = operation._replace(params=operation.params | {"fill_value": np.nan})
+    table = np.array([*entries, np.nan if fill is None else fill], object)
+    return [table[np.nan_to_num(places, nan=-1).astype(int)] for places in operation(*numbered)]
+
+
+def _computed(operation: Operation, operands: list, dtype: np.dtype) -> np.ndarray:
+    name, params = operation.primitive.name.replace("-", "_"), operation.params
+    family, _, member = name.replace("cum", "cum_").partition("_")
+    if family == "scatter" and member in _SCATTERS:
+        return _scattered(operation, _ENTRYWISE[member], *operands)
+    operands = [_expressions(operand) for operand in operands]
+    if name in _ENTRYWISE and not (name in _NOT_ON_INTEGERS and dtype.kind in "iu"):
+        return _entrywise(_ENTRYWISE[name], *operands)
+    if name == "select_n":
+        return _entrywise(_choice, *operands)
+    if name == "integer_pow":
+        return _entrywise(lambda u: u ** params["y"], *operands)
+    if name == "dot_general":
+        return _contracted(*operands, *params["dimension_numbers"])  # type: ignore[call-arg]
+    if family in ("reduce", "cum") and member in _REDUCTIONS:
+        pairwise, nothing = _REDUCTIONS[member]
+        (value,), combine = operands, np.frompyfunc(_ENTRYWISE[pairwise], 2, 1)
+        if family == "cum":
+            flip = partial(np.flip, axis=params["axis"] if params["reverse"] else ())
+            return flip(combine.accumulate(flip(value), params["axis"]))
+        start = {} if value.size else {"initial": number(nothing)}
+        axes = sorted(params["axes"], reverse=True)
+        return reduce(lambda v, axis: combine.reduce(v, axis, **start), axes, value)  # type: ignore[call-overload]
+    _refuse(f"the operation `{operation.name}`")
+
+
+def _contracted(a: np.ndarray, b: np.ndarray, summed: tuple, batched: tuple) -> np.ndarray:
+    first, second = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    for i, j in [*zip(*summed), *zip(*batched)]:
+        second[j] = i
+    own = [axis for axis in first + second if (axis in first) != (axis in second)]
+    return np.einsum(a, first, b, second, [*batched[0], *own])
+
+
+def _scattered(
+    operation: Operation, combine: Callable, target: np.ndarray, index: np.ndarray, new: np.ndarray
+) -> np.ndarray:
+    """Its transpose gathers, for each update, the number of the entry that it goes to."""
+    index, params = _known(index, f"an index of `{operation.name}`"), operation.params
+
+    def spread(updates: Any) -> Any:
+        numbers, mode = params["dimension_numbers"], params["mode"]
+        return jax.lax.scatter_add(np.zeros(target.shape), index, updates, numbers, mode=mode)
+
+    numbers = np.arange(1.0, target.size + 1).reshape(target.shape)
+    (places,) = jax.vjp(spread, np.zeros(new.shape))[1](numbers)
+    result = _expressions(target).ravel().copy()
+    for place, update in zip(np.ravel(places).astype(int), _expressions(new).ravel()):
+        if place:
+            result[place - 1] = combine(result[place - 1], update)
+    return result.reshape(target.shape)
