@@ -39,13 +39,14 @@ def proved_roots(reduced: Dynamics, drift: list, search: Search) -> Proved:
     proof = prove(
         problem_of(reduced, drift, np.asarray(equation.anchor), rows[dependent]),
         np.asarray(equation.scale),
-        [(root.x, bool(root.simple)) for root in search.roots],
+        np.reshape([root.x for root in search.roots], (-1, len(drift))),
+        np.array([root.simple for root in search.roots], bool),
         search.continuum or not search.is_simple,
     )
     roots: list[tuple[Root, Interval | None]] = [
         (root, None)
         for root, owner in zip(search.roots, proof.owners)
-        if owner is None and proof.undecided
+        if owner < 0 and proof.undecided
     ]
     undecided = list(proof.undecided)
     for i, box in enumerate(proof.enclosures):

@@ -94,7 +94,12 @@ class Expression:
         return combination([(first * second, product(powers))])
 
     def __truediv__(self, other: Any) -> "Expression":
-        return self * number(other) ** -1
+        other = number(other)
+        if self.name == "exp" and all(term.name == "exp" for term in other.terms):
+            # A softmax. Its shift by the greatest exponent cancels, and with it a kink at each tie.
+            shifted = [(c, term.operands[0] - self.operands[0]) for term, c in other.terms.items()]
+            return combination((c, apply("exp", u)) for c, u in shifted) ** -1
+        return self * other**-1
 
     def __pow__(self, exponent: Any) -> "Expression":
         if (k := number(exponent).value) is None or k.denominator > 1:

@@ -71,21 +71,21 @@ class Krawczyk:
             np.where((sizes > 0) & (radius[:, None] > 0), sizes * radius[:, None], 0.0),
         )
 
-    def root_near(self, guess: np.ndarray) -> Interval | None:
-        """A small box that holds a root, for K maps it into itself. This is Rump's ε-inflation."""
-        box = Interval(guess[None], guess[None])
+    def roots_near(self, guesses: np.ndarray) -> tuple[Interval, np.ndarray]:
+        """Small boxes, and which hold a root because K maps them into themselves.
+
+        This is Rump's ε-inflation.
+        """
+        boxes, proved = Interval(guesses, guesses), np.zeros(len(guesses), bool)
         for _ in range(_INFLATIONS):
-            centre, reach = (
-                box.centre,
-                2 * box.radius + _LOOSE * EPS * np.abs(box.centre) + UNDERFLOW,
-            )
-            box = Interval(centre - reach, centre + reach)
-            step = self(box)
-            if step.regular[0] and step.image.within(box).all():
-                return iv.meet(step.image, self(step.image).image)
-            if not np.isfinite((box := step.image).radius).all():
+            centre = boxes.centre
+            reach = 2 * boxes.radius + _LOOSE * EPS * np.abs(centre) + UNDERFLOW
+            step = self(trial := Interval(centre - reach, centre + reach))
+            boxes = iv.where(proved[:, None], boxes, step.image)
+            proved |= step.regular & step.image.within(trial).all(axis=1)
+            if np.all(proved | ~np.isfinite(boxes.radius).all(axis=1)):
                 break
-        return None
+        return iv.meet(boxes, self(boxes).image), proved
 
 
 def _times(matrix: np.ndarray, centre: np.ndarray, radius: np.ndarray) -> Interval:

@@ -1,7 +1,6 @@
 """The proof as a whole: cover the state space, and decide each box that is left."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,10 +8,10 @@ from .._numerics.tolerances import ROUNDING
 from . import intervals as iv
 from .cover import Cover, joined
 from .intervals import Interval
-from .isolate import Roots
+from .isolate import Judge
 from .problem import Problem
 
-_BUDGET = 2e9  # steps on a box: under a minute
+_BUDGET = 1.6e9  # steps on a box: about a minute
 _FIRST_TRY = 0.04  # the share for an unbounded space as a whole, or where a root is singular
 _REACH = 100  # the box that stands in for such a space is this many times the greatest root
 _MOST_DECIDED = 2000  # small boxes; more than this are the marks of a continuum
@@ -24,7 +23,7 @@ class Proof:
     """Every root within `region` is the only one of an enclosure, or lies in an undecided box."""
 
     enclosures: list[Interval]
-    owners: list[int | None]  # the enclosure of each root that the search found
+    owners: list[int]  # the enclosure of each root that the search found, or −1
     undecided: list[Interval]
     region: Interval | None  # None for the whole space
     out_of_budget: bool
@@ -35,12 +34,13 @@ class Proof:
 def prove(
     problem: Problem,
     scale: np.ndarray,
-    found: Sequence[tuple[np.ndarray, bool]],
+    found: np.ndarray,
+    simple: np.ndarray,
     hopeless: bool,
 ) -> Proof:
-    """`found` has the search's roots, each with whether it is simple. They only guide the proof."""
+    """`found` has the search's roots, and `simple` says which are. They only guide the proof."""
     space = problem.space
-    greatest = np.abs([0 * scale, *(x for x, _ in found)]).max(axis=0)
+    greatest = np.abs(found).max(axis=0, initial=0)
     sizes = np.where(greatest > 0, greatest, scale)
     covers = [Cover(case, space, sizes) for case in problem.system({}).cases(sizes)]
     _share_out(covers, _FIRST_TRY * _BUDGET)
@@ -49,23 +49,25 @@ def prove(
         cover.confine(region)  # type: ignore[arg-type]
     _share_out(covers, _BUDGET * (_FIRST_TRY if hopeless else 1))
 
-    roots = Roots(problem, sizes)
-    owners = [roots.isolate(Interval(x, x)) for x, _ in found]
-    small = joined((cover.small for cover in covers), sizes.size)
-    tried, untried = small.at(slice(_MOST_DECIDED)), small.at(slice(_MOST_DECIDED, None))
-    left = [Interval(*ends) for ends in zip(*tried)]
-    left = [box for box in left if not roots.is_excluded(box) and roots.isolate(box) is None]
-    # Floats may have a root where real numbers have none: 1/(1 + 1/x) is zero at x = 0.
-    strays = [(Interval(x, x), simple) for (x, simple), i in zip(found, owners) if i is None]
-    left += [
-        box
-        for box, simple in strays
-        if simple or not (roots.is_defined(box) and roots.is_excluded(box))
-    ]
-    unfinished = joined((cover.open for cover in covers), sizes.size)
-    undecided = _merged(joined([unfinished, untried, *(box.at(None) for box in left)], sizes.size))
-    out_of_budget = len(unfinished.lower) > 0
-    return Proof(roots.enclosures, owners, undecided, region, out_of_budget, problem.sampled)
+    judge, size = Judge(problem, sizes), sizes.size
+    small = joined((cover.small for cover in covers), size)
+    small, untried = small.at(slice(_MOST_DECIDED)), small.at(slice(_MOST_DECIDED, None))
+    boxes = joined([Interval(found, found), small.at(~judge.is_excluded(small))], size)
+    enclosures, owners = judge.isolate(boxes)
+    # A root of the search counts against the proof, unless it is one by rounding alone. Floats may
+    # have a root where real numbers have none: 1/(1 + 1/x) is zero at x = 0.
+    refuted = judge.is_defined(boxes) & judge.is_excluded(boxes)
+    refuted[: len(found)] &= ~simple
+    unfinished = joined((cover.open for cover in covers), size)
+    left = joined([unfinished, untried, boxes.at((owners < 0) & ~refuted)], size)
+    return Proof(
+        [Interval(*ends) for ends in zip(*enclosures)],
+        owners[: len(found)].tolist(),
+        _merged(left),
+        region,
+        len(unfinished.lower) > 0,
+        problem.sampled,
+    )
 
 
 def _share_out(covers: list[Cover], budget: float) -> None:

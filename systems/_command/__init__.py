@@ -33,13 +33,17 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print JSON instead of tables")
         command.add_argument("--plot", metavar="FILE", type=Path, help=f"draw {system.picture}")
         if name != "controlled-queue":
-            command.add_argument(
+            either = command.add_mutually_exclusive_group()
+            either.add_argument(
+                "--prove", action="store_true", help="prove that no equilibrium is missing"
+            )
+            either.add_argument(
                 "--vary",
                 metavar="NAME=LO:HI",
                 type=_range,
                 help="follow the equilibria over a range, as in arrival[0]=0.005:2, and plot that",
             )
-    parser.set_defaults(vary=None)
+    parser.set_defaults(vary=None, prove=False)
     return parser
 
 
@@ -124,7 +128,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _keep_compiled_code()
         from .reports import report_on
 
-        report = report_on(options.system, settings, options.vary)
+        report = report_on(options.system, settings, options.vary, options.prove)
         data = {"system": options.system, **report.json()} if options.json else None
         try:
             print(json.dumps(data, indent=2) if data else report.text(), flush=True)

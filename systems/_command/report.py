@@ -54,9 +54,10 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def equilibria_report(model: mf.Model, metrics: Sequence[str], draw: Callable[[], Any]) -> Report:
-    """Every equilibrium of `model`, with the derivatives of the `metrics` at each."""
-    found = mf.equilibria(model)
+def equilibria_report(
+    found: mf.Equilibria, metrics: Sequence[str], draw: Callable[[], Any]
+) -> Report:
+    """These equilibria, with the derivatives of the `metrics` at each."""
     items, tables = [], [repr(found)]
     for i, eq in enumerate(found):
         stability = eq.stability
@@ -82,7 +83,10 @@ def equilibria_report(model: mf.Model, metrics: Sequence[str], draw: Callable[[]
             }
         )
         tables.append("\n".join(lines))
-    data = {"params": model.params, "completeness": found.completeness, "equilibria": items}
+    data = {"params": found.model.params, "completeness": found.completeness, "equilibria": items}
+    if found.undecided:
+        data["undecided"] = found.undecided
+        tables += [f"Undecided: {_text(low)} to {_text(high)}" for low, high in found.undecided]
     return Report(data, tables, draw)
 
 

@@ -27,24 +27,26 @@ def _asip(arrival: Any, gates: Any, sites: Any) -> systems.ASIP:
     return systems.ASIP(arrival, gates)
 
 
-def _loss_report(model: systems.LossNetwork) -> Report:
-    return equilibria_report(model, ["blocking"], model.plot_landscape)
+def _loss_report(model: systems.LossNetwork, found: mf.Equilibria) -> Report:
+    return equilibria_report(found, ["blocking"], model.plot_landscape)
 
 
-def _csma_report(model: systems.CSMA) -> Report:
-    report = equilibria_report(model, ["waiting_time"], model.plot_activity)
+def _csma_report(model: systems.CSMA, found: mf.Equilibria) -> Report:
+    report = equilibria_report(found, ["waiting_time"], model.plot_activity)
     report.add("headroom", "How far the arrivals can be scaled", model.headroom()._asdict())
     if not report.data["equilibria"]:
         report.add("long_run", "Where the flow goes", model.long_run())
     return report
 
 
-def _balancing_report(model: systems.LocalChoice | systems.RandomChoice) -> Report:
-    return equilibria_report(model, ["mean_queue"], model.plot_tail)
+def _balancing_report(
+    model: systems.LocalChoice | systems.RandomChoice, found: mf.Equilibria
+) -> Report:
+    return equilibria_report(found, ["mean_queue"], model.plot_tail)
 
 
-def _asip_report(model: systems.ASIP) -> Report:
-    report = equilibria_report(model, ["mean_load"], lambda: model.plot_limits("busy_period"))
+def _asip_report(model: systems.ASIP, found: mf.Equilibria) -> Report:
+    report = equilibria_report(found, ["mean_load"], lambda: model.plot_limits("busy_period"))
     names = "traversal_time", "load", "busy_period", "draining_time"
     laws = {name: getattr(model, name) for name in names}
     report.add("means", "Means", {name: law.mean() for name, law in laws.items()})
@@ -91,8 +93,11 @@ _MODELS: dict[str, Any] = {
 }
 
 
-def report_on(system: str, settings: dict[str, Any], vary: tuple[str, Any] | None) -> Report:
+def report_on(
+    system: str, settings: dict[str, Any], vary: tuple[str, Any] | None, prove: bool
+) -> Report:
     if system not in _MODELS:
         return _controlled_queue(**settings)
     build, describe = _MODELS[system]
-    return diagram_report(build(**settings), *vary) if vary else describe(build(**settings))
+    model = build(**settings)
+    return diagram_report(model, *vary) if vary else describe(model, mf.equilibria(model, prove))

@@ -8,8 +8,6 @@ import numpy as np
 
 from .. import _limits as limits
 
-# States times classes. The tables and a solver's stages then take about 1 GB.
-
 
 class States(NamedTuple):
     """Tables with a row for each class, and a column for each state in lexicographic order."""

@@ -115,3 +115,9 @@ def test_what_is_too_much_is_one_line_before_any_solving(capsys, words):
     assert main(words.split()) == 2
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
+
+
+def test_prove(capsys):
+    assert main(["loss-network", "--prove", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["completeness"].startswith("proof") and len(report["equilibria"]) == 3
