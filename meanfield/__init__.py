@@ -11,6 +11,7 @@ from ._equilibria.lyapunov import check_lyapunov
 from ._equilibria.point import Equilibrium
 from ._equilibria.sensitivity import sensitivity
 from ._errors import ModelError, NoEquilibriumError, SolverError, Status
+from ._escape.escape import escape
 from ._finite.refine import refine
 from ._finite.simulate import simulate
 from ._finite.simulation import Simulation
@@ -80,6 +81,7 @@ __all__ = [  # noqa: RUF022
     "Simulation",
     "switching_times",
     "refine",
+    "escape",
     # Studies
     "sweep",
     "sweep_table",

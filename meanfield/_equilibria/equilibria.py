@@ -123,16 +123,19 @@ def equilibria(model: Model, prove: bool = False) -> Equilibria:
             "The number of equilibria is not known in advance, so equilibria cannot run under jit, "
             "vmap or grad. Call it outside, and follow each with mf.equilibrium(model, guess=eq)."
         )
-    reduction = model.reduction()
-    if prove:
-        return _proved_or_known(dynamics)
+    return _proved_or_known(dynamics) if prove else equilibria_with_totals(dynamics, None)
+
+
+def equilibria_with_totals(dynamics: Dynamics, anchor: Any) -> Equilibria:
+    """Those whose conserved totals are the state `anchor`'s, or for None the model's own."""
+    model, reduction = dynamics.model, dynamics.reduction
     if reduction and (reduction.uniqueness() or has_solution(dynamics)):
         return _the_one(model, reduction)
-    search = _search(dynamics)
+    search = _search(dynamics, anchor)
     if (index := index_sum(search)) not in (None, 1):
         search.exhaust(6 * _patience(dynamics))
         index = index_sum(search)
-    items = _results(dynamics, [(root, None) for root in search.roots])
+    items = _results(dynamics, [(root, None) for root in search.roots], anchor)
     return Equilibria(model, _completeness(_grounds(search, index), dynamics, items), items)
 
 
@@ -140,9 +143,9 @@ def _patience(dynamics: Dynamics) -> int:
     return 4 if dynamics.reduced.size <= _CHEAP else 1
 
 
-def _search(dynamics: Dynamics) -> Search:
+def _search(dynamics: Dynamics, anchor: Any = None) -> Search:
     require_size(dynamics.reduced, limits.SEARCH, "Use mf.equilibrium from several guesses.")
-    equation, _, valid = prepare(dynamics, None, None)
+    equation, _, valid = prepare(dynamics, None, anchor)
     if not valid:
         refuse_input(dynamics.model)
     search = Search(equation)
@@ -150,13 +153,15 @@ def _search(dynamics: Dynamics) -> Search:
     return search
 
 
-def _results(dynamics: Dynamics, roots: list[tuple[Root, Any]]) -> tuple[Equilibrium, ...]:
+def _results(
+    dynamics: Dynamics, roots: list[tuple[Root, Any]], anchor: Any = None
+) -> tuple[Equilibrium, ...]:
     """Those of the roots, each with its enclosure or None, that stand for equilibria."""
     items = []
     for root, box in sorted(roots, key=lambda r: [float(f"{v:.{_DIGITS}g}") for v in r[0].x]):
         eq = grow(as_equilibrium(dynamics, root), probing=True)
         if eq.status is Status.OK:
-            items.append(dataclasses.replace(eq, _box=box))
+            items.append(dataclasses.replace(eq, _box=box, _anchor=anchor))
         elif eq.status is not Status.NO_EQUILIBRIUM:
             raise_for(eq)
     return tuple(items)

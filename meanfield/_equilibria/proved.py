@@ -1,8 +1,9 @@
 """From a search and a proof to the roots that `equilibria` lists, and the sentence on them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,11 +27,11 @@ class Proved(NamedTuple):
 @jit_briefly
 def _laws(equation: Equation) -> tuple[Array, Array]:
     echelon = equation.laws.echelon(equation.scale)
-    return jax.vmap(echelon.totals, 0, 1)(np.eye(equation.anchor.size)), echelon.dependent
+    return jax.vmap(echelon.totals, 0, 1)(jnp.eye(equation.anchor.size)), echelon.dependent
 
 
 @jit_briefly
-def _residual(equation: Equation, x: Array) -> tuple[Array, Array]:
+def _residual(equation: Equation, x: Any) -> tuple[Array, Array]:
     return abs(equation.drift(x)).max(), equation.is_valid(x)
 
 

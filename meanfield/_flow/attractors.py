@@ -185,13 +185,14 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
             end = attractor(model, x)
         except SolverError as error:
             end = "unsettled" if error.partial.status is Status.OK else str(error.partial.status)
-        label = next((i for i, other in enumerate(found) if _same(end, other, x)), len(found))
+        label = next((i for i, other in enumerate(found) if is_same(end, other, x)), len(found))
         found += [end] * (label == len(found))
         labels.append(label)
     return Basins(model, states, np.array(labels), tuple(found))
 
 
-def _same(a: Any, b: Any, start: np.ndarray) -> bool:
+def is_same(a: Any, b: Any, start: np.ndarray) -> bool:
+    """Whether two attractors are one. `start` gives sizes to the entries that vanish."""
     if type(a) is not type(b) or isinstance(a, str):
         return isinstance(a, str) and a == b
     if isinstance(a, Cycle):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax import Array
 
 from .. import _limits as limits
 from .._display import figures
@@ -76,6 +77,20 @@ def _is_inside(x: np.ndarray, equation: Equation) -> bool:
     return bool(np.all(np.abs(equation.clip(x) - x) <= _NUDGE**2 * equation.scale))
 
 
+def departures(saddle: Equilibrium) -> tuple[list[Array], float]:
+    """The states just beside it along its most unstable direction, and the rate of growth there."""
+    dynamics, x = Dynamics(saddle.model), np.asarray(saddle.x)
+    local = Linearisation(equation := equation_of(dynamics, saddle.x), x.ravel())
+    values, vectors = np.linalg.eig(local.matrix)
+    direction = (local.basis @ vectors[:, np.argmax(values.real)]).real.reshape(x.shape)
+    shares = direction.ravel() / np.where(equation.shared | (local.x == 0), equation.scale, local.x)
+    direction *= np.copysign(_NUDGE / np.abs(shares).max(), max(direction.flat, key=abs))
+    starts = [
+        start for start in (x - direction, x + direction) if _is_inside(start.ravel(), equation)
+    ]
+    return [dynamics.space.project(start) for start in starts], values.real.max()
+
+
 def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
     """Follow the flow from an equilibrium with one unstable direction, both ways.
 
@@ -87,20 +102,12 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
     model, x = saddle.model, np.asarray(saddle.x)
     limits.SADDLE.require(x.size, "Use a smaller model.")
     dynamics = Dynamics(model)
-    local = Linearisation(equation := equation_of(dynamics, saddle.x), x.ravel())
-    values, vectors = np.linalg.eig(local.matrix)
-    direction = (local.basis @ vectors[:, np.argmax(values.real)]).real.reshape(x.shape)
-    shares = direction.ravel() / np.where(equation.shared | (local.x == 0), equation.scale, local.x)
-    direction *= np.copysign(_NUDGE / np.abs(shares).max(), max(direction.flat, key=abs))
-    starts = [
-        start for start in (x - direction, x + direction) if _is_inside(start.ravel(), equation)
-    ]
-    starts = [model.space.project(start) for start in starts]
+    starts, growth = departures(saddle)
     ends = tuple(attractor(model, start) for start in starts)
     paths = []
     for start, end in zip(starts, ends):
         arrival = 3 * end.period if isinstance(end, Cycle) else 12 * end.stability.relaxation_time
-        leaving = 16 / values.real.max()
+        leaving = 16 / growth
         paths.append(
             integrate(model, np.linspace(0, leaving + min(arrival, 100 * leaving), 1025), start)
         )

@@ -128,11 +128,12 @@ class Model(eqx.Module):
         raise ModelError(_NO_JUMPS.format(self._title(), "be simulated", "process"))
 
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
-        """Σ rate·(exp(momentum·jump) − 1) over the jumps of the system of size `n`, for `refine`.
+        """Σ rate·(exp(momentum·jump) − 1) over the jumps of the system of size `n`.
 
-        Its derivatives in the momentum, at zero, are the drift and the higher moments of the jumps.
+        `refine` and `escape` need it. Its derivatives in the momentum, at zero, are the drift and
+        the higher moments of the jumps.
         """
-        raise ModelError(_NO_JUMPS.format(self._title(), "be refined", "hamiltonian"))
+        raise ModelError(_NO_JUMPS.format(self._title(), "be refined or escape", "hamiltonian"))
 
     def state_names(self) -> list[str]:
         """A label for each entry of the flattened state, for tables and plots."""

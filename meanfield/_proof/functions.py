@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,7 +164,7 @@ def jacobian(results: Sequence[Expression], unknowns: Sequence[Expression]) -> l
     gradients: dict[Expression, dict[Expression, Expression]] = {u: {u: ONE} for u in unknowns}
     for part in in_order(results):
         inner = [gradients.get(operand, {}) for operand in part.operands]
-        if not (moving := reduce(dict.__or__, inner, {})):
+        if not (moving := dict.fromkeys(u for gradient in inner for u in gradient)):
             continue
         if part.name == "select":
             condition, jump = part.operands[0], _jump(*part.operands)

@@ -81,7 +81,7 @@ def _outward(
 
 def around(value: Fraction) -> Interval:
     """The float itself, if the number is one."""
-    nearest = np.float64(max(min(value, _LARGEST), -_LARGEST))
+    nearest = np.float64(max(min(value, Fraction(_LARGEST)), -Fraction(_LARGEST)))
     if value == Fraction(nearest) and not 0 < abs(value) < UNDERFLOW:
         return Interval(nearest, nearest)
     return _outward(nearest, nearest, value > 0, value < 0)

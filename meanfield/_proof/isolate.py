@@ -21,7 +21,7 @@ class Judge:
         self._zero = Interval(*np.zeros((2, len(equations))))
 
     def is_defined(self, boxes: Interval) -> np.ndarray:
-        return self._tape(boxes)[1].all(axis=1)
+        return np.all(self._tape(boxes)[1], axis=1)
 
     def is_excluded(self, boxes: Interval) -> np.ndarray:
         return ~self._tape.narrow(boxes, self._zero)[1]

@@ -64,7 +64,7 @@ class Krawczyk:
         lost = variation.upper <= _LOOSE * (np.where(defined, value.radius, 0.0) + UNDERFLOW)
         return Step(
             iv.add(Interval(centre, centre), move),
-            ~iv.add(value, variation).holds_zero.all(axis=1),
+            np.any(~iv.add(value, variation).holds_zero, axis=1),
             regular,
             (regular & np.all(radius <= noise, axis=1))
             | np.all(lost & (variation.upper < np.inf), axis=1),
@@ -108,6 +108,6 @@ def _inverse(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _contracts(defect: np.ndarray) -> np.ndarray:
     """Whether its spectral radius is under 1: it shrinks some positive vector in every entry."""
     weights = np.ones(defect.shape[:2])
-    for _ in range(3 * weights.shape[1]):  # towards (I − 2·defect)⁻¹·1, which suits any units
+    for _ in range(3 * defect.shape[1]):  # towards (I − 2·defect)⁻¹·1, which suits any units
         weights = 1 + 2 * (defect @ weights[..., None])[..., 0]
     return np.all(_times(defect, weights, 0 * weights).upper < weights, axis=1)

@@ -215,8 +215,8 @@ def _choice(index: Expression, *cases: Expression) -> Expression:
 
 def _moved(operation: Operation, operands: list) -> list:
     """Run the operation on the entries' numbers, and see where each goes."""
-    moving, entries = range(len(operands))[_MOVES[operation.primitive.name]], []
-    numbered = []
+    moving, numbered = range(len(operands))[_MOVES[operation.primitive.name]], []
+    entries: list = []
     for k, operand in enumerate(operands):
         if k in moving:
             numbered.append(np.arange(operand.size).reshape(operand.shape) + float(len(entries)))

@@ -83,7 +83,8 @@ def equilibria_report(
             }
         )
         tables.append("\n".join(lines))
-    data = {"params": found.model.params, "completeness": found.completeness, "equilibria": items}
+    data: dict[str, Any] = {"params": found.model.params, "completeness": found.completeness}
+    data["equilibria"] = items
     if found.undecided:
         data["undecided"] = found.undecided
         tables += [f"Undecided: {_text(low)} to {_text(high)}" for low, high in found.undecided]
