@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _setup as _setup
 from ._bifurcations.diagram import continuation
+from ._cycles.cycle import Cycle
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
 from ._equilibria.lyapunov import check_lyapunov
@@ -17,7 +18,6 @@ from ._finite.simulate import simulate
 from ._finite.simulation import Simulation
 from ._finite.switching import switching_times
 from ._flow.attractors import attractor, basins
-from ._flow.cycles import Cycle
 from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
 from ._limits import Limit

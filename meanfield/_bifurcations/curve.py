@@ -72,10 +72,6 @@ class Curve(abc.ABC):
     def is_verified(self, node: Node) -> bool:
         """Whether it passes the verifier of all roots."""
 
-    @abc.abstractmethod
-    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
-        """A function that gives the results at these nodes, when they are wanted."""
-
     def between(self, arc: Arc, s: float, moves: bool = True) -> Node | None:
         return self.correct(arc.at(s), arc.leader, arc.a, moves)
 
@@ -99,13 +95,19 @@ class Curve(abc.ABC):
         return node, low, node.p
 
 
+class EquilibriumCurve(Curve):
+    @abc.abstractmethod
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
+        """A function that gives the results at these nodes, when they are wanted."""
+
+
 def is_at(node: Node, u: np.ndarray) -> bool:
     return bool(
         np.all(np.abs(u - node.u) <= (_SAME_POINT + _ERROR_MARGIN * node.error.max()) * node.units)
     )
 
 
-class ImplicitCurve(Curve):
+class ImplicitCurve(EquilibriumCurve):
     """The general case: the solutions of n equations in n + 1 coordinates."""
 
     def __init__(
@@ -196,7 +198,7 @@ def _can_exist(dynamics: Dynamics, varied: Varied, p: Any) -> Array:
     return reduction.is_equilibrium(Dynamics(reduction).start)
 
 
-class GraphCurve(Curve):
+class GraphCurve(EquilibriumCurve):
     """A model with at most one equilibrium: the curve is a graph over the parameter alone."""
 
     shortest = 1e-3  # each node costs a whole solve, and the curve has no turns to resolve

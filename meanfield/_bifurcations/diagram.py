@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import figures
-from .._display.tables import Shown, Table, entries
+from .._display.tables import Shown, Table
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.varied import Varied, read_varied
-from .curve import Curve, is_at
+from .curve import EquilibriumCurve, is_at
+from .cycle_results import CycleBifurcation, CycleBranch
+from .cycle_seeds import CycleSurvey
 from .fold_curves import FoldCurves, fold_curves
 from .points import Event
 from .results import Bifurcation, Branch
@@ -24,14 +26,18 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagram(Shown):
-    """The `branches` of equilibria of `model`, and their `points` in increasing order."""
+    """The `branches` of equilibria of `model`, and their `points` in increasing order.
+
+    `cycles` has the branches of cycles, if they were asked for.
+    """
 
     model: Model
     branches: tuple[Branch, ...]
-    points: tuple[Bifurcation, ...]
+    points: tuple[Any, ...]
     _varied: Varied
     _range: tuple[float, float]
     _note: str
+    cycles: tuple[CycleBranch, ...] = ()
 
     def fold_curves(self, parameter: str, span: Any) -> FoldCurves:
         """Follow each fold as a second parameter varies over `span`, and find the cusps."""
@@ -46,38 +52,43 @@ class Diagram(Shown):
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
     def plot(self, ax: "Axes | None" = None, show: str | None = None) -> "Axes":
-        """Draw an entry such as `"load[0]"`: solid where stable, else dashed, points labelled."""
+        """Draw an entry such as `"load[0]"`: solid where stable, else dashed, points labelled.
+
+        A branch of cycles shows as its least and its greatest value.
+        """
         ax = figures.axes(ax, str(self._varied))
-        if self.branches:
-            show = max(
-                (branch._shown(show) for branch in self.branches), key=lambda e: np.ptp(e[1])
-            )[0]
-        for branch in self.branches:
+        branches: list[Branch | CycleBranch] = [*self.branches, *self.cycles]
+        if branches:
+            show = max((branch._shown(show) for branch in branches), key=lambda e: np.ptp(e[1]))[0]
+        for branch in branches:
             branch.plot(ax, show)
         for point in self.points:
-            values = dict(entries({"x": point.x, **point.metrics}))
-            figures.label_point(ax, point.parameter, float(values[str(show)]), point.kind)
+            figures.label_point(ax, point.parameter, point._height(show), point.kind)
         return ax
 
     def _table(self) -> Table:
         rows: list[tuple] = [
             (point.kind, f"{point.parameter:.12g}", point._note()) for point in self.points
         ]
-        for i, branch in enumerate(self.branches):
-            span = f"{branch.parameter[0]:.6g} to {branch.parameter[-1]:.6g}"
-            rows.append((f"branch {i}", span, "; ".join(dict.fromkeys(branch.ends))))
+        groups: dict[str, Any] = {"branch": self.branches, "cycles": self.cycles}
+        for name, branches in groups.items():
+            for i, branch in enumerate(branches):
+                span = f"{branch.parameter[0]:.6g} to {branch.parameter[-1]:.6g}"
+                rows.append((f"{name} {i}", span, "; ".join(dict.fromkeys(branch.ends))))
         low, high = self._range
         title = f"Equilibria of {self.model} as {self._varied} goes from {low:g} to {high:g}"
         return Table(title, rows, ("", str(self._varied), ""), self._note)
 
 
-def continuation(model: Model, parameter: str, span: Any) -> Diagram:
+def continuation(model: Model, parameter: str, span: Any, cycles: bool = False) -> Diagram:
     """Follow every branch of equilibria as one parameter varies, and locate the bifurcations.
 
     Args:
-        model: the model. Its own value of the parameter does not matter.
+        model: the model. Its own value of the parameter matters only to `cycles`.
         parameter: a name, or one entry as in `"arrival[0]"`.
         span: the two ends of the range.
+        cycles: whether to follow limit cycles too: those born at each Hopf point, and those that
+            the flow from the model's start reaches, at its own value and at three in the range.
 
     >>> import meanfield as mf
     >>> cubic = mf.ode(lambda x, p: p.r + x - x**3 / 3, x0=[0.0], params={"r": 0})
@@ -92,7 +103,29 @@ def continuation(model: Model, parameter: str, span: Any) -> Diagram:
     points = [Bifurcation(e.kind, e.node.p, eq, varied) for e, eq in zip(events, results)]
     branches = sorted((_branch(curve, track) for track in tracks), key=lambda b: b.parameter.min())
     note = note if branches else note or "No equilibrium was found in this range."
-    return Diagram(model, tuple(branches), tuple(points), varied, (low, high), note)
+    diagram = Diagram(model, tuple(branches), tuple(points), varied, (low, high), note)
+    return _with_cycles(diagram, curve.dynamics) if cycles else diagram
+
+
+def _with_cycles(diagram: Diagram, dynamics: Dynamics) -> Diagram:
+    hopfs, varied = [point for point in diagram.points if point.kind == "hopf"], diagram._varied
+    survey = CycleSurvey(dynamics, varied, *diagram._range, hopfs)
+    survey.run()
+    points, branches = list(diagram.points), []
+    for _, track in survey.tracks:
+        nodes, ends, unstable, special = _along(track)
+        solutions, parameter = tuple(n.solution for n in nodes), np.array([n.p for n in nodes])
+        branches.append(CycleBranch(parameter, unstable, ends, solutions, special, varied))
+        events: list = _distinct(track.events)
+        points += [
+            CycleBifurcation(kind, n.p, float(n.u[-2]), n.solution, varied) for kind, n in events
+        ]
+    return dataclasses.replace(
+        diagram,
+        points=tuple(sorted(points, key=lambda point: point.parameter)),
+        cycles=tuple(sorted(branches, key=lambda branch: branch.parameter.min())),
+        _note=" ".join(filter(None, [diagram._note, *survey.notes])),
+    )
 
 
 def _distinct(events: list[Event]) -> list[Event]:
@@ -105,17 +138,23 @@ def _distinct(events: list[Event]) -> list[Event]:
     return kept
 
 
-def _branch(curve: Curve, track: Track) -> Branch:
+def _along(track: Track) -> tuple[list, tuple[str, str], np.ndarray, np.ndarray]:
+    """From its lower end: the nodes, the ends, the unstable dimensions, and which are points."""
     nodes, ends = track.nodes, track.ends
     if nodes[0].p > nodes[-1].p:
         nodes, ends = nodes[::-1], ends[::-1]
-    kinds = {event.node: event.kind for event in track.events}
-    special = np.array([node in kinds for node in nodes])
+    special = np.array([any(node is event.node for event in track.events) for node in nodes])
     unstable = np.array([node.unstable for node in nodes])
     for i in np.flatnonzero(special):  # the eigenvalue on the axis does not count
         unstable[i] = unstable[max(i - 1, 0) : i + 2][~special[max(i - 1, 0) : i + 2]].min(
             initial=unstable[i]
         )
+    return nodes, ends, unstable, special
+
+
+def _branch(curve: EquilibriumCurve, track: Track) -> Branch:
+    nodes, ends, unstable, special = _along(track)
+    kinds = {event.node: event.kind for event in track.events}
     items = curve.equilibria(nodes, [kinds.get(node, "hopf") == "hopf" for node in nodes])
     return Branch(
         np.array([node.p for node in nodes]), unstable, ends, items, special, curve.varied

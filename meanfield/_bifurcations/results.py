@@ -56,6 +56,11 @@ class Bifurcation(Shown):
         return self._normal_form[0]
 
     @property
+    def period(self) -> float | None:
+        """Of a Hopf point: the period of those cycles."""
+        return self.frequency and 2 * np.pi / self.frequency
+
+    @property
     def lyapunov_coefficient(self) -> float | None:
         """Of a Hopf point: negative where the cycles attract in their plane; 0 if degenerate."""
         return self._normal_form[1]
@@ -96,6 +101,9 @@ class Bifurcation(Shown):
         slopes = jax.grad(lambda p: self.locate(dynamics.with_params(p).model))(dynamics.params)
         structure = tuple(dynamics.params), (str(self._varied), 0)
         return Sensitivity.tree_unflatten(structure, jax.tree.leaves(slopes))
+
+    def _height(self, show: str) -> float:
+        return float(dict(entries({"x": self.x, **self.metrics}))[show])
 
     def _note(self) -> str:
         if self.kind != "hopf":
@@ -155,36 +163,32 @@ class Branch(EquilibriumSequence):
         return pd.DataFrame(columns | apart_from([*ours, *columns], metrics))
 
     def _shown(self, show: str | None) -> tuple[str, np.ndarray]:
-        """The entry named by `show`; by default, what moves most in the smallest metric."""
-        arrays = self.metrics or {"x": self.xs}
-        if show is None:
-            show = min(arrays, key=lambda name: arrays[name].size)
-        elif show.partition("[")[0] == "x" and "x" not in arrays:
-            arrays = {"x": self.xs}
-        every = dict(entries(arrays, leading=1))
-        if show in arrays:
-            return max(entries({show: arrays[show]}, leading=1), key=lambda entry: np.ptp(entry[1]))
-        if show not in every:
-            raise ModelError(unknown("metric", show, [*self.metrics, "x"]))
-        return show, every[show]
+        return chosen_entry(self.metrics, self, show)
 
     def plot(self, ax: "Axes | None" = None, show: str | None = None) -> "Axes":
         """Draw an entry such as `"load[0]"`: solid where stable, else dashed."""
         name, values = self._shown(show)
         ax = figures.axes(ax, str(self._varied), name)
-        stable = self.stable[:-1] | self.stable[1:]
-        starts = np.flatnonzero(np.diff(stable, prepend=~stable[:1]))
-        for start, stop in zip(starts, [*starts[1:], len(stable)]):
-            label, style = ("stable", "-") if stable[start] else ("unstable", "--")
-            ax.plot(
-                self.parameter[start : stop + 1],
-                values[start : stop + 1],
-                style,
-                color="C0",
-                label=label,
-            )
-        return figures.legend(ax)
+        return figures.by_stability(ax, self.parameter, values, self.stable, "C0")
 
     def _table(self) -> Table:
         rows = [(self.parameter[i], end) for i, end in zip((0, -1), self.ends)]
         return Table(f"Branch of {len(self)} equilibria", rows, (str(self._varied), "ends because"))
+
+
+def chosen_entry(metrics: dict, states: Any, show: str | None) -> tuple[str, np.ndarray]:
+    """The entry named by `show`; by default, what moves most in the smallest metric.
+
+    `states.xs` is read only if it is needed, for a model with a reduction must build it.
+    """
+    arrays = metrics or {"x": states.xs}
+    if show is None:
+        show = min(arrays, key=lambda name: arrays[name].size)
+    elif show.partition("[")[0] == "x" and "x" not in arrays:
+        arrays = {"x": states.xs}
+    every = dict(entries(arrays, leading=1))
+    if show in arrays:
+        return max(entries({show: arrays[show]}, leading=1), key=lambda entry: np.ptp(entry[1]))
+    if show not in every:
+        raise ModelError(unknown("metric", show, [*metrics, "x"]))
+    return show, every[show]

@@ -23,7 +23,7 @@ from .._model.dynamics import Dynamics
 from .._model.survey import require_size
 from .._model.varied import Varied
 from .corrector import at, equation_at
-from .curve import Curve, GraphCurve, ImplicitCurve, is_at
+from .curve import EquilibriumCurve, GraphCurve, ImplicitCurve, is_at
 from .points import bifurcations
 from .tracer import STALLED, Track, crossings, holds, trace
 
@@ -40,7 +40,7 @@ _UNRESOLVED = "Equilibria appear or vanish near {:.6g}, on a branch that float64
 
 def find_tracks(
     dynamics: Dynamics, varied: Varied, low: float, high: float
-) -> tuple[Curve, list[Track], str]:
+) -> tuple[EquilibriumCurve, list[Track], str]:
     """The branches, and a note on any that are left out."""
     even, graded = _seed_values(low, high)
     if dynamics.reduction and (

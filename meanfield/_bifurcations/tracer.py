@@ -54,11 +54,11 @@ class _Half(NamedTuple):
         self.nodes.extend(node for node in dict.fromkeys(nodes) if node is not arc.a)
 
 
-def trace(curve: Curve, seed: Node, detect: Detector) -> Track:
-    """The whole branch through `seed`, in both directions."""
+def trace(curve: Curve, seed: Node, detect: Detector, start: str | None = None) -> Track:
+    """The whole branch through `seed`: both ways, unless it has a reason to `start` there."""
     ahead, behind = _Half([seed], [], []), _Half([seed.reversed()], [], [])
     end = _follow(curve, ahead, detect)
-    start = end if end == CLOSED else _follow(curve, behind, detect)
+    start = start or (end if end == CLOSED else _follow(curve, behind, detect))
     nodes = behind.nodes[:0:-1] + ahead.nodes
     return Track(seed, nodes, behind.arcs + ahead.arcs, behind.events + ahead.events, (start, end))
 

@@ -51,6 +51,18 @@ def curves(ax: "Axes", x: Any, series: Mapping[str, Any], **style: Any) -> "Axes
     return legend(ax)
 
 
+def by_stability(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, stable: np.ndarray, colour: str, what: str = ""
+) -> "Axes":
+    """Draw a branch: solid between points of which one is stable, and else dashed."""
+    stable = stable[:-1] | stable[1:]
+    starts = np.flatnonzero(np.diff(stable, prepend=~stable[:1]))
+    for start, stop in zip(starts, [*starts[1:], len(stable)]):
+        label, style = ("stable", "-") if stable[start] else ("unstable", "--")
+        ax.plot(x[start : stop + 1], y[start : stop + 1], style, color=colour, label=label + what)
+    return legend(ax)
+
+
 def mark_equilibria(ax: "Axes", points: Sequence[Any], kinds: Sequence[str]) -> "Axes":
     for (x, y), kind in zip(points, kinds):
         style = {"markersize": 9, "markeredgecolor": "black", "zorder": 5, **MARKERS[kind]}

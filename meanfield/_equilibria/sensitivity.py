@@ -1,5 +1,6 @@
 """`sensitivity`: the derivatives of a metric at an equilibrium in every parameter."""
 
+import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -69,12 +70,22 @@ class Sensitivity(Shown, Named):
         return result
 
 
-def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") -> Sensitivity:
+class Differentiable(abc.ABC):
+    """A result of a later layer that `sensitivity` takes too."""
+
+    @abc.abstractmethod
+    def _sensitivity(self, metric: Any) -> Sensitivity: ...
+
+
+def sensitivity(
+    eq: Equilibrium | Differentiable, metric: str | Callable[[Any, Any], Any] = "x"
+) -> Sensitivity:
     """The exact derivatives of a metric in every parameter, as the equilibrium moves with them.
 
     Args:
-        eq: an equilibrium, stable or not.
+        eq: an equilibrium, stable or not; or a `Cycle`, whose metrics are means over time.
         metric: the name of one of its metrics, `"x"` for the state, or a function of `(x, p)`.
+            A cycle also has `"period"`.
 
     Raises:
         SolverError: at a fold or on a continuum, where there is no derivative.
@@ -84,6 +95,8 @@ def sensitivity(eq: Equilibrium, metric: str | Callable[[Any, Any], Any] = "x") 
     >>> print(f"{mf.sensitivity(mf.equilibrium(queue))['service']:g}")
     -0.75
     """
+    if isinstance(eq, Differentiable):
+        return eq._sensitivity(metric)
     if not isinstance(eq, Equilibrium):
         raise ModelError(f"Expected one result of mf.equilibrium, but got {type(eq).__name__}.")
     if not callable(metric) and metric not in [*eq.metrics, "x"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,9 @@ from jax import Array
 
 from .._model.dynamics import Dynamics
 from .._model.population import LIMIT_SIZE
-from .._numerics.compiling import jit
+from .._numerics.compiling import in_chunks, jit
 
-_CHUNK = 64  # points in one call, so that every mesh uses the same compiled code
+_CHUNK = 64  # points in one call
 
 
 def _flat(dynamics: Dynamics, x: Array, momentum: Array, n: Any = None) -> Array:
@@ -58,12 +59,6 @@ def _in_params(dynamics: Dynamics, xs: Array, momenta: Array) -> list:
     return jax.tree.leaves(jax.jacfwd(at)(dynamics.params))
 
 
-def _chunked(function: Callable, fixed: tuple, xs: np.ndarray, momenta: np.ndarray) -> list:
-    rows = np.arange(-(-len(xs) // _CHUNK) * _CHUNK).clip(max=len(xs) - 1).reshape(-1, _CHUNK)
-    results = [function(*fixed, xs[chunk], momenta[chunk]) for chunk in rows]
-    return [np.concatenate(parts)[: len(xs)] for parts in zip(*results)]
-
-
 @dataclasses.dataclass(frozen=True)
 class Hamiltonian:
     """H as a function of the `moving` entries. The others stay as they are in `base`."""
@@ -80,7 +75,7 @@ class Hamiltonian:
 
     def _call(self, function: Callable, xs: np.ndarray, momenta: np.ndarray, *fixed: Any) -> list:
         padded = self.whole(momenta) * self.moving
-        return _chunked(function, (self.dynamics, *fixed), self.whole(xs), padded)
+        return in_chunks(partial(function, self.dynamics, *fixed), _CHUNK, self.whole(xs), padded)
 
     def _restricted(self, vectors: np.ndarray, *matrices: np.ndarray) -> list[np.ndarray]:
         return [vectors[:, self.moving], *(m[:, self.moving][..., self.moving] for m in matrices)]

@@ -7,28 +7,29 @@ import equinox as eqx
 import numpy as np
 
 from .. import _limits as limits
+from .._cycles.cycle import SAVES, Cycle
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equation import equation_of, fastest_rate
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium, kind_of
-from .._errors import ModelError, SolverError, Status
+from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
+from .._model.first_order import at_known_values, with_slopes
 from .._model.params import as_floats
 from .._model.process import whole
 from .._numerics.arrays import padded
 from .._numerics.tasks import progress_bar
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
-from .cycles import Cycle, find_cycle
+from .cycles import find_cycle, is_same_cycle
 from .sampling import uniform_states
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_SAVES = 1025
 _MOST_STEPS = 200_000  # in one stretch; each is four times as long as the last
 
 # The tolerance of the first stretches, and of the later ones: the solver's own errors keep a weakly
@@ -42,6 +43,8 @@ _AT_REST, _STUCK = 1e-6, 1e-12
 def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     """Follow the flow until it settles: on an `Equilibrium`, or on a `Cycle` with its `period`.
 
+    `jax.grad` works through a cycle's period and its mean metrics.
+
     Raises:
         SolverError: if it blows up, or does not settle, as chaos does not. `partial` has the last
             stretch of the trajectory.
@@ -52,15 +55,29 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     >>> print(f"{mf.attractor(rotor).period:.6f}")
     6.283185
     """
+    found = _attractor(at_known_values(model, "attractor"), x0)
+    if not is_traced(model):
+        return found
+    if not isinstance(found, Cycle):
+        raise ModelError("The flow comes to rest here. For derivatives, call mf.equilibrium.")
+    period = with_slopes(found.period, lambda: found._sensitivity("period"), model.params)
+    return dataclasses.replace(found, period=period, _given=found._solution, _varying=model.params)
+
+
+def _attractor(model: Model, x0: Any) -> Equilibrium | Cycle:
+    if is_traced(x0):
+        raise ModelError("An attractor has no derivative in x0. Make the start a parameter.")
     dynamics = Dynamics(model).fitting(x0)
     model, x = dynamics.model, dynamics.start if x0 is None else dynamics.read_state(x0, "x0")
     horizon = 50 / float(fastest_rate(equation_of(dynamics, None), x.ravel()))
     start = np.abs(x)
     for rtol in _RTOLS:
-        run = integrate(model, np.linspace(0, horizon, _SAVES), x, rtol=rtol)
+        run = integrate(model, np.linspace(0, horizon, SAVES), x, rtol=rtol)
         model, x, horizon = run.model, run.xs[-1], 4 * horizon
-        if found := _rest(run, start) or find_cycle(run):
+        if found := _rest(run, start):
             return found
+        if cycle := find_cycle(run):
+            return dataclasses.replace(cycle, _anchor=None if x0 is None else x)
         if run.steps > _MOST_STEPS:
             break
     raise SolverError(
@@ -196,7 +213,7 @@ def is_same(a: Any, b: Any, start: np.ndarray) -> bool:
     if type(a) is not type(b) or isinstance(a, str):
         return isinstance(a, str) and a == b
     if isinstance(a, Cycle):
-        return a._is_same(b)
+        return is_same_cycle(a, b)
     if a._root.shape != b._root.shape:
         return False
     roots = np.array([a._root, b._root])

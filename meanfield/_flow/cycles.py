@@ -1,21 +1,15 @@
 """Recognising that a trajectory has settled on a periodic orbit."""
 
-import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._display.tables import Shown, Table, entries
+from .._cycles.cycle import RTOL, Cycle
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
-_RTOL = 1e-10  # of the runs, and ten times that of the period
 # As shares of the amplitude: how near an orbit must close, and the least that it can have of the
 # state's size. The errors of the runs are a thousand times smaller.
 _CLOSES, _LEAST_AMPLITUDE = 1e-7, 1e-6
@@ -24,38 +18,11 @@ _BRACKET = 0.6  # of the spacing of the returns' times: a little over half, so t
 _SHRUNK = 0.1  # an orbit under this share of the size that the run showed is a spiral's end
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Cycle(Shown):
-    """A periodic orbit: its `period`, and one turn of it as the trajectory `orbit`."""
-
-    period: float
-    orbit: Trajectory
-
-    @property
-    def metrics(self) -> dict[str, np.ndarray]:
-        """The averages over time."""
-        return {name: np.mean(values[:-1], axis=0) for name, values in self.orbit.metrics.items()}
-
-    def to_pandas(self) -> "pd.DataFrame":
-        return self.orbit.to_pandas()
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw one turn against time."""
-        return self.orbit.plot(ax)
-
-    def _is_same(self, other: "Cycle") -> bool:
-        mine, theirs = (np.reshape(c.orbit.xs, (len(c.orbit.ts), -1)) for c in (self, other))
-        near = 2 * np.abs(np.diff(theirs, axis=0)).max()
-        close = mine.shape == theirs.shape and np.abs(theirs - mine[0]).max(axis=1).min() <= near
-        return close and abs(self.period / other.period - 1) < _SAME_PERIOD
-
-    def _table(self) -> Table:
-        values = list(entries(self.orbit._summary(), leading=1))[:12]
-        rows = [(name, v.min(), v[:-1].mean(), v.max()) for name, v in values]
-        note = "The flow does not come to rest, so no equilibrium describes its long run."
-        return Table(
-            f"Cycle of period {self.period:.8g}", rows, ("", "least", "mean", "most"), note
-        )
+def is_same_cycle(a: Cycle, b: Cycle) -> bool:
+    mine, theirs = (np.reshape(c.orbit.xs, (len(c.orbit.ts), -1)) for c in (a, b))
+    near = 2 * np.abs(np.diff(theirs, axis=0)).max()
+    close = mine.shape == theirs.shape and np.abs(theirs - mine[0]).max(axis=1).min() <= near
+    return close and abs(a.period / b.period - 1) < _SAME_PERIOD
 
 
 @jit
@@ -72,7 +39,7 @@ def find_cycle(run: Trajectory) -> Cycle | None:
         return None
 
     def flow(x: Any, duration: float) -> Trajectory:
-        return integrate(model, np.linspace(0, duration, len(times)), x, rtol=_RTOL, throw=False)
+        return integrate(model, np.linspace(0, duration, len(times)), x, rtol=RTOL, throw=False)
 
     def returns(duration: float) -> list[float]:
         """The times when the flow passes near its start again, the same way through its plane."""
@@ -107,7 +74,7 @@ def _closed(
     early, late = near - _BRACKET * slack, near + _BRACKET * slack
     if not height(early) < 0 < height(late):
         return None
-    period = brentq(height, early, late, xtol=_RTOL / 10 * near)
+    period = brentq(height, early, late, xtol=RTOL / 10 * near)
     orbit = flow(start, period)
     amplitude = np.ptp(np.asarray(orbit.xs), axis=0).max()
     closed = (

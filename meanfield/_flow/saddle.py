@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits as limits
+from .._cycles.cycle import Cycle
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._equilibria.equation import Equation, equation_of
@@ -17,7 +18,6 @@ from .._model.dynamics import Dynamics
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .attractors import attractor
-from .cycles import Cycle
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -140,6 +140,14 @@ def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], Any]:
     return call
 
 
+def in_chunks(function: Callable, size: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    """The results of `function` on `size` rows at a time, so that any number shares one program."""
+    count = len(arrays[0])
+    chunks = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
+    results = [function(*(array[rows] for array in arrays)) for rows in chunks]
+    return [np.concatenate(parts)[:count] for parts in zip(*results)]
+
+
 def jit_iteration(function: Function) -> Function:
     """`jit` for a function that is one loop over many small operations."""
     return jit(function, ITERATION_OPTIONS)

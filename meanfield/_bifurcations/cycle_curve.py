@@ -1,0 +1,188 @@
+"""A family of cycles as a curve, for the tracer that also follows equilibria.
+
+A cycle's mesh changes along the family, so the curve's coordinates are features that know no mesh:
+the mean of each unknown, the amplitude, the period and the parameter.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from .._cycles.collocation import Condition, Solution, solve
+from .._cycles.cycle import NEUTRAL
+from .._cycles.field import Field
+from .._cycles.orbit import Orbit, stage_times
+from .._model.varied import Varied
+from .._numerics.tolerances import NEGLIGIBLE, TINY
+from .arc import Arc, Node
+from .curve import EDGE, Curve, is_at
+from .points import Event, Unresolved, close_in, verified, zero_on
+
+HOPF = "Hopf point"
+ENDLESS = "the period grows without bound"
+HALVED = "period doubling of a shorter cycle"
+AMPLITUDE, PERIOD = -3, -2  # among the coordinates
+
+_ERROR = 1e-10  # of a feature, as a share of its unit
+_ZONE = 0.01  # of the range: the parameter passes linearly through zero within this
+_COLLAPSED = 0.1  # of the predicted amplitude: Newton's method has then found an equilibrium
+# For each e-fold of the amplitude or of the period, the parameter moves by these shares of its
+# range: beside a Hopf point, and beside a homoclinic orbit.
+_NEAR_HOPF, _STOPPED = 1e-4, 1e-6
+_ELLIPSE = 0.02  # the share of higher harmonics in a cycle that has all but shrunk to a point
+_IDLE, _IDLE_SHARE = 0.1, 0.5  # swings per period; and the share of time that makes it homoclinic
+_REPEATS = 5e-3  # of its swing: a cycle whose two halves are this near is a shorter one twice
+_TURNING = 1e-6  # a parameter that moves slower than this share of the rest may be at a fold
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CycleNode(Node):
+    """Its `eigenvalues` are the logarithms of the multipliers."""
+
+    solution: Solution = None  # type: ignore[assignment]
+    rates: np.ndarray = None  # type: ignore[assignment]  # of the features, along its own tangent
+
+
+class CycleCurve(Curve):
+    shortest = 1e-6  # each node is a boundary-value problem
+
+    def __init__(self, field: Field, varied: Varied, low: float, high: float, first: Orbit) -> None:
+        super().__init__(field.chart.dynamics, varied, low, high)
+        self.field, self._scales = field.varying(varied), field.scales(first)
+        self._zone = min(abs(low), abs(high)) if low * high > 0 else _ZONE * (high - low)
+        self._peaks = first.points.max(axis=0)
+
+    def features(self, orbit: Orbit, p: float) -> np.ndarray:
+        means = orbit.mean(orbit.points)
+        amplitude = np.sqrt(orbit.mean(((orbit.points - means) / self._scales) ** 2).sum())
+        return np.r_[means, amplitude, orbit.period, p]
+
+    def _condition(self, orbit: Orbit, p: float, held: int, value: float) -> Condition:
+        """That the feature `held` take this value."""
+        u = self.features(orbit, p)
+        held, offsets = held - u.size if held >= 0 else held, orbit.values - u[:AMPLITUDE]
+        if held >= PERIOD:
+            gradient = Orbit(orbit.steps * (held == PERIOD), 0 * offsets)
+            return Condition(gradient, float(held == -1), value - u[held])
+        if held == AMPLITUDE:
+            slopes = offsets / self._scales**2 / u[held]
+            excess = (np.sum(slopes * offsets, axis=-1) - u[held]) / 2
+        else:
+            slopes = np.broadcast_to(np.eye(u.size)[held, :AMPLITUDE], offsets.shape)
+            excess = offsets[..., held + u.size]
+        gradient = Orbit(np.sum(orbit.weights * excess, axis=1), orbit.weights[..., None] * slopes)
+        return Condition(gradient, 0.0, value - u[held])
+
+    def node(
+        self, orbit: Orbit, p: float, held: int, value: float, sign: float
+    ) -> CycleNode | None:
+        """The cycle near `orbit` whose feature `held` has this value, and moves with this sign."""
+        solution = solve(self.field, orbit, p, lambda o, p: self._condition(o, p, held, value))
+        if solution is None:
+            return None
+        u, (change, dp) = self.features(solution.orbit, solution.p), solution.tangent
+        if u[AMPLITUDE] < _COLLAPSED * self.features(orbit, p)[AMPLITUDE]:
+            return None
+        u[held] = value
+        conditions = (self._condition(solution.orbit, p, k, 0.0) for k in range(u.size))
+        rates = np.array(
+            [
+                g.steps @ change.steps + np.sum(g.values * change.values) + c * dp
+                for g, c, _ in conditions
+            ]
+        )
+        swings = np.ptp(solution.orbit.points, axis=0)
+        zone = np.r_[
+            np.maximum(swings, self.field.scales(solution.orbit)), NEGLIGIBLE * u[-3:-1], self._zone
+        ]
+        error = np.full(u.size, _ERROR)
+        tangent = np.copysign(1, sign) * rates
+        return CycleNode(
+            u, tangent, zone, error, solution.exponents, NEUTRAL / 10, None, 0.0, solution, rates
+        )
+
+    def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
+        assert isinstance(near, CycleNode)
+        orbit = near.solution.orbit.moved(
+            near.solution.tangent[0], (guess - near.u)[held] / near.rates[held]
+        )
+        node = self.node(orbit, guess[-1], held, guess[held], near.tangent[held])
+        return node and dataclasses.replace(node, trouble=self._trouble(node, near))
+
+    def is_verified(self, node: Node) -> bool:
+        """Whether a mesh twice as fine gives the same features."""
+        assert isinstance(node, CycleNode)
+        orbit, held = node.solution.orbit, int(np.argmax(np.abs(node.tangent / node.units)))
+        fine = self.node(orbit.on(np.repeat(orbit.steps / 2, 2)), node.p, held, node.u[held], 1)
+        return fine is not None and is_at(node, fine.u)
+
+    def _trouble(self, node: CycleNode, near: CycleNode) -> str | None:
+        field, orbit, states = self.field, node.solution.orbit, node.solution.states
+        outside = np.abs(states.clip(field.lower, field.upper) - states) > NEGLIGIBLE * field.sizes
+        extinct = field.chart.logs & (orbit.points.max(axis=0) < self._peaks + np.log(NEGLIGIBLE))
+        if outside.any() or extinct.any():
+            return EDGE
+        amplitude, period, p = node.tangent[AMPLITUDE:] / np.r_[node.u[-3:-1], self.high - self.low]
+        if abs(p) < -_NEAR_HOPF * amplitude and self._harmonics(orbit) < _ELLIPSE:
+            return HOPF
+        if abs(p) < _STOPPED * period and self.is_idle(orbit):
+            return ENDLESS
+        gap = self._halves_apart(orbit)
+        return HALVED if gap < _REPEATS and gap < self._halves_apart(near.solution.orbit) else None
+
+    def _harmonics(self, orbit: Orbit) -> float:
+        """What a sine wave leaves unexplained, as a share of the swing, in the weighty entries."""
+        phases = np.exp(2j * np.pi * stage_times(orbit.steps).ravel() / orbit.period)[:, None]
+        offsets = (orbit.points - orbit.mean(orbit.points)) / self._scales
+        rest = offsets - 2 * (orbit.mean(offsets / phases) * phases).real
+        return np.abs(rest).max() / np.abs(offsets).max()
+
+    def is_idle(self, orbit: Orbit) -> bool:
+        """Whether it spends most of its time near equilibria."""
+        entries = np.exp(
+            orbit.values[:, -1], where=self.field.chart.logs, out=orbit.values[:, -1].copy()
+        )
+        speeds = orbit.velocities * np.where(self.field.chart.logs, entries, 1.0)
+        swings = np.ptp(entries, axis=0) + NEGLIGIBLE * np.abs(entries).max(axis=0) + TINY
+        idle = np.abs(speeds / swings).max(axis=1) * orbit.period < _IDLE
+        return bool(orbit.steps @ idle > _IDLE_SHARE * orbit.period)
+
+    def _halves_apart(self, orbit: Orbit) -> float:
+        later = orbit.at(np.cumsum(orbit.steps) + orbit.period / 2)
+        return np.abs((later - orbit.values[:, -1]) / self.field.scales(orbit)).max()
+
+    def last_before(self, arc: Arc) -> tuple[Node, float, float]:
+        return super().last_before(arc) if arc.b.trouble == EDGE else (arc.b, 1.0, arc.b.p)
+
+
+def cycle_bifurcations(curve: Curve, arc: Arc) -> list[Event]:
+    """Each multiplier that crosses the unit circle, in order."""
+    if arc.a.unstable == arc.b.unstable:
+        return []
+    k = arc.a.unstable - (arc.b.unstable < arc.a.unstable)
+    short = close_in(curve, arc, lambda node: node.eigenvalues[k].real - NEUTRAL / 10)
+    angle = abs(short.a.eigenvalues[k].imag)
+    kind = "period doubling" if angle == np.pi else "torus" if angle else _real_crossing(short)
+    if kind == "cycle branch":  # Newton's method is singular there
+        event = Event(kind, _interpolated(short, k))
+    else:
+        node = zero_on(curve, short, lambda node: node.eigenvalues[k].real)
+        event = verified(curve, kind, node, short)
+    if short.b is arc.b or short.b.unstable == arc.b.unstable:
+        return [event]
+    return [event, *cycle_bifurcations(curve, Arc(short.b, arc.b, arc.leader))]
+
+
+def _real_crossing(arc: Arc) -> str:
+    """At a fold the parameter turns. In a canard it stands too still to show that."""
+    first, last = (
+        n.tangent[-1] / n.units[-1] / np.abs(n.tangent / n.units).max() for n in (arc.a, arc.b)
+    )
+    return "cycle branch" if first * last > _TURNING**2 else "cycle fold"
+
+
+def _interpolated(arc: Arc, k: int) -> Node:
+    first, last = (node.eigenvalues[k].real for node in (arc.a, arc.b))
+    if first == last:
+        raise Unresolved
+    return dataclasses.replace(arc.a, u=arc.at(float(np.clip(first / (first - last), 0, 1))))

@@ -1,0 +1,1 @@
+"""Periodic orbits by collocation: their periods, multipliers, means and derivatives."""
