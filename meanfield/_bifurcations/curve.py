@@ -72,6 +72,10 @@ class Curve(abc.ABC):
     def is_verified(self, node: Node) -> bool:
         """Whether it passes the verifier of all roots."""
 
+    def sizes(self, seed: Node) -> np.ndarray:
+        """What is a large value for each coordinate, on the branch through `seed`."""
+        return seed.units
+
     def between(self, arc: Arc, s: float, moves: bool = True) -> Node | None:
         return self.correct(arc.at(s), arc.leader, arc.a, moves)
 

@@ -25,13 +25,13 @@ AMPLITUDE, PERIOD = -3, -2  # among the coordinates
 
 _ERROR = 1e-10  # of a feature, as a share of its unit
 _ZONE = 0.01  # of the range: the parameter passes linearly through zero within this
-_COLLAPSED = 0.1  # of the predicted amplitude: Newton's method has then found an equilibrium
+_COLLAPSED = 0.1  # of the expected amplitude: Newton's method has found a simpler solution
 # For each e-fold of the amplitude or of the period, the parameter moves by these shares of its
 # range: beside a Hopf point, and beside a homoclinic orbit.
 _NEAR_HOPF, _STOPPED = 1e-4, 1e-6
 _ELLIPSE = 0.02  # the share of higher harmonics in a cycle that has all but shrunk to a point
 _IDLE, _IDLE_SHARE = 0.1, 0.5  # swings per period; and the share of time that makes it homoclinic
-_REPEATS = 5e-3  # of its swing: a cycle whose two halves are this near is a shorter one twice
+_REPEATS = 0.03  # of its swing: a cycle whose two halves are this near is a shorter one twice
 _TURNING = 1e-6  # a parameter that moves slower than this share of the rest may be at a fold
 
 
@@ -46,11 +46,18 @@ class CycleNode(Node):
 class CycleCurve(Curve):
     shortest = 1e-6  # each node is a boundary-value problem
 
-    def __init__(self, field: Field, varied: Varied, low: float, high: float, first: Orbit) -> None:
+    def __init__(
+        self, field: Field, varied: Varied, low: float, high: float, first: Orbit, p: float
+    ) -> None:
         super().__init__(field.chart.dynamics, varied, low, high)
-        self.field, self._scales = field.varying(varied), field.scales(first)
+        self.field, self._scales = field.varying(varied), field.scales_at(first, p)
         self._zone = min(abs(low), abs(high)) if low * high > 0 else _ZONE * (high - low)
         self._peaks = first.points.max(axis=0)
+
+    def sizes(self, seed: Node) -> np.ndarray:
+        """A cycle may be born with any small amplitude, and its period is judged apart."""
+        states = seed.units[:AMPLITUDE] + self.field.sizes[list(self.field.chart.free)]
+        return np.r_[states, np.linalg.norm(states / self._scales), np.inf, np.inf]
 
     def features(self, orbit: Orbit, p: float) -> np.ndarray:
         means = orbit.mean(orbit.points)
@@ -92,9 +99,7 @@ class CycleCurve(Curve):
             ]
         )
         swings = np.ptp(solution.orbit.points, axis=0)
-        zone = np.r_[
-            np.maximum(swings, self.field.scales(solution.orbit)), NEGLIGIBLE * u[-3:-1], self._zone
-        ]
+        zone = np.r_[np.maximum(swings, solution.scales), NEGLIGIBLE * u[-3:-1], self._zone]
         error = np.full(u.size, _ERROR)
         tangent = np.copysign(1, sign) * rates
         return CycleNode(
@@ -107,7 +112,13 @@ class CycleCurve(Curve):
             near.solution.tangent[0], (guess - near.u)[held] / near.rates[held]
         )
         node = self.node(orbit, guess[-1], held, guess[held], near.tangent[held])
-        return node and dataclasses.replace(node, trouble=self._trouble(node, near))
+        if node is None:
+            return None
+        gap, before = (_halves_apart(n.solution) for n in (node, near))
+        if gap < _COLLAPSED * before:
+            return None
+        trouble = HALVED if gap < min(_REPEATS, before) else self._trouble(node)
+        return dataclasses.replace(node, trouble=trouble)
 
     def is_verified(self, node: Node) -> bool:
         """Whether a mesh twice as fine gives the same features."""
@@ -116,7 +127,7 @@ class CycleCurve(Curve):
         fine = self.node(orbit.on(np.repeat(orbit.steps / 2, 2)), node.p, held, node.u[held], 1)
         return fine is not None and is_at(node, fine.u)
 
-    def _trouble(self, node: CycleNode, near: CycleNode) -> str | None:
+    def _trouble(self, node: CycleNode) -> str | None:
         field, orbit, states = self.field, node.solution.orbit, node.solution.states
         outside = np.abs(states.clip(field.lower, field.upper) - states) > NEGLIGIBLE * field.sizes
         extinct = field.chart.logs & (orbit.points.max(axis=0) < self._peaks + np.log(NEGLIGIBLE))
@@ -125,10 +136,7 @@ class CycleCurve(Curve):
         amplitude, period, p = node.tangent[AMPLITUDE:] / np.r_[node.u[-3:-1], self.high - self.low]
         if abs(p) < -_NEAR_HOPF * amplitude and self._harmonics(orbit) < _ELLIPSE:
             return HOPF
-        if abs(p) < _STOPPED * period and self.is_idle(orbit):
-            return ENDLESS
-        gap = self._halves_apart(orbit)
-        return HALVED if gap < _REPEATS and gap < self._halves_apart(near.solution.orbit) else None
+        return ENDLESS if abs(p) < _STOPPED * period and self.is_idle(orbit) else None
 
     def _harmonics(self, orbit: Orbit) -> float:
         """What a sine wave leaves unexplained, as a share of the swing, in the weighty entries."""
@@ -147,12 +155,14 @@ class CycleCurve(Curve):
         idle = np.abs(speeds / swings).max(axis=1) * orbit.period < _IDLE
         return bool(orbit.steps @ idle > _IDLE_SHARE * orbit.period)
 
-    def _halves_apart(self, orbit: Orbit) -> float:
-        later = orbit.at(np.cumsum(orbit.steps) + orbit.period / 2)
-        return np.abs((later - orbit.values[:, -1]) / self.field.scales(orbit)).max()
-
     def last_before(self, arc: Arc) -> tuple[Node, float, float]:
         return super().last_before(arc) if arc.b.trouble == EDGE else (arc.b, 1.0, arc.b.p)
+
+
+def _halves_apart(solution: Solution) -> float:
+    orbit = solution.orbit
+    later = orbit.at(np.cumsum(orbit.steps) + orbit.period / 2)
+    return np.abs((later - orbit.values[:, -1]) / solution.scales).max()
 
 
 def cycle_bifurcations(curve: Curve, arc: Arc) -> list[Event]:

@@ -31,6 +31,7 @@ from .tracer import Track, holds, trace
 _INTERVALS = 16  # of the first cycle at a Hopf point
 _BENT = 2e-3  # its amplitude is that at which the drift is non-linear by this share
 _SHRINKINGS = 5  # by 10, until it lies within the range; or growth by 3, until it is not neutral
+_SHARES = np.array([0.02, 0.47, 0.98])  # of the range, where the flow is tried too
 _SAME_HOPF = 1e-2  # as a share of the range, of the period and of the state
 
 
@@ -62,7 +63,7 @@ class CycleSurvey:
         size = _first_size(field, centre, wave)
         for _ in range(2 * _SHRINKINGS):
             orbit = Orbit(wave.steps, centre + size * wave.values)
-            curve = CycleCurve(field, self.varied, self.low, self.high, orbit)
+            curve = CycleCurve(field, self.varied, self.low, self.high, orbit, p)
             node = curve.node(orbit, p, AMPLITUDE, curve.features(orbit, p)[AMPLITUDE], 1)
             if node is None or not self.low <= node.p <= self.high:
                 size /= 10
@@ -91,7 +92,7 @@ class CycleSurvey:
                 self._from_orbit(found._solution.field, found._solution.orbit, p)
 
     def _from_orbit(self, field: Field, orbit: Orbit, p: float) -> None:
-        curve = CycleCurve(field, self.varied, self.low, self.high, orbit)
+        curve = CycleCurve(field, self.varied, self.low, self.high, orbit, p)
         if (node := curve.node(orbit, p, -1, p, 1)) is None:
             return self.notes.append(f"The cycle at {p:.6g} could not be followed.")
         steps, states = node.solution.orbit.steps, node.solution.states
@@ -104,7 +105,7 @@ class CycleSurvey:
         self._follow(curve, node, None)
 
     def _follow(self, curve: CycleCurve, seed: CycleNode, hopf: Bifurcation | None) -> None:
-        track = trace(curve, seed, cycle_bifurcations, hopf and f"{HOPF}, at {hopf.parameter:.10g}")
+        track = trace(curve, seed, cycle_bifurcations, _at_hopf(hopf) if hopf else None)
         lasts: tuple = track.nodes[0], track.nodes[-1]
         first, last = (self._why(curve, node, end) for node, end in zip(lasts, track.ends))
         self.tracks.append((curve, dataclasses.replace(track, ends=(first, last))))
@@ -119,7 +120,7 @@ class CycleSurvey:
     def _why(self, curve: CycleCurve, node: CycleNode, end: str) -> str:
         if node.trouble == HOPF and (hopf := self._hopf_at(node)):
             self._reached.append(hopf)
-            return f"{HOPF}, at {hopf.parameter:.10g}"
+            return _at_hopf(hopf)
         if node.trouble is None and end != RANGE_END and curve.is_idle(node.solution.orbit):
             return f"{ENDLESS}, near {node.p:.6g}"
         if node.trouble in (HOPF, ENDLESS, HALVED):
@@ -146,7 +147,8 @@ class CycleSurvey:
         return nearest if nearest and distance(nearest) < _SAME_HOPF else None
 
 
-_SHARES = np.array([0.02, 0.47, 0.98])  # of the range, where the flow is tried too
+def _at_hopf(hopf: Bifurcation) -> str:
+    return f"{HOPF}, at {hopf.parameter:.10g}"
 
 
 def _linear_cycle(field: Field, x: np.ndarray, frequency: float) -> tuple[np.ndarray, Orbit]:

@@ -1,7 +1,7 @@
 """The folds of a model as curves in two parameters."""
 
 import dataclasses
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,16 +9,18 @@ import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from
-from .._equilibria.point import Equilibrium
+from .._equilibria.equilibria import equilibria
+from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.varied import Varied, read_varied
+from .._model.varied import Varied, at_point, read_varied
 from .arc import Arc, Node
 from .corrector import Corrected
 from .critical import critical_system
 from .curve import EDGE, RANGE_END, Curve, ImplicitCurve, is_at
 from .points import Event, close_in, verified, zero_on
+from .regions import regions
 from .tracer import Track, holds, trace
 
 if TYPE_CHECKING:
@@ -39,6 +41,22 @@ class FoldCurves(Shown):
     curves: tuple[np.ndarray, ...]
     cusps: np.ndarray
     ends: tuple[tuple[str, str], ...]
+    _plane: tuple = ()  # the model, the two parameters and their ranges
+
+    @cached_property
+    def _multistable(self) -> list[np.ndarray]:
+        if not self._plane:
+            return []
+        model, axes, ranges = self._plane
+
+        def test(*values: float) -> bool:
+            try:
+                found = equilibria(at_point(model, axes, values))
+            except (SolverError, ModelError):
+                return False
+            return sum(kind_of(eq) == "stable" for eq in found) > 1
+
+        return list(regions(self.curves, ranges[0], ranges[1], test))
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each curve."""
@@ -53,8 +71,11 @@ class FoldCurves(Shown):
         return pd.concat(tables, ignore_index=True)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the curves, which bound the region with more equilibria, and label the cusps."""
+        """Draw the curves, label the cusps, and shade the region with several stable states."""
         ax = figures.axes(ax, *self.parameters)
+        for polygon in self._multistable:
+            shade: dict = {"color": "#d6e6f4", "linewidth": 0.5, "zorder": 0}
+            ax.fill(*polygon.T, label="several stable states", **shade)
         for curve in self.curves:
             ax.plot(curve[:, 0], curve[:, 1], color="C0", label="fold")
         for first, second in self.cusps:
@@ -150,4 +171,5 @@ def fold_curves(
         tuple(np.array([node.u[-2:] for node in track.nodes]) for track in tracks),
         np.reshape([node.u[-2:] for track in tracks for _, node in track.events], (-1, 2)),
         tuple((why(t.nodes[0], t.ends[0]), why(t.nodes[-1], t.ends[1])) for t in tracks),
+        (model, (first, second), (ends, (low, high))),
     )

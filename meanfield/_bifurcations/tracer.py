@@ -159,17 +159,17 @@ def _why_ended(curve: Curve, seed: Node, arc: Arc) -> str | None:
     grows = near and np.any(np.abs(b.u) > (1 + _SLIVER) * np.abs(a.u))
     if grows or b.p in (curve.low, curve.high):
         return RANGE_END
-    return f"{UNBOUNDED}, near {b.p:.6g}" if _runs_off(seed, b, _STOPPED) else None
+    return f"{UNBOUNDED}, near {b.p:.6g}" if _runs_off(curve, seed, b, _STOPPED) else None
 
 
-def _runs_off(seed: Node, node: Node, stopped: float) -> bool:
+def _runs_off(curve: Curve, seed: Node, node: Node, stopped: float) -> bool:
     speeds = node.tangent / node.units * np.sign(node.u)
-    grown = np.abs(node.u) > _GROWN * seed.units
+    grown = np.abs(node.u) > _GROWN * curve.sizes(seed)
     return bool(np.any((grown & (stopped * speeds > abs(speeds[-1])))[:-1]))
 
 
 def _why_stalled(curve: Curve, seed: Node, node: Node) -> str:
-    if _runs_off(seed, node, _NEARLY_STOPPED):
+    if _runs_off(curve, seed, node, _NEARLY_STOPPED):
         return f"{UNBOUNDED}, near {node.p:.6g}"
     # The model may be degenerate at an end of the range, so that the digits run out before it.
     distance = min(node.p - curve.low, curve.high - node.p)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.superlu import decompose
 from .field import Field
 from .floquet import log_multipliers
 from .orbit import BUTCHER, STAGES, Orbit, equidistributed, intervals_needed, shortening
@@ -22,6 +23,7 @@ _MOST_INTERVALS, _MOST_HELD = 4000, 30_000_000  # and numbers in their stage mat
 _MOST_MESHES, _MOST_STEPS = 10, 10
 # Newton's method ends at a step of the first size; or of the second, if rounding has stopped it.
 _CONVERGED, _STAGNANT = 1e-9, 1e-6
+_PIVOT = 1e-3  # so that the dense row is eliminated last; one refinement makes up for it
 _RESOLVED = 1.2  # an interval's length times the rate of any mode that matters to the multipliers
 # A mode does not matter if over a period it decays by more e-folds than the first number, and
 # than the second times the growth of the others.
@@ -48,9 +50,9 @@ class Linearised:
     """The collocation equations near `orbit`, with one more condition."""
 
     def __init__(self, field: Field, orbit: Orbit, p: float, condition: Condition) -> None:
-        self.orbit, self.scales, self._condition = orbit, field.scales(orbit), condition
         count, _, d = orbit.values.shape
         velocities, slopes, self.states = field(p, orbit.points)
+        self.orbit, self.scales, self._condition = orbit, field.scales(orbit, slopes), condition
         slopes = (slopes / self.scales[:, None]).reshape(count, STAGES, d, d + 1)
         self.jacobians, h = slopes[..., :d] * self.scales, orbit.steps[:, None, None]
         blocks = BUTCHER[:, None, :, None] * self.jacobians.transpose(0, 2, 1, 3)[:, None]
@@ -80,7 +82,6 @@ class Linearised:
     def _factors(self) -> tuple[Callable, float]:
         """Of the conditions for the least norm, in the starts and lengths, p, and multipliers."""
         from scipy.sparse import csc_array
-        from scipy.sparse.linalg import splu
 
         count, d, _ = self.transfers.shape
         own, p = np.arange(count * (d + 1)).reshape(count, d + 1), count * (d + 1)
@@ -88,7 +89,7 @@ class Linearised:
         ends, size = self._responses[:, -d:], np.abs(self._row[:, :-2]).max()
         unit = 1 / (np.abs(ends[..., -2]).max() or 1.0)  # of p
         size = size + unit * abs(self._row[:, -2].sum())
-        parts = [
+        parts: list[tuple] = [
             (rows, own[:, None], ends[..., : d + 1]),
             (rows, np.roll(own, -1, axis=0)[:, :d, None], -1.0),
             (rows, p, unit * ends[..., -2:-1]),
@@ -100,8 +101,14 @@ class Linearised:
             np.concatenate([a.ravel() for a in arrays])
             for arrays in zip(*(np.broadcast_arrays(*part) for part in parts))
         )
-        solve = splu(csc_array((np.r_[values, values], (np.r_[i, j], np.r_[j, i])))).solve
-        return lambda gaps, value: solve(np.r_[np.zeros(p + 1), gaps.ravel(), value / size]), unit
+        matrix = csc_array((np.r_[values, values], (np.r_[i, j], np.r_[j, i])))
+        factors = decompose(matrix, _PIVOT)
+
+        def solve(gaps: np.ndarray, value: float) -> np.ndarray:
+            b = np.r_[np.zeros(p + 1), gaps.ravel(), value / size]
+            return (x := factors.solve(b)) + factors.solve(b - matrix @ x)
+
+        return solve, unit
 
     def _solve(self, residual: float, value: float) -> tuple[Orbit, float]:
         (solve, unit), (count, d, _) = self._factors, self.transfers.shape
@@ -117,6 +124,11 @@ class Linearised:
 
     def newton(self) -> tuple[Orbit, float]:
         return self._solve(1.0, self._condition.value)
+
+    def size_of(self, change: Orbit, dp: float) -> float:
+        """In units of the swing. A change of p counts by what it does to the stages."""
+        effects = change.values / self.scales, change.steps, dp * self._responses[..., -2]
+        return max(np.abs(effect).max() for effect in effects)
 
     def tangent(self) -> tuple[Orbit, float]:
         """Along the family of cycles, as the left side of the condition rises by 1."""
@@ -145,25 +157,26 @@ class Solution:
     orbit: Orbit
     p: float
     states: np.ndarray
+    scales: np.ndarray
     exponents: np.ndarray  # the logarithms of the multipliers, largest first
     tangent: tuple[Orbit, float]
 
 
 def _newton(field: Field, orbit: Orbit, p: float, constraint: Constraint) -> tuple | None:
-    before = np.inf
+    earlier, before = np.inf, 1.0  # near a Hopf point the second step may be the longer one
     for _ in range(_MOST_STEPS):
         try:
             local = Linearised(field, orbit, p, constraint(orbit, p))
             change, dp = local.newton()
         except (np.linalg.LinAlgError, RuntimeError):  # a singular matrix
             return None
-        size = max(np.abs(change.values / local.scales).max(), np.abs(change.steps).max())
+        size = local.size_of(change, dp)
         orbit, p = orbit.moved(change), p + dp
         if size <= _CONVERGED or before / 4 < size <= _STAGNANT:
             return orbit, p, local
-        if not size < before:
+        if not size < max(earlier, before):
             return None
-        before = size
+        earlier, before = before, size
     return None
 
 
@@ -182,7 +195,7 @@ def solve(field: Field, orbit: Orbit, p: float, constraint: Constraint) -> Solut
             exponents = log_multipliers(local.transfers, orbit.velocities / local.scales)
             sound = local.is_smooth
             return (
-                Solution(field, orbit, p, local.states, exponents, local.tangent())
+                Solution(field, orbit, p, local.states, local.scales, exponents, local.tangent())
                 if sound
                 else None
             )

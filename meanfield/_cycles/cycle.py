@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 RTOL = 1e-10  # of the runs along a cycle
 SAVES = 1025
 _FIRST_MESHES = 8  # each finds the fronts of a run some ten times more sharply
+_QUICK = 16  # states; up to here collocation is worth its time for a mean or a picture
 NEUTRAL = 1e-7  # a multiplier whose logarithm is within this of 0 may lie on the unit circle
 
 
@@ -38,8 +39,8 @@ NEUTRAL = 1e-7  # a multiplier whose logarithm is within this of 0 may lie on th
 class Cycle(Shown, Differentiable):
     """A periodic orbit: its `period`, and one turn of it as the trajectory `orbit`.
 
-    `mf.sensitivity(cycle, "period")` has the derivatives of the period, and any metric's name in its
-    place those of that mean.
+    `mf.sensitivity(cycle, "period")` has the derivatives of the period, and a metric's name in
+    its place gives those of that mean.
     """
 
     period: float
@@ -60,11 +61,22 @@ class Cycle(Shown, Differentiable):
     def _solved(self) -> Solution:
         if self._solution is None:
             raise SolverError(
-                "Collocation did not converge on this cycle, so it has no multipliers or derivatives. "
-                "It may be one of a continuum, or the drift may jump along it.",
+                "Collocation did not converge on this cycle, so it has no multipliers or "
+                "derivatives. It may be one of a continuum, or the drift may jump along it.",
                 self,
             )
         return self._solution
+
+    @property
+    def _if_quick(self) -> Solution | None:
+        """Its mesh resolves sharp fronts, which the even times of a run may miss."""
+        return self._solution if self._given or Dynamics(self.model).size <= _QUICK else None
+
+    @cached_property
+    def _resolved(self) -> Trajectory:
+        """The orbit, at times that show its fronts."""
+        solution = None if self._given else self._if_quick
+        return cycle_of(solution, self.model).orbit if solution else self.orbit
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -80,10 +92,10 @@ class Cycle(Shown, Differentiable):
         return bool(self._solved.exponents[0].real < -NEUTRAL)
 
     @cached_property
-    def metrics(self) -> dict[str, np.ndarray]:
+    def metrics(self) -> dict[str, Any]:
         """The averages over time."""
         means = {name: np.mean(values[:-1], axis=0) for name, values in self.orbit.metrics.items()}
-        if means and Dynamics(self.model).size <= _MOST_STATES and (solution := self._solution):
+        if means and (solution := self._if_quick):
             values = _metrics_at(Dynamics(self.model), solution.states)
             means = {name: solution.orbit.mean(values[name]) for name in means}
         return Named(
@@ -99,8 +111,8 @@ class Cycle(Shown, Differentiable):
             raise ModelError(unknown("metric", metric, known))
         if np.any(np.abs(self._solved.exponents) <= NEUTRAL):
             raise SolverError(
-                "This cycle has a multiplier of 1: it is at a bifurcation or one of a continuum, and "
-                "has no derivative. Move the parameters a little."
+                "This cycle has a multiplier of 1: it is at a bifurcation or one of a continuum, "
+                "and has no derivative. Move the parameters a little."
             )
         name = "metric" if callable(metric) else metric
         measure = dynamics.trace(metric, "The metric") if callable(metric) else metric
@@ -109,7 +121,7 @@ class Cycle(Shown, Differentiable):
         for key, value in dynamics.params.items():
             slopes = [self._slope(Varied(key, i), measure) for i in np.ndindex(value.shape)]
             shape = np.shape(slopes)[1:]
-            values.append(np.moveaxis(slopes, 0, -1).reshape(*shape, *value.shape))
+            values.append(np.moveaxis(np.array(slopes), 0, -1).reshape(shape + value.shape))
         return Sensitivity.tree_unflatten((tuple(dynamics.params), (name, len(shape))), values)
 
     def _slope(self, varied: Varied, metric: Any) -> np.ndarray:
@@ -128,19 +140,21 @@ class Cycle(Shown, Differentiable):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw one turn against time."""
-        return self.orbit.plot(ax)
+        return self._resolved.plot(ax)
 
     def _table(self) -> Table:
-        values = list(entries(self.orbit._summary(), leading=1))[:12]
-        times = np.asarray(self.orbit.ts)
-        rows = [(name, v.min(), np.trapezoid(v, times) / times[-1], v.max()) for name, v in values]
+        turn = self._resolved
+        values, times = list(entries(turn._summary(), leading=1))[:12], np.asarray(turn.ts)
+        weights = (
+            np.r_[0, self._solved.orbit.weights.ravel()]
+            if self._if_quick
+            else np.gradient(times) * (times > 0)
+        )
+        rows = [(name, v.min(), np.average(v, weights=weights), v.max()) for name, v in values]
         note = "The flow does not come to rest, so no equilibrium describes its long run."
         note = f"Multipliers: {format_value(self.multipliers)}" if self._given else note
         title = f"Cycle of period {format_value(self.period, 8)}"
         return Table(title, rows, ("", "least", "mean", "most"), note)
-
-
-_MOST_STATES = 16  # up to here collocation is quick, and gives the means of a sharp cycle exactly
 
 
 @jit_briefly
@@ -149,7 +163,7 @@ def _metrics(dynamics: Dynamics, xs: Any) -> list:
 
 
 def _metrics_at(dynamics: Dynamics, xs: np.ndarray) -> Any:
-    values = in_chunks(lambda xs: _metrics(dynamics, xs), SAVES, xs)
+    values: list = in_chunks(lambda xs: _metrics(dynamics, xs), SAVES, xs)
     return Named(dict(zip(dynamics.metric_shapes, values)))
 
 
@@ -179,7 +193,9 @@ def _solution_along(turn: Trajectory, anchor: Any) -> Solution | None:
         run = integrate(model, times, turn.xs[0], RTOL, min(atol, RTOL / 100))
         values = field.coordinates(np.reshape(run.xs, (SAVES, -1))[-STAGES * count :])
         orbit = Orbit(steps, values.reshape(count, STAGES, -1))
-        needed = intervals_needed(steps, shortening(orbit.errors(field.scales(orbit)), TOLERANCE))
+        needed = intervals_needed(
+            steps, shortening(orbit.errors(field.scales_at(orbit, 0.0)), TOLERANCE)
+        )
         if needed.max() <= 2 * max(needed.mean(), 1):
             break
         steps = equidistributed(steps, needed, count)

@@ -17,11 +17,11 @@ from .._model.dynamics import Dynamics
 from .._model.varied import Varied
 from .._numerics.compiling import in_chunks, jit, jit_briefly, with_fixed
 from .._numerics.linear import matrix_of
-from .._numerics.tolerances import NEGLIGIBLE
 from .orbit import Orbit
 
 _CHUNK = 256  # points in one call
 _LEAST_SWING = 1e-6  # of an entry's size: one that swings less is measured against this
+_CANCELLED = 1e-3  # of the swing that an entry's terms would cause if they did not cancel
 _BALANCED = 0.5  # growth whose mean is under this share of its mean size is no dying out
 
 
@@ -124,12 +124,22 @@ class Field:
         entries = xs[..., list(self.chart.free)]
         return np.where(self.chart.logs, np.log(np.where(self.chart.logs, entries, 1.0)), entries)
 
-    def scales(self, orbit: Orbit) -> np.ndarray:
-        """Against which errors are measured: each coordinate's swing, and at most a factor of e."""
+    def scales(self, orbit: Orbit, slopes: np.ndarray) -> np.ndarray:
+        """Against which errors are measured: each coordinate's swing, and at most a factor of e.
+
+        One that stands still is given a share of what the others, by these slopes, could cause.
+        """
         ys, logs = orbit.points, self.chart.logs
         sizes = np.abs(ys).max(axis=0) + _LEAST_SWING * self.sizes[list(self.chart.free)]
-        scales = np.ptp(ys, axis=0) + _LEAST_SWING * np.where(logs, 1.0, sizes)
+        swings = np.ptp(ys, axis=0) + _LEAST_SWING * np.where(logs, 1.0, sizes)
+        coupling = orbit.mean(np.abs(slopes[..., :-1]))
+        scales = swings + _CANCELLED * coupling @ swings / (
+            coupling.diagonal() + 2 * np.pi / orbit.period
+        )
         return np.where(logs, np.minimum(scales, 1.0), scales)
+
+    def scales_at(self, orbit: Orbit, p: float) -> np.ndarray:
+        return self.scales(orbit, self(p, orbit.points)[1])
 
     def varying(self, varied: Varied | None, dynamics: Dynamics | None = None) -> "Field":
         """The same with p for this parameter, and with these other values."""
@@ -153,16 +163,16 @@ def field_around(dynamics: Dynamics, anchor: Any, xs: np.ndarray, weights: np.nd
     equation = equation_of(dynamics, anchor)
     limits.CYCLE.require(dynamics.size, "Follow it with mf.integrate.")
     free = np.flatnonzero(Linearisation(equation, xs[np.argmax(weights)]).free)
-    drifts, logs = in_chunks(lambda xs: _drifts(dynamics, xs), _CHUNK, xs)[0], []
-    for i in free:
-        absent = np.where(np.arange(xs.shape[1]) == i, 0.0, xs)
-        inflow = in_chunks(lambda xs: _drifts(dynamics, xs), _CHUNK, absent)[0][:, i]
-        growth = drifts[:, i] / xs[:, i]
-        lasts = (
-            abs(weights @ growth)
-            <= _BALANCED * (weights @ np.abs(growth))
-            + NEGLIGIBLE * np.abs(np.nan_to_num(drifts / xs, posinf=0, neginf=0)).max()
-        )
-        logs.append(xs[:, i].min() > 0 and not inflow.any() and lasts)
+
+    def drifts(xs: np.ndarray) -> np.ndarray:
+        return in_chunks(lambda xs: _drifts(dynamics, xs), _CHUNK, xs)[0]
+
+    # One that is dying out has a growth rate of one sign. At an equilibrium none is.
+    growth = drifts(xs) / xs
+    lasts = (np.abs(weights @ growth) <= _BALANCED * (weights @ np.abs(growth))) | (len(xs) == 1)
+    absent = (np.where(np.arange(xs.shape[1]) == i, 0.0, xs) for i in free)
+    logs = [
+        xs[:, i].min() > 0 and lasts[i] and not drifts(x)[:, i].any() for i, x in zip(free, absent)
+    ]
     chart = Chart(dynamics, anchor, tuple(free.tolist()), np.array(logs), _marks(dynamics, None))
     return Field(chart, *map(np.asarray, (equation.lower, equation.upper, equation.scale)))

@@ -1,35 +1,53 @@
 """Floquet multipliers, from the matrices that carry a perturbation across each interval."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._numerics.tolerances import NEGLIGIBLE, TINY
 
-_MOST_FACTORS, _MOST_ROWS = 8, 96  # of the cyclic matrix
-_TILT = 1e-3  # of the sector in which roots are picked, so that a negative multiplier has just one
+_SWEEPS = 3  # round the cycle: they part any two multipliers whose ratio is under about 1e-4
 
 
 def log_multipliers(transfers: np.ndarray, velocities: np.ndarray) -> np.ndarray:
     """Their logarithms, largest first, without the multiplier 1 along the flow.
 
-    The product of all the matrices would lose its small eigenvalues. So it is left in K factors,
-    whose cyclic block matrix has the K-th roots of the multipliers as its eigenvalues.
+    The product of the matrices would lose its small eigenvalues. So orthogonal iteration first
+    makes each factor triangular, and only multipliers of like size share a product.
     """
     across = np.linalg.qr(velocities[..., None], "complete")[0][..., 1:]
-    factors, d = across.mT @ transfers @ np.roll(across, 1, axis=0), across.shape[-1]
-    most, growth = np.clip(_MOST_ROWS // d, 1, _MOST_FACTORS) if d > 1 else 1, 0.0
-    while True:
+    factors = across.mT @ transfers @ np.roll(across, 1, axis=0)
+    turn, factors = _triangular(factors)
+    cuts = [k for k in range(len(turn) + 1) if np.all(np.abs(turn[k:, :k]) < NEGLIGIBLE)]
+    blocks = (slice(*ends) for ends in pairwise(cuts))
+    logs = np.concatenate(
+        [_of_product(np.vstack([factors[:, b, b], [turn[b, b]]])) for b in blocks]
+    )
+    return -np.sort(-logs)
+
+
+def _triangular(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthogonal matrix and triangular ones, whose product is similar to that of `factors`."""
+    from scipy.linalg.lapack import dgeqrf, dorgqr
+
+    first = basis = np.eye(factors.shape[1])
+    packed = factors.copy()
+    for _ in range(_SWEEPS * (len(basis) > 1)):
+        first = basis
+        for k, factor in enumerate(factors):
+            packed[k], reflectors, *_ = dgeqrf(factor @ basis)
+            basis = dorgqr(packed[k], reflectors)[0]
+    return first.T @ basis, np.triu(packed)
+
+
+def _of_product(factors: np.ndarray) -> np.ndarray:
+    """The logarithms of the eigenvalues of a product, which itself might overflow."""
+    growth = 0.0
+    while (count := len(factors)) > 1:
         norms = np.abs(factors).max(axis=(1, 2), keepdims=True) + TINY
         factors, growth = factors / norms, growth + np.log(norms).sum()
-        if (count := len(factors)) <= most:
-            break
         factors = np.concatenate([factors[1::2] @ factors[:-1:2], factors[count - count % 2 :]])
-    cyclic = np.zeros((count, d, count, d))
-    cyclic[(np.arange(count) + 1) % count, :, np.arange(count)] = factors
-    roots = np.linalg.eigvals(cyclic.reshape(count * d, -1)).astype(complex)
-    roots = roots[np.argsort(np.abs(np.angle(roots) - _TILT / count))[:d]]
-    angles = np.angle(np.exp(1j * count * np.angle(roots)))
-    angles = np.where(np.abs(np.sin(angles)) < NEGLIGIBLE, np.pi * (np.cos(angles) < 0), angles)
-    return -np.sort(-(growth + count * np.log(np.abs(roots) + TINY) + 1j * angles))
+    return growth + np.log(np.linalg.eigvals(factors[0]) + 0j + TINY)
 
 
 def multipliers(logs: np.ndarray) -> np.ndarray:

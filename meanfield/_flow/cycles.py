@@ -13,6 +13,8 @@ from .._trajectories.trajectory import Trajectory
 # As shares of the amplitude: how near an orbit must close, and the least that it can have of the
 # state's size. The errors of the runs are a thousand times smaller.
 _CLOSES, _LEAST_AMPLITUDE = 1e-7, 1e-6
+# Steps of the solver. The fewest come first, lest a short period be aliased away.
+_LOOK_AHEAD = np.array([500, 8000, 128_000])
 _SAME_PERIOD = 1e-5
 _BRACKET = 0.6  # of the spacing of the returns' times: a little over half, so that none is missed
 _SHRUNK = 0.1  # an orbit under this share of the size that the run showed is a spiral's end
@@ -50,10 +52,7 @@ def find_cycle(run: Trajectory) -> Cycle | None:
         )
         return [duration * (i + 0.5) / (len(times) - 1) for i in np.flatnonzero(passing)]
 
-    # Look ahead for about a hundred steps' worth of turns at least, so that none is aliased away.
-    for duration in times[-1] * np.unique(
-        [min(1.0, 500 / int(run.steps)), min(1.0, 8000 / int(run.steps))]
-    ):
+    for duration in times[-1] * np.unique(np.minimum(1.0, _LOOK_AHEAD / int(run.steps))):
         for period in returns(duration)[:8]:
             if (
                 found := _closed(flow, start, period, duration / len(times), normal, size)

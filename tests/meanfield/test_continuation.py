@@ -136,6 +136,9 @@ def test_fold_curves_meet_in_a_cusp():
     ((a, b),) = (curve.T for curve in region.curves)
     assert 27 * a**2 == pytest.approx(4 * b**3, abs=1e-9)
     assert region.cusps == pytest.approx(np.zeros((1, 2)), abs=1e-8)
+    shaded = [patch.get_path() for patch in region.plot().patches]
+    for a, b in [(0.01, 1), (0.9, 1.9), (-0.3, 1), (0.5, 1), (0, -0.5)]:
+        assert any(path.contains_point((a, b)) for path in shaded) == (27 * a**2 < 4 * b**3)
 
 
 @pytest.mark.parametrize(
