@@ -46,6 +46,9 @@ class LocalChoice(Queues):
         self._read(load, levels)
         self.degree = whole(degree, "degree")
 
+    def _policy(self) -> str:
+        return "local choice" + (" on a ring" if self.degree == 2 else f", degree {self.degree}")
+
     def initial_state(self) -> Array:
         """Every queue empty."""
         return jnp.asarray(np.eye(1, len(packing(self.cutoff)[0]))[0])

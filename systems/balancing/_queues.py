@@ -1,5 +1,6 @@
 """What the two balancing models share: one load, and the law of a queue's length."""
 
+import abc
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
@@ -27,6 +28,10 @@ class Queues(mf.Unbounded):
         self.load = number(load, "load")
         self.levels = None if levels is None else whole(levels, "levels", 2)
 
+    @abc.abstractmethod
+    def _policy(self) -> str:
+        """Its name in a legend."""
+
     @property
     def space(self) -> mf.Simplex:
         return mf.Simplex()
@@ -36,7 +41,8 @@ class Queues(mf.Unbounded):
         tail = np.cumsum(np.asarray(mf.equilibrium(self).metrics["queue_length"])[::-1])[::-1]
         ax = axes(ax)
         shown = tail[: np.sum(tail >= down_to) + 1]
-        ax.semilogy(shown, "o-" if len(shown) < 60 else "-", markersize=3, label=repr(self))
+        label = f"{self._policy()}, load {self.load:.3g}"
+        ax.semilogy(shown, "o-" if len(shown) < 60 else "-", markersize=3, label=label)
         ax.set(xlabel="m", ylabel="P(queue ≥ m)", ylim=(down_to, 2))
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         ax.legend(fontsize="small")

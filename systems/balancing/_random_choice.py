@@ -35,6 +35,9 @@ class RandomChoice(Queues):
         self._read(load, levels)
         self.choices = whole(choices, "choices")
 
+    def _policy(self) -> str:
+        return "no choice" if self.choices == 1 else f"{self.choices} random choices"
+
     def initial_state(self) -> Array:
         """Every queue empty."""
         return jnp.asarray(np.eye(1, self.cutoff)[0])
