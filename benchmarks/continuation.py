@@ -1,8 +1,6 @@
 """The loss network's two folds, from its drift alone, beside JaxCont."""
 
 import importlib.util
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +9,7 @@ import numpy as np
 import meanfield as mf
 from systems import LossNetwork
 
-from .measure import Timing, report
+from .measure import repeated, report
 
 _NETWORK = LossNetwork([0.68, 9], 1, 0, [1, 20], 20)
 _SPAN = 0.005, 2.0
@@ -23,23 +21,14 @@ def _drift(u: Any, small: Any, large: Any) -> Any:
     return _NETWORK.replace(arrival=[small, large]).drift(jnp.append(1 - u.sum(), u))[1:]
 
 
-def _timed(folds: Callable[[float], list[float]]) -> Timing:
-    times, results = [], []
-    for large in _LARGE:
-        start = time.perf_counter()
-        results.append(sorted(folds(large)))
-        times.append(time.perf_counter() - start)
-    return Timing(times[0], float(np.median(times[1:])), np.array(results))
-
-
 def run() -> None:
     model = mf.ode(lambda u, p: _drift(u, p.small, p.large), np.zeros(21), {"small": 1, "large": 9})
 
     def ours(large: float) -> list[float]:
         diagram = mf.continuation(model.replace(large=large), "small", _SPAN)
-        return [point.parameter for point in diagram.points]
+        return sorted(point.parameter for point in diagram.points)
 
-    name, timing = "continuation: loss network, plain ode", _timed(ours)
+    name, timing = "continuation: loss network, plain ode", repeated(ours, _LARGE)
     if importlib.util.find_spec("jaxcont") is None:
         return report(name, timing, note="install the benchmark extra to compare with JaxCont")
     import jaxcont as jc
@@ -50,8 +39,8 @@ def run() -> None:
     def theirs(large: float) -> list[float]:
         problem = jc.bif_problem(_drift, u0=starts[large], p0=_SPAN[0], args=jnp.array(large))
         result = jc.continuation(problem, p_span=_SPAN, settings=settings, events=[jc.Fold()])
-        return [float(event.p) for event in result.events]
+        return sorted(float(event.p) for event in result.events)
 
-    rival = _timed(theirs)
+    rival = repeated(theirs, _LARGE)
     gap = np.abs(rival.result - timing.result).max()
     report(name, timing, "JaxCont", rival.warm, f"its first {rival.first:.1f} s, gap {gap:.0e}")

@@ -3,10 +3,11 @@
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Timing(NamedTuple):
@@ -23,6 +24,16 @@ def timed(call: Callable[[], Any], seconds: float = 1.0) -> Timing:
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
     return Timing(times[0], min(times[1:]), result)
+
+
+def repeated(call: Callable[[float], Any], values: Sequence[float]) -> Timing:
+    """The time of a call at the first value, the median of those at the others, and all results."""
+    times, results = [], []
+    for value in values:
+        start = time.perf_counter()
+        results.append(call(value))
+        times.append(time.perf_counter() - start)
+    return Timing(times[0], float(np.median(times[1:])), np.array(results))
 
 
 def peak_memory() -> float:
