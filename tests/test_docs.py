@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from pages import with_fresh_output
 
 import meanfield
 import systems
@@ -16,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page_has_working_examples_and_links(page):
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {"__name__": "__main__"})
+    assert with_fresh_output(page) == text
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
 

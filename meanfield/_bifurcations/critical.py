@@ -1,6 +1,7 @@
 """The equations that hold at a bifurcation, and the normal form of a Hopf point."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from .._model.varied import Varied
 from .._numerics.arrays import uniform
 from .._numerics.compiling import jit
 from .._numerics.tolerances import NEGLIGIBLE
+
+_NUDGE = 1 / 16  # as a share of a size: far enough to be off any special point, and still nearby
 
 
 class Critical(Model):
@@ -66,26 +69,19 @@ class Critical(Model):
         free = np.full(self.start.size - lower.size - 1, np.inf)
         return Box(np.r_[lower, -free, self.ends[0]], np.r_[upper, free, self.ends[1]])
 
-    def _equation(self, p: Array) -> tuple[Equation, Echelon]:
+    def _residual_at(self, p: Array) -> tuple[Callable[[Array], Array], Echelon]:
         equation = Equation(self._form(p), laws=self.laws)
-        return equation, equation.laws.echelon(self._parts(self.start)[0])
-
-    def _residual(self, x: Array, p: Array) -> Array:
-        equation, laws = self._equation(p)
-        return equation.residual(x, equation.drift(x), laws)
+        laws = equation.laws.echelon(self._parts(self.start)[0])
+        return lambda x: equation.residual(x, equation.drift(x), laws), laws
 
     def drift(self, z: Array) -> Array:
         x, *vectors = self._parts(z)
         norms = [sum(v @ v for v in vectors) - 1]
         if self.kind == "branch":
-            value, back = jax.vjp(self._residual, x, z[-1])
+            value, back = jax.vjp(lambda x, p: self._residual_at(p)[0](x), x, z[-1])
             in_state, in_parameter = back(vectors[0])
             return jnp.hstack([value + z[-2] * vectors[0], in_state, in_parameter, *norms])
-        equation, laws = self._equation(z[-1])
-
-        def residual(x: Array) -> Array:
-            return equation.residual(x, equation.drift(x), laws)
-
+        residual, laws = self._residual_at(z[-1])
         images = [linearised(residual, x)(v) for v in vectors]
         if self.hopf:
             (real, imaginary), turn = vectors, z[-2] * ~laws.dependent
@@ -107,7 +103,7 @@ def critical_system(
     start = np.concatenate([local.x, *parts, [float(varied.get(eq.model))]])
     dynamics = Dynamics(eq.model)
     params = {
-        k: v * (1 + uniform(v.shape, i) / 16)
+        k: v * (1 + _NUDGE * uniform(v.shape, i))
         for i, (k, v) in enumerate(dict.items(dynamics.params))
     }
     other = (equation_of if hopf else reduced_equation)(dynamics.with_params(params), None)
@@ -125,7 +121,7 @@ def unfolding(system: Critical) -> list[str]:
 
     equation = reduced_equation(dynamics, None)
     terms = (
-        fastest_rate(equation, x + equation.scale / 16)
+        fastest_rate(equation, x + _NUDGE * equation.scale)
         * equation.scale
         @ abs(system._parts(system.start)[1])
     )

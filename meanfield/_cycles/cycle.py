@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._display.tables import Shown, Table, entries, format_value
-from .._equilibria.sensitivity import Differentiable, Sensitivity
+from .._equilibria.sensitivity import Differentiable, Sensitivity, by_parameter, if_finite
 from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
@@ -122,7 +122,8 @@ class Cycle(Shown, Differentiable):
             slopes = [self._slope(Varied(key, i), measure) for i in np.ndindex(value.shape)]
             shape = np.shape(slopes)[1:]
             values.append(np.moveaxis(np.array(slopes), 0, -1).reshape(shape + value.shape))
-        return Sensitivity.tree_unflatten((tuple(dynamics.params), (name, len(shape))), values)
+        why = "the drift or the metric is not differentiable along this cycle"
+        return if_finite(by_parameter(dynamics.params, values, name, len(shape)), why)
 
     def _slope(self, varied: Varied, metric: Any) -> np.ndarray:
         """Of a mean or, for None, of the period."""

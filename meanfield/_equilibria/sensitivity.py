@@ -70,6 +70,22 @@ class Sensitivity(Shown, Named):
         return result
 
 
+def by_parameter(params: Any, values: Any, metric: str, ndim: int) -> Sensitivity:
+    """From the Jacobians of a metric with `ndim` axes, in the order of `params`."""
+    return Sensitivity.tree_unflatten((tuple(params), (metric, ndim)), values)
+
+
+def if_finite(slopes: Sensitivity, why: str) -> Sensitivity:
+    """`why` is the likely cause of a derivative that is not."""
+    for name, value in slopes.items():
+        if not np.isfinite(value).all():
+            raise SolverError(
+                f"The derivative in {name!r} is not finite: {why}. `partial` has the others.",
+                slopes,
+            )
+    return slopes
+
+
 class Differentiable(abc.ABC):
     """A result of a later layer that `sensitivity` takes too."""
 
@@ -111,15 +127,8 @@ def sensitivity(
             "The Jacobian is singular at this equilibrium: it is at a bifurcation or on a "
             "continuum, and has no derivative. Move the parameters a little."
         )
-    result = jacobians(eq, metric)
-    for name, value in result.items():
-        if not np.isfinite(value).all():
-            raise SolverError(
-                f"The derivative in {name!r} is not finite: the equilibrium jumps with it, or "
-                f"the drift or the metric is not differentiable here. `partial` has the others.",
-                result,
-            )
-    return result
+    why = "the equilibrium jumps with it, or the drift or the metric is not differentiable here"
+    return if_finite(jacobians(eq, metric), why)
 
 
 @jit
@@ -148,7 +157,7 @@ def jacobians(eq: Equilibrium, metric: Any) -> Sensitivity:
     if inputs and eq.model.reduction() is None:
         values = [v + jnp.where(bad, jnp.nan, 0.0) for v, bad in zip(values, _breaks_a_law(eq))]
     name = "metric" if callable(metric) else metric
-    return Sensitivity.tree_unflatten((tuple(params), (name, value.ndim)), values)
+    return by_parameter(params, values, name, value.ndim)
 
 
 def _breaks_a_law(eq: Equilibrium) -> list[Array]:

@@ -11,8 +11,8 @@ import numpy as np
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._equilibria.point import Equilibrium
-from .._equilibria.sensitivity import Sensitivity, jacobians
-from .._errors import ModelError, SolverError
+from .._equilibria.sensitivity import Sensitivity, by_parameter, if_finite, jacobians
+from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats
 from .._plots.portrait import phase_portrait
@@ -78,15 +78,7 @@ class Escape(Shown):
         Raises:
             SolverError: if one is infinite, as in a rate of 0 that would undo an extinction.
         """
-        slopes = self._slopes()
-        for name, value in slopes.items():
-            if not np.isfinite(value).all():
-                raise SolverError(
-                    f"The action has no finite derivative in {name!r}: that decides which jumps "
-                    f"are possible. `partial` has the others.",
-                    slopes,
-                )
-        return slopes
+        return if_finite(self._slopes(), "it decides which jumps are possible")
 
     def _slopes(self) -> Sensitivity:
         params = self.start.model.params
@@ -97,7 +89,7 @@ class Escape(Shown):
             size = np.abs(new) + self._paths[-1].action / np.where(p == 0, 1.0, np.abs(p))
             settled = np.abs(new - old) <= _SETTLED * size
             values.append(np.where(settled, extrapolated(old, new), np.nan))
-        return Sensitivity.tree_unflatten((tuple(params), ("action", 0)), values)
+        return by_parameter(params, values, "action", 0)
 
     def _columns(self) -> dict[str, np.ndarray]:
         """Along the path: each entry of the metrics or, for a model that has none, of the state."""

@@ -24,7 +24,7 @@ def ratio(part: Array, whole: Array, otherwise: Any) -> Array:
     return otherwise + (part - otherwise * whole) * (whole / (whole**2 + _ABSENT**2))
 
 
-class Census(NamedTuple):
+class Snapshot(NamedTuple):
     """A real network, node by node."""
 
     states: Array  # rows of the identity
@@ -55,7 +55,7 @@ class Closure(abc.ABC):
     def by_degree(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def observe(self, census: Census) -> Array: ...
+    def observe(self, snapshot: Snapshot) -> Array: ...
 
     @abc.abstractmethod
     def names(self) -> list[str]: ...
@@ -138,8 +138,8 @@ class ByDegree(_Rows):
     def by_degree(self, x: Array) -> Array:
         return x
 
-    def observe(self, census: Census) -> Array:
-        return self._mean_by_degree(census.states, census.kinds)
+    def observe(self, snapshot: Snapshot) -> Array:
+        return self._mean_by_degree(snapshot.states, snapshot.kinds)
 
 
 class ByNode(_Rows):
@@ -168,8 +168,8 @@ class ByNode(_Rows):
         sources, targets = self._edges.sources.value, self._edges.targets.value
         return x[targets].T @ x[sources] / max(sources.size, 1)
 
-    def observe(self, census: Census) -> Array:
-        return census.states
+    def observe(self, snapshot: Snapshot) -> Array:
+        return snapshot.states
 
     def telling_counts(self, rule: Rule) -> tuple[np.ndarray, Any]:
         return independent.telling_counts(rule, self._edges, len(self.states))

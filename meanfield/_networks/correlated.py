@@ -15,7 +15,7 @@ from .._model.params import Params
 from .._model.spaces import Box
 from .._numerics.arrays import Constant, take
 from .._numerics.tolerances import NEGLIGIBLE
-from .closures import Census, Closure, ratio
+from .closures import Closure, Snapshot, ratio
 from .multinomial import Compositions, compositions, count_compositions, mean_rate
 from .rules import Rule
 
@@ -115,9 +115,11 @@ class Pairs(_Flows):
             flows.append(2 * attached * (self._beside_each(rule, params, around) @ degrees))
         return self._jumps.combine(jnp.concatenate(flows))
 
-    def observe(self, census: Census) -> Array:
-        edges = census.states.T @ census.counts
-        return self._pack(self._mean_by_degree(census.states, census.kinds), edges / edges.sum())
+    def observe(self, snapshot: Snapshot) -> Array:
+        edges = snapshot.states.T @ snapshot.counts
+        return self._pack(
+            self._mean_by_degree(snapshot.states, snapshot.kinds), edges / edges.sum()
+        )
 
     def names(self) -> list[str]:
         nodes = [f"{state}[{k}]" for k in self.graph.degrees for state in self.states]
@@ -205,12 +207,12 @@ class Neighbourhoods(_Flows):
             flows += [own, (beside[:, None] * x[:, has] * counts[has, rule.source]).ravel()]
         return self._jumps.combine(jnp.concatenate(flows))
 
-    def observe(self, census: Census) -> Array:
-        places = self._place(census.counts.astype(int), census.kinds)
-        seen = ops.segment_sum(census.states, places, len(self._table.owners)).T
-        sizes = jnp.bincount(census.kinds, length=len(self.graph.degrees))[self._table.owners]
+    def observe(self, snapshot: Snapshot) -> Array:
+        places = self._place(snapshot.counts.astype(int), snapshot.kinds)
+        seen = ops.segment_sum(snapshot.states, places, len(self._table.owners)).T
+        sizes = jnp.bincount(snapshot.kinds, length=len(self.graph.degrees))[self._table.owners]
         return ratio(
-            seen, sizes, self.start(census.states.mean(axis=0)).reshape(seen.shape)
+            seen, sizes, self.start(snapshot.states.mean(axis=0)).reshape(seen.shape)
         ).ravel()
 
     def names(self) -> list[str]:

@@ -12,7 +12,7 @@ from .._model.process import Process
 from .._numerics.arrays import row, with_row
 from .._numerics.compiling import jit
 from .._numerics.urn import search
-from .closures import ByNode, Census
+from .closures import ByNode, Snapshot
 from .graphs import configuration_model, degree_sequence, exactly_summable
 
 _BRANCHES = 8  # of the tree of partial sums: the children of an entry fill one line of the cache
@@ -111,15 +111,15 @@ class Nodes(Process):
                 value = value[0] + value[1]
         return with_row(tree, tree.size - 1, value)
 
-    def _census(self, state: _State) -> Census:
+    def _snapshot(self, state: _State) -> Snapshot:
         states = state.nodes[:, -1:] == np.arange(state.nodes.shape[1] - 2)
-        return Census(1.0 * states, state.nodes[:, :-2], state.kinds)
+        return Snapshot(1.0 * states, state.nodes[:, :-2], state.kinds)
 
     def observe(self, state: _State) -> Array:
-        return self.model._closure.observe(self._census(state))
+        return self.model._closure.observe(self._snapshot(state))
 
     def measure(self, state: _State) -> dict[str, Array]:
-        return dict(zip(self.model.states, self._census(state).states.mean(axis=0)))
+        return dict(zip(self.model.states, self._snapshot(state).states.mean(axis=0)))
 
     def _scheduled(self) -> Process:
         return _ScheduledNodes(self.model, self.n)

@@ -97,7 +97,7 @@ def test_jumps_of_two_sizes_give_the_exponent_only():
     assert abs(way.action - 2 * (1 - np.log(2))) < way.error
     with pytest.warns(UserWarning, match="only the exponent"):
         assert way.mean_time(10) == pytest.approx(np.exp(10 * way.action))
-    with pytest.raises(mf.SolverError, match="no finite derivative in 'inflow'"):
+    with pytest.raises(mf.SolverError, match="derivative in 'inflow' is not finite"):
         way.sensitivity()
 
 
