@@ -73,5 +73,7 @@ def pytest_collection_modifyitems(items):
         "test_nonsmooth",
         "test_units",
         "test_network",
+        "test_escape",
+        "test_cycles",
     )
     items.sort(key=lambda item: item.path.stem not in long)

@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import nbclient
@@ -28,7 +29,8 @@ def test_notebook_runs(path, monkeypatch, tmp_path):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
+    collect = f"--IPKernelApp.exec_lines=__import__('gc').set_threshold{gc.get_threshold()}"
     nbclient.NotebookClient(
-        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}, extra_arguments=[collect]
     ).execute()
     assert pictures(notebook) == stored

@@ -64,9 +64,8 @@ class CycleCurve(Curve):
         amplitude = np.sqrt(orbit.mean(((orbit.points - means) / self._scales) ** 2).sum())
         return np.r_[means, amplitude, orbit.period, p]
 
-    def _condition(self, orbit: Orbit, p: float, held: int, value: float) -> Condition:
-        """That the feature `held` take this value."""
-        u = self.features(orbit, p)
+    def _condition(self, orbit: Orbit, u: np.ndarray, held: int, value: float) -> Condition:
+        """That the feature `held`, of this orbit's features `u`, take this value."""
         held, offsets = held - u.size if held >= 0 else held, orbit.values - u[:AMPLITUDE]
         if held >= PERIOD:
             gradient = Orbit(orbit.steps * (held == PERIOD), 0 * offsets)
@@ -84,14 +83,17 @@ class CycleCurve(Curve):
         self, orbit: Orbit, p: float, held: int, value: float, sign: float
     ) -> CycleNode | None:
         """The cycle near `orbit` whose feature `held` has this value, and moves with this sign."""
-        solution = solve(self.field, orbit, p, lambda o, p: self._condition(o, p, held, value))
-        if solution is None:
+
+        def holding(orbit: Orbit, p: float) -> Condition:
+            return self._condition(orbit, self.features(orbit, p), held, value)
+
+        if (solution := solve(self.field, orbit, p, holding)) is None:
             return None
         u, (change, dp) = self.features(solution.orbit, solution.p), solution.tangent
         if u[AMPLITUDE] < _COLLAPSED * self.features(orbit, p)[AMPLITUDE]:
             return None
         u[held] = value
-        conditions = (self._condition(solution.orbit, p, k, 0.0) for k in range(u.size))
+        conditions = (self._condition(solution.orbit, u, k, 0.0) for k in range(u.size))
         rates = np.array(
             [
                 g.steps @ change.steps + np.sum(g.values * change.values) + c * dp

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._cycles.collocation import Solution
 from .._cycles.cycle import NEUTRAL, Cycle
 from .._cycles.field import Field, field_around
-from .._cycles.orbit import Orbit, stage_times
+from .._cycles.orbit import STAGES, Orbit, stage_times
 from .._errors import ModelError, SolverError
 from .._flow.attractors import attractor
 from .._model.dynamics import Dynamics
@@ -88,21 +89,23 @@ class CycleSurvey:
                     f"The flow's cycle at {p:.6g} could not be followed: it may be one of a "
                     f"continuum, or the drift may jump along it."
                 )
-            else:
+            elif not self._is_known(found._solution, p):
                 self._from_orbit(found._solution.field, found._solution.orbit, p)
 
     def _from_orbit(self, field: Field, orbit: Orbit, p: float) -> None:
         curve = CycleCurve(field, self.varied, self.low, self.high, orbit, p)
         if (node := curve.node(orbit, p, -1, p, 1)) is None:
             return self.notes.append(f"The cycle at {p:.6g} could not be followed.")
-        steps, states = node.solution.orbit.steps, node.solution.states
-        for other, track in self.tracks:
-            values = other.field.coordinates(states).reshape(
-                len(steps), -1, len(other.field.chart.free)
-            )
-            if holds(other, track, other.features(Orbit(steps, values), p)):
-                return
-        self._follow(curve, node, None)
+        if not self._is_known(node.solution, p):
+            self._follow(curve, node, None)
+
+    def _is_known(self, cycle: Solution, p: float) -> bool:
+        def features(curve: CycleCurve) -> np.ndarray:
+            values = curve.field.coordinates(cycle.states).reshape(len(steps), STAGES, -1)
+            return curve.features(Orbit(steps, values), p)
+
+        steps = cycle.orbit.steps
+        return any(holds(curve, track, features(curve)) for curve, track in self.tracks)
 
     def _follow(self, curve: CycleCurve, seed: CycleNode, hopf: Bifurcation | None) -> None:
         track = trace(curve, seed, cycle_bifurcations, _at_hopf(hopf) if hopf else None)

@@ -52,7 +52,7 @@ class Orbit:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The average over time of something that is given at the `points`."""
-        return np.tensordot(self.weights.ravel(), values, 1)
+        return (self.weights.ravel() @ values.reshape(len(values), -1)).reshape(values.shape[1:])
 
     @cached_property
     def _coefficients(self) -> np.ndarray:
