@@ -1,6 +1,7 @@
 """`continuation`: the bifurcation diagram in one parameter."""
 
 import dataclasses
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -73,7 +74,9 @@ class Diagram(Shown):
         groups: dict[str, Any] = {"branch": self.branches, "cycles": self.cycles}
         for name, branches in groups.items():
             for i, branch in enumerate(branches):
-                span = f"{branch.parameter[0]:.6g} to {branch.parameter[-1]:.6g}"
+                values = branch.parameter
+                marks = sorted({0, values.argmin(), values.argmax(), len(values) - 1})
+                span = " to ".join(text for text, _ in groupby(f"{values[k]:.6g}" for k in marks))
                 rows.append((f"{name} {i}", span, "; ".join(dict.fromkeys(branch.ends))))
         low, high = self._range
         title = f"Equilibria of {self.model} as {self._varied} goes from {low:g} to {high:g}"

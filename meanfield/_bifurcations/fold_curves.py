@@ -1,7 +1,9 @@
 """The folds of a model as curves in two parameters."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,18 +11,18 @@ import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from
-from .._equilibria.equilibria import equilibria
-from .._equilibria.point import Equilibrium, kind_of
+from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.varied import Varied, at_point, read_varied
+from .._model.varied import Varied, read_varied
 from .arc import Arc, Node
-from .corrector import Corrected
+from .corrector import Corrected, at
 from .critical import critical_system
 from .curve import EDGE, RANGE_END, Curve, ImplicitCurve, is_at
 from .points import Event, close_in, verified, zero_on
 from .regions import regions
+from .seeds import find_tracks
 from .tracer import Track, holds, trace
 
 if TYPE_CHECKING:
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _AT_REST = 1e-3  # a velocity under this share of that a step away counts as zero
+_SAME_POINT = 1e-6  # each branch through a branch point places it a little differently
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,22 +44,11 @@ class FoldCurves(Shown):
     curves: tuple[np.ndarray, ...]
     cusps: np.ndarray
     ends: tuple[tuple[str, str], ...]
-    _plane: tuple = ()  # the model, the two parameters and their ranges
+    _plane: tuple = ()  # the ranges of the two parameters, and the sections of the shaded region
 
     @cached_property
     def _multistable(self) -> list[np.ndarray]:
-        if not self._plane:
-            return []
-        model, axes, ranges = self._plane
-
-        def test(*values: float) -> bool:
-            try:
-                found = equilibria(at_point(model, axes, values))
-            except (SolverError, ModelError):
-                return False
-            return sum(kind_of(eq) == "stable" for eq in found) > 1
-
-        return list(regions(self.curves, ranges[0], ranges[1], test))
+        return list(regions(self.curves, *self._plane)) if self._plane else []
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each curve."""
@@ -122,6 +114,34 @@ class _FoldCurve(ImplicitCurve):
         return -np.ones(1)  # the extended system's own mean nothing
 
 
+def _stable_steps(track: Track) -> Iterator[tuple[Node, Node]]:
+    """A step from a bifurcation is judged by its other end."""
+    points = {event.node for event in track.events}
+    for step in pairwise(track.nodes):
+        if {node.unstable for node in step if node not in points} == {0}:
+            yield step
+
+
+def _multistable_at(
+    model: Model, first: Varied, ends: tuple[float, float], second: Varied, value: float
+) -> np.ndarray:
+    """Where several stable states begin and end, along the first parameter.
+
+    That need not be at a fold: a state also loses its stability at a branch point or a Hopf point.
+    """
+    try:
+        tracks = find_tracks(at(Dynamics(model), second, value), first, *ends)[1]
+    except (SolverError, ModelError):
+        return np.zeros(0)
+    steps = [sorted([a.p, b.p]) for track in tracks for a, b in _stable_steps(track)]
+    starts, stops = np.reshape(steps, (-1, 2)).T
+    values = np.unique(steps)
+    values = values[np.diff(values, prepend=-np.inf) > _SAME_POINT * np.abs(values)]
+    middles = (values[1:, None] + values[:-1, None]) / 2
+    several = np.sum((starts < middles) & (middles < stops), axis=1) > 1
+    return values[np.diff(several, prepend=False, append=False)[: values.size]]
+
+
 def fold_curves(
     model: Model,
     folds: list[Equilibrium],
@@ -171,5 +191,5 @@ def fold_curves(
         tuple(np.array([node.u[-2:] for node in track.nodes]) for track in tracks),
         np.reshape([node.u[-2:] for track in tracks for _, node in track.events], (-1, 2)),
         tuple((why(t.nodes[0], t.ends[0]), why(t.nodes[-1], t.ends[1])) for t in tracks),
-        (model, (first, second), (ends, (low, high))),
+        (ends, (low, high), partial(_multistable_at, model, first, ends, second)),
     )

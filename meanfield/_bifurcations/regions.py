@@ -1,29 +1,32 @@
-"""The cells into which curves cut a rectangle, and the parts of them where a test holds."""
+"""A region of the plane as polygons, from its sections and from curves that bound it in part."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise, product
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
-_COARSE, _FINE = 2, 6  # samples along each side of a cell; and where those disagree
-_LEAST_ROWS = 24
+_ROWS = 65  # the least in a slab, at which a section may be taken
+_VISIBLE = 2e-3  # a share of the picture's width
+_ON_CURVE = 1e-2  # of that width too: the curves are polygons, and miss an exact point by less
+
+Section = Callable[[float], np.ndarray]  # at a height y, the rising ends of the region's intervals
 
 
 def regions(
-    curves: Sequence[np.ndarray], xs: tuple, ys: tuple, test: Callable[[float, float], bool]
+    curves: Sequence[np.ndarray], xs: tuple, ys: tuple, section: Section
 ) -> Iterator[np.ndarray]:
-    """Polygons that cover the points of the rectangle that pass the test.
-
-    The test should change mostly on the curves. Any other edge is drawn roughly.
-    """
-    for cell in _cells(curves, xs, ys):
-        for count in (_COARSE, _FINE):
-            parts = [_part(cell, i, j, count) for i, j in product(range(count), repeat=2)]
-            passed = [test(*_middle(part)) for part in parts]
-            if len(set(passed)) == 1:
-                break
-        for y, left, right in [cell] if all(passed) else (p for p, ok in zip(parts, passed) if ok):
-            yield np.column_stack([np.r_[left, right[::-1]], np.r_[y, y[::-1]]])
+    """Polygons that cover the region, within the rectangle `xs` × `ys`."""
+    pieces = [piece for curve in curves for piece in _monotone(curve)]
+    levels = np.unique(np.concatenate([ys, *(piece[:, 1] for piece in pieces)]))
+    for low, high in pairwise(np.unique([*ys, *(y for p in pieces for y in p[[0, -1], 1])])):
+        if high - low <= _VISIBLE**2 * (abs(low) + abs(high)):
+            continue
+        within = levels[(low <= levels) & (levels <= high)]
+        y = np.union1d(within, np.linspace(low, high, _ROWS))
+        crossing = [piece for piece in pieces if piece[0, 1] <= low and high <= piece[-1, 1]]
+        known = [np.interp(y, piece[:, 1], piece[:, 0]) for piece in crossing]
+        yield from _slab(y, np.array([*known, *np.outer(xs, np.ones(y.size))]), section)
 
 
 def _monotone(curve: np.ndarray) -> Iterator[np.ndarray]:
@@ -34,28 +37,36 @@ def _monotone(curve: np.ndarray) -> Iterator[np.ndarray]:
         yield piece if piece[0, 1] < piece[-1, 1] else piece[::-1]
 
 
-def _cells(curves: Sequence[np.ndarray], xs: tuple, ys: tuple) -> Iterator[np.ndarray]:
-    """Each as rows of y, of its left edge and of its right edge. No piece ends within a cell."""
-    pieces = [piece for curve in curves for piece in _monotone(curve)]
-    levels = np.unique(np.concatenate([ys, *(piece[:, 1] for piece in pieces)]))
-    for low, high in pairwise(
-        np.unique([*ys, *(y for piece in pieces for y in piece[[0, -1], 1])])
-    ):
-        y = np.union1d(
-            levels[(low <= levels) & (levels <= high)], np.linspace(low, high, _LEAST_ROWS)
-        )
-        crossing = [piece for piece in pieces if piece[0, 1] <= low and high <= piece[-1, 1]]
-        edges = [np.interp(y, piece[:, 1], piece[:, 0]) for piece in crossing]
-        for left, right in pairwise(np.sort([*edges, *np.outer(xs, np.ones(y.size))], axis=0)):
-            yield np.array([y, left, right])
+def _slab(y: np.ndarray, known: np.ndarray, section: Section) -> Iterator[np.ndarray]:
+    """The polygons among the rows `y`, all of which each `known` curve crosses.
 
+    Between two sections, an edge follows a known curve or else a straight line. The stretch is
+    halved until the section in its middle bears that out.
+    """
+    width, last = known[-1, 0] - known[-2, 0], y.size - 1
 
-def _part(cell: np.ndarray, row: int, column: int, count: int) -> np.ndarray:
-    last = cell.shape[1] - 1
-    y, left, right = cell[:, row * last // count : (row + 1) * last // count + 1]
-    return np.array([y, *(left + (right - left) * k / count for k in (column, column + 1))])
+    @cache
+    def ends(row: int) -> np.ndarray:
+        return section(y[np.clip(row, 1, last - 1)])  # curves meet in the outermost rows
 
+    def edges(a: int, b: int) -> np.ndarray:
+        """For each end of the section at `a`: its place in every row, on the way to `b`."""
+        there = ends(b) if ends(b).size == ends(a).size else ends(a)
+        pairs, rows = np.column_stack([ends(a), there]), np.clip([a, b], 1, last - 1)
+        straight = pairs[:, :1] + np.diff(pairs) * (y - y[a]) / (y[b] - y[a])
+        gaps = np.abs(pairs[:, None] - known[:, rows]).max(axis=2) / width
+        return np.where(gaps.min(axis=1)[:, None] < _ON_CURVE, known[gaps.argmin(axis=1)], straight)
 
-def _middle(cell: np.ndarray) -> tuple[float, float]:
-    y, left, right = cell[:, cell.shape[1] // 2]
-    return (left + right) / 2, y
+    def polygons(a: int, b: int) -> Iterator[np.ndarray]:
+        middle, sides = (a + b) // 2, edges(a, b)
+        if b - a > 1 and not (
+            ends(a).size == ends(middle).size == ends(b).size
+            and np.all(np.abs(sides[:, middle] - ends(middle)) <= _VISIBLE * width)
+        ):
+            yield from (*polygons(a, middle), *polygons(middle, b))
+            return
+        heights = y[a : b + 1]
+        for left, right in sides[:, a : b + 1].reshape(-1, 2, heights.size):
+            yield np.column_stack([np.r_[left, right[::-1]], np.r_[heights, heights[::-1]]])
+
+    return polygons(0, last)

@@ -15,7 +15,7 @@ from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equilibria import EquilibriumSequence
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium
-from .._equilibria.sensitivity import Sensitivity
+from .._equilibria.sensitivity import Sensitivity, by_parameter
 from .._errors import ModelError
 from .._model.base import Model
 from .._model.dynamics import Dynamics
@@ -99,8 +99,7 @@ class Bifurcation(Shown):
         """The derivatives of `parameter` in all the others."""
         dynamics = Dynamics(self.equilibrium.model)
         slopes = jax.grad(lambda p: self.locate(dynamics.with_params(p).model))(dynamics.params)
-        structure = tuple(dynamics.params), (str(self._varied), 0)
-        return Sensitivity.tree_unflatten(structure, jax.tree.leaves(slopes))
+        return by_parameter(dynamics.params, jax.tree.leaves(slopes), str(self._varied), 0)
 
     def _height(self, show: str) -> float:
         return float(dict(entries({"x": self.x, **self.metrics}))[show])

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 STAGES = 5  # the order is 9 at the ends of the intervals, and 6 within them
-_POINTS = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
+_POINTS = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) + 1) / 2
 _TO_POWERS = np.linalg.inv(np.vander(np.r_[0, _POINTS], increasing=True))
 _POWERS = np.arange(1, STAGES + 1)
 # Butcher's matrix of Radau IIA. Its last row holds the weights of the quadrature.

@@ -10,6 +10,9 @@ if TYPE_CHECKING:
 
 _LEGEND_LIMIT = 12
 
+# These points come in cascades, where their names would overprint. The legend has them.
+_CROWDED = {"cycle fold": "s", "period doubling": "^", "torus": "*", "cycle branch": "D"}
+
 # The field's convention: filled for stable, open for unstable.
 MARKERS: dict[str, dict[str, Any]] = {
     "stable": {"marker": "o", "markerfacecolor": "black"},
@@ -98,5 +101,9 @@ def atoms(ax: "Axes", places: np.ndarray, masses: np.ndarray, right: float, colo
 
 
 def label_point(ax: "Axes", x: float, y: float, text: str) -> None:
+    if text in _CROWDED:
+        ax.plot(x, y, _CROWDED[text], color="C3", markersize=6, zorder=5, label=text)
+        legend(ax)
+        return
     ax.plot(x, y, "o", color="C3", markersize=5, zorder=5)
     ax.annotate(text.replace("hopf", "Hopf"), (x, y), (6, 5), textcoords="offset points")

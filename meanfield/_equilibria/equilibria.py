@@ -92,8 +92,8 @@ class Equilibria(EquilibriumSequence):
 
     def _table(self) -> Table:
         count = "1 equilibrium" if len(self) == 1 else f"{len(self)} equilibria"
-        rows = [(i, kind_of(eq), *eq._summary().values()) for i, eq in enumerate(self[:40])]
-        header = ("", "kind", *(self[0]._summary() if self else ()))
+        rows = [(i, kind_of(eq), *eq._shown().values()) for i, eq in enumerate(self[:40])]
+        header = ("", "kind", *(self[0]._shown() if self else ()))
         rows += [("...",) * len(header)] * (len(self) > 40)
         return Table(f"{count} of {self.model}", rows, header, self.completeness)
 

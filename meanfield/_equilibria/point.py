@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+_SHORT = 6  # entries of a state that fits in the cell of a table
+
 _QUICK_SPECTRUM = 200  # past this many states, a few eigenvalues give the kind sooner than all
 
 
@@ -183,8 +185,15 @@ class Equilibrium(Shown):
     def _summary(self) -> dict[str, Array]:
         return self.metrics or {"x": self.x}
 
+    def _shown(self) -> dict[str, Array]:
+        """For a table: the metrics, after the state if that is short and they do not name it."""
+        is_short = self.model.reduction() is None and self._root.size <= _SHORT
+        if is_short and not set(self.model.state_names()) <= set(self.metrics):
+            return {"x": self.x, **self.metrics}
+        return self._summary()
+
     def _table(self) -> Table:
-        rows = [*self._summary().items(), ("residual", self.residual)]
+        rows = [*self._shown().items(), ("residual", self.residual)]
         if is_traced(self) or self._code.ndim:
             return Table("Equilibria under a transformation or in a batch", rows)
         if self.status is not Status.OK:

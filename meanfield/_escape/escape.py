@@ -9,7 +9,7 @@ from .. import _limits as limits
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError
 from .._model.dynamics import Dynamics
-from .._model.first_order import at_known_values, with_slopes
+from .._model.first_order import at_known_values, untransformed, with_slopes
 from .birth_death import chain_of
 from .exits import Exit, exits_of
 from .result import Escape, extrapolated
@@ -42,8 +42,8 @@ def escape(start: Equilibrium, exit: Equilibrium | None = None) -> Escape:
         if not isinstance(eq, Equilibrium):
             raise ModelError(f"escape needs results of mf.equilibrium, not a {type(eq).__name__}.")
     known, wanted = at_known_values((start, exit), "escape")
-    _check(known, wanted)
-    with np.errstate(all="ignore"):
+    with untransformed(), np.errstate(all="ignore"):
+        _check(known, wanted)
         exits = exits_of(known, wanted)
         if not exits:
             raise ModelError(_NO_EXIT if wanted is None else _NOT_AN_EXIT)

@@ -16,7 +16,7 @@ from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.first_order import at_known_values, with_slopes
+from .._model.first_order import at_known_values, untransformed, with_slopes
 from .._model.params import as_floats
 from .._model.process import whole
 from .._numerics.arrays import padded
@@ -55,7 +55,9 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     >>> print(f"{mf.attractor(rotor).period:.6f}")
     6.283185
     """
-    found = _attractor(at_known_values(model, "attractor"), x0)
+    known = at_known_values(model, "attractor")
+    with untransformed():
+        found = _attractor(known, x0)
     if not is_traced(model):
         return found
     if not isinstance(found, Cycle):

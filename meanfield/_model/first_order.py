@@ -11,6 +11,9 @@ from jax import Array, lax
 from .._errors import ModelError, is_traced
 from .._numerics.compiling import is_transformed
 
+# For work on known values under `grad`, which would otherwise compile everything a second time.
+untransformed = jax.core.eval_context
+
 
 def at_known_values(tree: Any, name: str) -> Any:
     """`tree` without the derivatives that it carries."""
@@ -28,8 +31,9 @@ def with_slopes(value: Any, slopes: Callable[[], Any], params: Any) -> Any:
     """`value`, with the Jacobians `slopes()` in any of `params` that is being differentiated."""
     if not is_traced(params):
         return value
-    pairs = zip(jax.tree.leaves(params), jax.tree.leaves(slopes()))
-    for parameter, slope in pairs:
+    with untransformed():
+        known = slopes()
+    for parameter, slope in zip(jax.tree.leaves(params), jax.tree.leaves(known)):
         if is_traced(parameter):
             value = value + _change(parameter, jnp.asarray(slope))
     return value

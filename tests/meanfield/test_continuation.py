@@ -141,6 +141,23 @@ def test_fold_curves_meet_in_a_cusp():
         assert any(path.contains_point((a, b)) for path in shaded) == (27 * a**2 < 4 * b**3)
 
 
+def test_the_shaded_region_ends_at_a_branch_point():
+    """SIS with saturated treatment: the healthy state is stable up to beta = 3."""
+    model = mf.ode(
+        lambda x, p: x * (p.beta * (1 - x) - 1 - 2 / (1 + p.a * x)),
+        [0.5],
+        {"beta": 2.7, "a": 10},
+        mf.Box(0, 1),
+    )
+    region = mf.continuation(model, "beta", (1, 4)).fold_curves("a", (0.1, 20))
+    shaded = [patch.get_path() for patch in region.plot().patches]
+    x = np.linspace(0, 0.99, 1000)
+    for beta, a in np.random.default_rng(0).uniform([1, 0.1], [4, 20], (300, 2)):
+        fold = np.min((1 + 2 / (1 + a * x)) / (1 - x))
+        if min(abs(beta - fold), abs(beta - 3)) > 0.01:
+            assert any(path.contains_point((beta, a)) for path in shaded) == (fold < beta < 3)
+
+
 @pytest.mark.parametrize(
     ("model", "name", "span", "message"),
     [
