@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import importlib
 import os
 import signal
 import tempfile
@@ -29,7 +30,10 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 # A job in the background inherits a Ctrl-C that is ignored, which the tests of it could not send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-gc.set_threshold(100_000, 50, 1000)  # JAX's caches make each full collection slow
+# The files share their models, and would otherwise trace each of them again.
+importlib.import_module("meanfield._numerics.compiling")._MOST_KEPT = 400
+
+gc.set_threshold(300_000, 50, 1000)  # JAX's caches make each full collection slow
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")

@@ -75,8 +75,11 @@ class Arc:
 
     def __init__(self, a: Node, b: Node, leader: int | None = None) -> None:
         self.a, self.b, self.move = a, b, a.move_to(b.u)
-        self._tangents = np.array([a.tangent / a.units, b.tangent / np.hypot(b.u, a.zone)])
-        self._noise = ACCURACY + _ERROR_MARGIN * (a.error + b.error) + a.blur + b.blur
+        there = np.hypot(b.u, a.zone)  # the units at b, in the chart of a
+        self._tangents = np.array([a.tangent / a.units, b.tangent / there])
+        # An entry that rests at zero has tiny units of its own, in which any error looks large.
+        first, last = (_ERROR_MARGIN * node.error + node.blur for node in (a, b))
+        self._noise = ACCURACY + first + last * np.minimum(b.units / there, 1.0)
         self.leader = self._smoothest() if leader is None else leader
         lead = self._tangents[:, self.leader, None]
         self.slopes = self._tangents * (self.move[self.leader] / np.where(lead == 0, np.inf, lead))

@@ -9,7 +9,8 @@ from .. import _limits as limits
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError
 from .._model.dynamics import Dynamics
-from .._model.first_order import at_known_values, untransformed, with_slopes
+from .._model.first_order import at_known_values, with_slopes
+from .._numerics.compiling import untransformed
 from .birth_death import chain_of
 from .exits import Exit, exits_of
 from .result import Escape, extrapolated

@@ -16,10 +16,11 @@ from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.first_order import at_known_values, untransformed, with_slopes
+from .._model.first_order import at_known_values, with_slopes
 from .._model.params import as_floats
 from .._model.process import whole
 from .._numerics.arrays import padded
+from .._numerics.compiling import untransformed
 from .._numerics.tasks import progress_bar
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._errors import ModelError, is_traced
-from .._numerics.compiling import is_transformed
-
-# For work on known values under `grad`, which would otherwise compile everything a second time.
-untransformed = jax.core.eval_context
+from .._numerics.compiling import is_transformed, untransformed
 
 
 def at_known_values(tree: Any, name: str) -> Any:

@@ -87,7 +87,9 @@ def _kept(key: tuple, make: Callable[[], Any]) -> Any:
     with _lock:
         value = _compiled[key] = _compiled.pop(key, None) or make()
         if len(_compiled) > _MOST_KEPT:
-            _compiled.popitem(last=False)
+            # Many go at once, for the traces that all of them share must go too.
+            while len(_compiled) > _MOST_KEPT * 3 // 4:
+                _compiled.popitem(last=False)
             for inner in _inner:
                 inner.clear_cache()
     return value

@@ -141,15 +141,23 @@ def test_fold_curves_meet_in_a_cusp():
         assert any(path.contains_point((a, b)) for path in shaded) == (27 * a**2 < 4 * b**3)
 
 
+# SIS with saturated treatment: the healthy state is stable up to beta = 3.
+treated = mf.ode(
+    lambda x, p: x * (p.beta * (1 - x) - 1 - 2 / (1 + p.a * x)),
+    [0.5],
+    {"beta": 2.7, "a": 10},
+    mf.Box(0, 1),
+)
+
+
+def test_a_branch_ends_where_it_meets_one_on_the_boundary():
+    for a in np.linspace(0.1, 1.4, 14):
+        diagram = mf.continuation(treated.replace(a=a), "beta", (1, 4))
+        assert [b.parameter.min() for b in diagram.branches] == pytest.approx([1, 3])
+
+
 def test_the_shaded_region_ends_at_a_branch_point():
-    """SIS with saturated treatment: the healthy state is stable up to beta = 3."""
-    model = mf.ode(
-        lambda x, p: x * (p.beta * (1 - x) - 1 - 2 / (1 + p.a * x)),
-        [0.5],
-        {"beta": 2.7, "a": 10},
-        mf.Box(0, 1),
-    )
-    region = mf.continuation(model, "beta", (1, 4)).fold_curves("a", (0.1, 20))
+    region = mf.continuation(treated, "beta", (1, 4)).fold_curves("a", (0.1, 20))
     shaded = [patch.get_path() for patch in region.plot().patches]
     x = np.linspace(0, 0.99, 1000)
     for beta, a in np.random.default_rng(0).uniform([1, 0.1], [4, 20], (300, 2)):

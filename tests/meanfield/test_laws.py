@@ -42,6 +42,9 @@ def test_against_scipy(law, twin):
     transform = law.pgf(np.exp(-0.3)) if discrete else law.laplace(0.3)
     exact = twin.expect(lambda x: np.exp(-0.3 * x), lb=twin.ppf(1e-300), ub=twin.isf(1e-14))
     assert_allclose(transform, exact, rtol=1e-7)
+    if isinstance(law, laws.FromLaplace):  # its samples are quantiles, so each can be checked
+        exact = twin.ppf(np.random.default_rng(0).random(QS.size))
+        return assert_allclose(law.rvs(QS.size, random_state=0), exact, rtol=1e-8)
     samples = law.rvs(2000, random_state=0)
     assert abs(samples.mean() - twin.mean()) < 4 * twin.std() / np.sqrt(2000)
 
