@@ -1,14 +1,14 @@
 """`phase_portrait`: the flow of a model with two degrees of freedom."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from .._display import figures
-from .._equilibria.equation import equation_of, fastest_rate
+from .._equilibria.equation import Equation, equation_of, fastest_rate
 from .._equilibria.equilibria import equilibria
 from .._equilibria.linearisation import Linearisation
 from .._equilibria.point import Equilibrium, kind_of
@@ -25,8 +25,12 @@ from .._trajectories.integrate import integrate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_STATES = 64  # more cannot plausibly leave two degrees of freedom
 _GRID = 121
-_SKETCH = 1e-4  # the tolerance of a run that only sizes the window
+# A run that only sizes the window: its tolerance, its length in the fastest time scale, its saves.
+_SKETCH, _SKETCH_LENGTH, _SKETCH_SAVES = 1e-4, 30, 200
+_RUNAWAY = 50  # times the size of the start and the equilibria
+_FAR = 0.9  # of the way from the middle of the window to its corner
 
 
 @jit
@@ -51,60 +55,98 @@ def phase_portrait(
     """
     dynamics = Dynamics(model)
     names = model.state_names()
-    if len(names) > 64:
+    if len(names) > _MOST_STATES:
         raise ModelError(f"A phase portrait needs 2 degrees of freedom, not {len(names)} states.")
     equation = equation_of(dynamics, None)
-    start, lower, upper = map(np.asarray, (equation.anchor, equation.lower, equation.upper))
-    basis = Linearisation(equation, start).basis
-    pair = _choose(names, states, basis)
+    basis = Linearisation(equation, np.asarray(equation.anchor)).basis
+    plane = _Plane(dynamics, equation, basis, _choose(names, states, basis))
     found = equilibria(model)
-    points = np.array([start, *(np.ravel(eq.x) for eq in found)])
-    framed = limits is not None
-    if limits is None:
-        ceiling = np.minimum(upper, 1.0) if isinstance(model.space, Simplex) else upper
-        # The path from the start shows how large the interesting region is, unless it runs away.
-        ts = np.linspace(0, 30, 200) / fastest_rate(equation, equation.anchor)
-        path = np.reshape(integrate(model, ts, rtol=_SKETCH, throw=False).xs, (len(ts), -1))
-        seen = (
-            np.vstack([points, path]) if np.abs(path).max() < 50 * np.abs(points).max() else points
-        )
-        limits = [_window(seen[:, i], lower[i], ceiling[i]) for i in pair]
+    seen = _landmarks(plane, found) if limits is None else None
+    grid = plane.grid(limits if seen is None else plane.window(seen))
+    cycles = _cycles(plane, grid, found)
+    if cycles and seen is not None:
+        grid = plane.grid(plane.window(np.vstack([seen, *(xs for xs, _ in cycles)])))
 
-    def on_grid(limits: Any) -> tuple:
-        across, up = (np.linspace(low, high, _GRID) for low, high in limits)
-        plane = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-        grid = start + (plane - start[pair]) @ np.linalg.solve(basis[pair].T, basis.T)
-        outside = np.any(np.abs(grid.clip(lower, upper) - grid) > NEGLIGIBLE * equation.scale, 1)
-        flow = np.where(outside[:, None], np.nan, np.asarray(_drifts(dynamics, grid))[:, pair])
-        return across, up, *np.ma.masked_invalid(flow.T.reshape(2, _GRID, _GRID)), grid[~outside]
-
-    across, up, u, v, inside = on_grid(limits)
-    # By Bendixson's criterion, a flow whose divergence has one sign has no cycle.
-    divergence = np.gradient(u, across, axis=1) + np.gradient(v, up, axis=0)
-    may_cycle = divergence.min() < 0 < divergence.max() or any(map(_is_spiral_source, found))
-    far = np.reshape([0.1, 0.9] @ np.array([inside.mean(axis=0), inside[-1]]), dynamics.shape)
-    cycles = list(planar_cycles(model, found, far)) if may_cycle else []
-    if cycles and not framed:
-        seen = np.vstack([seen, *(xs for xs, _ in cycles)])
-        limits = [_window(seen[:, i], lower[i], ceiling[i]) for i in pair]
-        across, up, u, v, _ = on_grid(limits)
-
-    ax = figures.axes(ax, *(names[i] for i in pair))
-    ax.streamplot(across, up, u, v, color="0.6", linewidth=0.7, density=1.2, arrowsize=0.8)
-    for i, component, colour in zip(pair, (u, v), ("C0", "C1")):
-        if component.min() < 0 < component.max():
-            ax.contour(across, up, component, [0], colors=colour, linewidths=1.4)
-            ax.plot([], [], color=colour, label=figures.plain(f"{names[i]}′ = 0"))
+    labels = [names[i] for i in plane.pair]
+    ax = figures.axes(ax, *labels)
+    _draw_flow(ax, grid, labels)
     for xs, repels in cycles:
         label, style = ("unstable cycle", "--") if repels else ("cycle", "-")
-        ax.plot(*xs[:, pair].T, style, color="C2", linewidth=2.2, label=label)
-    ax.set(xlim=limits[0], ylim=limits[1])
-    shown = [
-        (x, kind_of(eq))
-        for x, eq in zip(points[1:, pair], found)
-        if all(low <= value <= high for value, (low, high) in zip(x, limits))
-    ]
+        ax.plot(*xs[:, plane.pair].T, style, color="C2", linewidth=2.2, label=label)
+    ax.set(xlim=grid.limits[0], ylim=grid.limits[1])
+    places = [(np.ravel(eq.x)[np.array(plane.pair)], eq) for eq in found]
+    shown = [(x, kind_of(eq)) for x, eq in places if grid.holds(x)]
     return figures.mark_equilibria(ax, [x for x, _ in shown], [kind for _, kind in shown])
+
+
+class _Grid(NamedTuple):
+    """The flow (u, v) in a window, masked outside the state space, and the states `inside` that."""
+
+    limits: Any
+    across: np.ndarray
+    up: np.ndarray
+    u: np.ndarray
+    v: np.ndarray
+    inside: np.ndarray
+
+    def holds(self, point: np.ndarray) -> bool:
+        return all(low <= value <= high for value, (low, high) in zip(point, self.limits))
+
+
+class _Plane(NamedTuple):
+    """The states that the `basis` reaches from the start, by their two entries `pair`."""
+
+    dynamics: Dynamics
+    equation: Equation
+    basis: np.ndarray
+    pair: list[int]
+
+    def window(self, states: np.ndarray) -> list[tuple[float, float]]:
+        lower, upper = np.asarray(self.equation.lower), np.asarray(self.equation.upper)
+        if isinstance(self.dynamics.model.space, Simplex):
+            upper = np.minimum(upper, 1.0)
+        return [_window(states[:, i], lower[i], upper[i]) for i in self.pair]
+
+    def grid(self, limits: Any) -> _Grid:
+        dynamics, equation, basis, pair = self
+        start, lower, upper = map(np.asarray, (equation.anchor, equation.lower, equation.upper))
+        across, up = (np.linspace(low, high, _GRID) for low, high in limits)
+        places = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+        xs = start + (places - start[pair]) @ np.linalg.solve(basis[pair].T, basis.T)
+        outside = np.any(np.abs(xs.clip(lower, upper) - xs) > NEGLIGIBLE * equation.scale, 1)
+        flow = np.where(outside[:, None], np.nan, np.asarray(_drifts(dynamics, xs))[:, pair])
+        u, v = np.ma.masked_invalid(flow.T.reshape(2, _GRID, _GRID))
+        return _Grid(limits, across, up, u, v, xs[~outside])
+
+
+def _landmarks(plane: _Plane, found: Sequence[Equilibrium]) -> np.ndarray:
+    """The start, the equilibria, and the path from the start unless it runs away."""
+    start = plane.equation.anchor
+    points = np.array([start, *(np.ravel(eq.x) for eq in found)])
+    ts = np.linspace(0, _SKETCH_LENGTH, _SKETCH_SAVES) / fastest_rate(plane.equation, start)
+    run = integrate(plane.dynamics.model, ts, rtol=_SKETCH, throw=False)
+    path = np.reshape(run.xs, (len(ts), -1))
+    stays = np.abs(path).max() < _RUNAWAY * np.abs(points).max()
+    return np.vstack([points, path]) if stays else points
+
+
+def _cycles(plane: _Plane, grid: _Grid, found: Sequence[Equilibrium]) -> list:
+    """By Bendixson's criterion, a flow whose divergence has one sign has none."""
+    divergence = np.gradient(grid.u, grid.across, axis=1) + np.gradient(grid.v, grid.up, axis=0)
+    if not (divergence.min() < 0 < divergence.max() or any(map(_is_spiral_source, found))):
+        return []
+    far = (1 - _FAR) * grid.inside.mean(axis=0) + _FAR * grid.inside[-1]
+    return list(planar_cycles(plane.dynamics.model, found, far.reshape(plane.dynamics.shape)))
+
+
+def _draw_flow(ax: "Axes", grid: _Grid, labels: list[str]) -> None:
+    """The streamlines, and the nullcline of each entry."""
+    _, across, up, u, v, _ = grid
+    ax.streamplot(across, up, u, v, color="0.6", linewidth=0.7, density=1.2, arrowsize=0.8)
+    for label, component, colour in zip(labels, (u, v), ("C0", "C1")):
+        if component.min() < 0 < component.max():
+            ax.contour(across, up, component, [0], colors=colour, linewidths=1.4)
+            ax.plot([], [], color=colour, label=figures.plain(f"{label}′ = 0"))
 
 
 def _is_spiral_source(eq: Equilibrium) -> bool:
