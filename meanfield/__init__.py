@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from . import _setup as _setup
 from ._bifurcations.diagram import continuation
+from ._builders.ode import ode
+from ._builders.population import population
+from ._builders.reactions import reactions
+from ._builders.unbounded import Unbounded, unbounded
 from ._cycles.cycle import Cycle
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
@@ -22,12 +26,8 @@ from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
 from ._limits import Limit
 from ._model.base import Model, Reduction, rate
-from ._model.ode import ode
-from ._model.population import population
 from ._model.process import Process
-from ._model.reactions import reactions
 from ._model.spaces import Box, Simplex
-from ._model.unbounded import Unbounded, unbounded
 from ._networks.network import network
 from ._plots.portrait import phase_portrait
 from ._plots.sweeps import plot_sweep

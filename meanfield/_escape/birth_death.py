@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from .._builders.population import LIMIT_SIZE
 from .._equilibria.point import Equilibrium
-from .._model.population import LIMIT_SIZE
 from .._numerics.tolerances import NEGLIGIBLE, ROUNDING
 from .exits import Exit, flat
 from .hamiltonian import Hamiltonian

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._builders.population import LIMIT_SIZE
 from .._model.dynamics import Dynamics
-from .._model.population import LIMIT_SIZE
 from .._numerics.compiling import in_chunks, jit
 
 _CHUNK = 64  # points in one call

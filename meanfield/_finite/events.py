@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.counts import Counts
+from .._builders.counts import Counts
 from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._numerics.arrays import hashed

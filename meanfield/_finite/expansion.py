@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._builders.population import LIMIT_SIZE
 from .._model.dynamics import Dynamics
-from .._model.population import LIMIT_SIZE
 from .._model.sparse_rates import sparse_rates
 from .._numerics.kronecker import steady_state
 from .._numerics.structure import DENSE_UP_TO

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from .. import _limits as limits
+from .._builders.counts import Counts
 from .._errors import ModelError, SolverError, is_traced
 from .._model.base import Model
-from .._model.counts import Counts
 from .._model.dynamics import Dynamics
 from .._model.params import Named
 from .._model.process import whole

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._builders.ode import Built, checked, read_params, shared_fields
+from .._builders.reactions import read_named_start
 from .._errors import ModelError, is_traced
 from .._model.base import Model
-from .._model.ode import Built, checked, read_params, shared_fields
 from .._model.params import Params, as_floats, known_value, unknown
 from .._model.process import Process, whole
-from .._model.reactions import read_named_start
 from .._model.spaces import SUM_SLACK
 from .._model.tracing import trace_function
 from .._numerics.arrays import Constant

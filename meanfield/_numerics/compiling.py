@@ -45,7 +45,7 @@ class Static(tuple):
     """Values that pass through compiled code as they are."""
 
 
-def _split(tree: Any, kinds: tuple[type, ...]) -> tuple[list, list, Static]:
+def split(tree: Any, kinds: tuple[type, ...]) -> tuple[list, list, Static]:
     """The arrays, the nodes of this kind, and all the rest in a form that can be hashed."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: type(node) in kinds)
     arrays, nodes = [], []
@@ -62,7 +62,7 @@ def _split(tree: Any, kinds: tuple[type, ...]) -> tuple[list, list, Static]:
     return arrays, nodes, Static((tuple(rest), structure))
 
 
-def _join(arrays: list, nodes: Iterator, static: Static) -> Any:
+def join(arrays: list, nodes: Iterator, static: Static) -> Any:
     (rest, structure), given = static, iter(arrays)
     leaves = [
         next(given) if item is None else next(nodes) if type(item) is Form else item[1]
@@ -76,14 +76,14 @@ def _compile(function: Callable, static: Static, options: dict | None) -> Callab
 
     def flat(arrays: list, data: list) -> tuple:
         nodes = map(_TracedData, data, forms, range(len(forms)))
-        arrays, returned, rest = _split(function(*_join(arrays, nodes, static)), (_TracedData,))
+        arrays, returned, rest = split(function(*join(arrays, nodes, static)), (_TracedData,))
         return arrays, Static(node.index for node in returned), rest
 
     flat.__name__ = function.__name__
     return jax.jit(flat, compiler_options=options)
 
 
-def _kept(key: tuple, make: Callable[[], Any]) -> Any:
+def kept(key: tuple, make: Callable[[], Any]) -> Any:
     with _lock:
         value = _compiled[key] = _compiled.pop(key, None) or make()
         if len(_compiled) > _MOST_KEPT:
@@ -116,12 +116,12 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        arrays, data, static = _split(args, (Data, _TracedData))
+        arrays, data, static = split(args, (Data, _TracedData))
         # JAX takes compiler options on the outermost function only.
         own = None if is_transformed() else options
-        compiled = _kept((function, static, own is None), lambda: _compile(function, static, own))
+        compiled = kept((function, static, own is None), lambda: _compile(function, static, own))
         arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
-        return _join(arrays, (data[i] for i in returned), rest)
+        return join(arrays, (data[i] for i in returned), rest)
 
     return cast(Function, call)
 
@@ -129,15 +129,15 @@ def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
 def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], Any]:
     """`partial(jit(function), *fixed)` on one more array, for a short iteration that is
     called often, outside any transformation. The fixed arguments are taken apart only once."""
-    arrays, data, static = _split((*fixed, np.zeros(0)), (Data,))
-    compiled = _kept(
+    arrays, data, static = split((*fixed, np.zeros(0)), (Data,))
+    compiled = kept(
         (function, static, False), lambda: _compile(function, static, SHORT_ITERATION_OPTIONS)
     )
     arrays, numbers = jax.device_put((arrays[:-1], [node.arrays for node in data]))
 
     def call(last: np.ndarray) -> Any:
         results, _, rest = compiled([*arrays, last], numbers)
-        return _join(results, iter(()), rest)
+        return join(results, iter(()), rest)
 
     return call
 
@@ -162,8 +162,8 @@ def jit_briefly(function: Function) -> Function:
 
 def once(function: Callable, *args: Any) -> Any:
     """`function(*args)`, where that depends on the shapes of the arrays and not on their values."""
-    arrays, _, static = _split(args, (Data, _TracedData))
-    return _kept((function, static, *(array.shape for array in arrays)), lambda: function(*args))
+    arrays, _, static = split(args, (Data, _TracedData))
+    return kept((function, static, *(array.shape for array in arrays)), lambda: function(*args))
 
 
 def _shapes(function: Callable, *args: Any) -> Any:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _limits as limits
+from .._builders.ode import with_own_tracers
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.cutoff import pad_levels
-from .._model.ode import with_own_tracers
 from .._numerics.compiling import is_transformed
 from .arguments import check_times
 from .derivatives import differentiable_solve

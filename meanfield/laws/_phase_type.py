@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._builders.ode import ode
 from .._errors import ModelError, is_traced
 from .._model.base import Model
-from .._model.ode import ode
 from .._model.spaces import Simplex
 from .._numerics.tolerances import LAST_DIGITS, NEGLIGIBLE
 from ._base import Continuous, parameter

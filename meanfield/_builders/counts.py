@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.process import Process
+from .._model.spaces import Simplex
 from .._numerics.arrays import row, take, with_row
-from .process import Process
-from .spaces import Simplex
 
 _SLACK = 1e-6  # of one count: n times a bound may miss a whole number by rounding
 _FEW = 8  # entries, of the state or of a jump, that are updated without a loop

@@ -15,14 +15,14 @@ from jax import Array
 
 from .. import _limits as limits
 from .._errors import ModelError, is_traced
+from .._model.base import Model
+from .._model.cutoff import FIRST_LEVELS, Cutoff, pad_levels
+from .._model.dynamics import Dynamics
+from .._model.params import known_value
 from .._numerics.arrays import uniform
 from .._numerics.closures import closed
 from .._numerics.compiling import jit
-from .base import Model
-from .cutoff import FIRST_LEVELS, Cutoff, pad_levels
-from .dynamics import Dynamics
 from .ode import Built, StateFunction
-from .params import known_value
 
 _SAME_DRIFT = 1e-12  # of the largest entry: two cut-offs differ by no more through rounding
 _MOST_COMPARED = 512  # entries: with more, four times the levels might not fit in memory

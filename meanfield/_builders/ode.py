@@ -12,20 +12,20 @@ from jax import Array
 
 from .. import _limits as limits
 from .._errors import ModelError, is_traced
+from .._model.base import Model
+from .._model.cutoff import Cutoff
+from .._model.dynamics import Dynamics
+from .._model.labels import by_label
+from .._model.params import Named, Params, as_floats, known_value
+from .._model.spaces import Box, Simplex, Space
+from .._model.survey import Survey, survey
+from .._model.tracing import trace_function
 from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.closures import holds_tracers
 from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .._numerics.structure import DENSE_UP_TO
 from .._numerics.tolerances import TINY
-from .base import Model
-from .cutoff import Cutoff
-from .dynamics import Dynamics
-from .labels import by_label
-from .params import Named, Params, as_floats, known_value
-from .spaces import Box, Simplex, Space
-from .survey import Survey, survey
-from .tracing import trace_function
 
 StateFunction = Callable[[Any, Any], Any]
 

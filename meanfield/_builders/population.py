@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, is_traced
+from .._model.base import Model
+from .._model.dynamics import Dynamics
+from .._model.jumps import Jumps
+from .._model.params import as_floats, known_value
+from .._model.spaces import Box, Space
+from .._model.survey import rates_keep_a_column
+from .._model.tracing import trace_function
 from .._numerics.arrays import EPS, magnitude, uniform
 from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .._numerics.tolerances import NEGLIGIBLE
-from .base import Model
 from .counts import Counts
-from .dynamics import Dynamics
-from .jumps import Jumps
 from .ode import Built, StateFunction, checked, shared_fields
-from .params import as_floats, known_value
-from .spaces import Box, Space
-from .survey import rates_keep_a_column
-from .tracing import trace_function
 
 # The size that stands for the limit. Infinity would make n / (n − 1) NaN.
 LIMIT_SIZE = 2.0**100

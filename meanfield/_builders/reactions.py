@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError
-from .base import Model
-from .labels import by_label
+from .._model.base import Model
+from .._model.labels import by_label
+from .._model.params import unknown
+from .._model.spaces import Box, Space
+from .._model.tracing import call, call_for_array
 from .ode import StateFunction, checked, read_params, shared_fields
-from .params import unknown
 from .population import Population, jump_fields, takes_size
-from .spaces import Box, Space
-from .tracing import call, call_for_array
 
 _TERM = re.compile(r"(\d+)\s*\*?\s*(\S.*)")
 

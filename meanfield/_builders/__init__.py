@@ -1,0 +1,1 @@
+"""Models from functions: `ode`, `population`, `reactions` and `unbounded`."""
