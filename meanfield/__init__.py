@@ -31,6 +31,8 @@ from ._model.spaces import Box, Simplex
 from ._networks.network import network
 from ._plots.portrait import phase_portrait
 from ._plots.sweeps import plot_sweep
+from ._storage.kinds import FormerModules as _FormerModules
+from ._storage.loader import unpickle as unpickle
 from ._studies.fit import fit
 from ._studies.optimize import optimize
 from ._studies.sweep import sweep
@@ -41,6 +43,8 @@ from ._trajectories.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from . import laws
+
+_FormerModules().install()
 
 __all__ = [  # noqa: RUF022
     # Models

@@ -7,16 +7,18 @@ import equinox as eqx
 import jax
 from jax import Array
 
+from ._storage.stored import Stored, reduce
 
-class ModelError(ValueError):
+
+class ModelError(Stored, ValueError):
     """The model, or an argument given with it, is not valid."""
 
 
-class NoEquilibriumError(RuntimeError):
+class NoEquilibriumError(Stored, RuntimeError):
     """The model has no equilibrium at these parameter values."""
 
 
-class SolverError(RuntimeError):
+class SolverError(Stored, RuntimeError):
     """A solver could not reach a verified answer. `partial` holds what it had computed."""
 
     def __init__(self, message: str, partial: Any = None) -> None:
@@ -37,6 +39,9 @@ class Status(enum.IntEnum):
     NO_EQUILIBRIUM = 7
     CUT_OFF = 8
     INTERRUPTED = 9
+
+    def __reduce_ex__(self, protocol: object) -> tuple:
+        return reduce(self)
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ._errors import ModelError
+from ._storage.stored import reduce
 
 
 class Limit(NamedTuple):
@@ -15,6 +16,9 @@ class Limit(NamedTuple):
 
     most: int
     what: str
+
+    def __reduce__(self) -> tuple:
+        return reduce(self)
 
     def require(self, size: float, remedy: str) -> None:
         """Raise a `ModelError` if `size` is over the limit. Call it before allocating."""

@@ -2,8 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -101,8 +100,8 @@ class Curve(abc.ABC):
 
 class EquilibriumCurve(Curve):
     @abc.abstractmethod
-    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
-        """A function that gives the results at these nodes, when they are wanted."""
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Iterable[Equilibrium]:
+        """The results at these nodes, which may be made only when they are wanted."""
 
 
 def is_at(node: Node, u: np.ndarray) -> bool:
@@ -188,12 +187,22 @@ class ImplicitCurve(EquilibriumCurve):
         equation = eqx.tree_at(lambda equation: equation.slack, equation, slack)
         return bool(roots_from(equation, [(node.u[:-1], Method.NONE)]))
 
-    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
-        return partial(_results, self.dynamics, self.varied, [node.u for node in nodes], simple)
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Iterable[Equilibrium]:
+        return BranchPoints(self.dynamics, self.varied, [node.u for node in nodes], simple)
 
 
-def _results(dynamics: Dynamics, varied: Varied, points: list, simple: Sequence) -> tuple:
-    return tuple(result_at(dynamics, varied, u, np.bool_(s)) for u, s in zip(points, simple))
+@dataclasses.dataclass(frozen=True, eq=False)
+class BranchPoints:
+    """Each of the `points` is a root and then the parameter."""
+
+    dynamics: Dynamics
+    varied: Varied
+    points: list[np.ndarray]
+    simple: Sequence[bool]
+
+    def __iter__(self) -> Iterator[Equilibrium]:
+        for u, simple in zip(self.points, self.simple):
+            yield result_at(self.dynamics, self.varied, u, np.bool_(simple))
 
 
 @jit
@@ -244,8 +253,8 @@ class GraphCurve(EquilibriumCurve):
     def is_verified(self, node: Node) -> bool:
         return self._solve(node.p).status is Status.OK
 
-    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Callable[[], tuple]:
-        return partial(tuple, [self._solve(node.p) for node in nodes])
+    def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Iterable[Equilibrium]:
+        return [self._solve(node.p) for node in nodes]
 
     def last_before(self, arc: Arc) -> tuple[Node, float, float]:
         # Queues are endless at the limit, so the branch stops a step short, and names the limit.

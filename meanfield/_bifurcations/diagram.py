@@ -102,7 +102,7 @@ def continuation(model: Model, parameter: str, span: Any, cycles: bool = False) 
     varied, low, high = read_varied(model, parameter, span)
     curve, tracks, note = find_tracks(Dynamics(model), varied, low, high)
     events = _distinct([event for track in tracks for event in track.events])
-    results = curve.equilibria([e.node for e in events], [e.kind == "hopf" for e in events])()
+    results = curve.equilibria([e.node for e in events], [e.kind == "hopf" for e in events])
     points = [Bifurcation(e.kind, e.node.p, eq, varied) for e, eq in zip(events, results)]
     branches = sorted((_branch(curve, track) for track in tracks), key=lambda b: b.parameter.min())
     note = note if branches else note or "No equilibrium was found in this range."

@@ -44,11 +44,15 @@ class FoldCurves(Shown):
     curves: tuple[np.ndarray, ...]
     cusps: np.ndarray
     ends: tuple[tuple[str, str], ...]
-    _plane: tuple = ()  # the ranges of the two parameters, and the sections of the shaded region
+    _plane: tuple = ()  # the ranges of the two parameters, the model, and the two parameters
 
     @cached_property
     def _multistable(self) -> list[np.ndarray]:
-        return list(regions(self.curves, *self._plane)) if self._plane else []
+        if not self._plane:
+            return []
+        ends, span, model, first, second = self._plane
+        sections = partial(_multistable_at, model, first, ends, second)
+        return list(regions(self.curves, ends, span, sections))
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each curve."""
@@ -191,5 +195,5 @@ def fold_curves(
         tuple(np.array([node.u[-2:] for node in track.nodes]) for track in tracks),
         np.reshape([node.u[-2:] for track in tracks for _, node in track.events], (-1, 2)),
         tuple((why(t.nodes[0], t.ends[0]), why(t.nodes[-1], t.ends[1])) for t in tracks),
-        (ends, (low, high), partial(_multistable_at, model, first, ends, second)),
+        (ends, (low, high), model, first, second),
     )

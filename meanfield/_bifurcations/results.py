@@ -1,7 +1,7 @@
 """Branches of equilibria, and the bifurcation points on them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -127,13 +127,13 @@ class Branch(EquilibriumSequence):
     parameter: np.ndarray
     unstable_dim: np.ndarray
     ends: tuple[str, str]
-    _results: Callable[[], tuple[Equilibrium, ...]]
+    _results: Iterable[Equilibrium]
     _special: np.ndarray  # which points are bifurcations
     _varied: Varied
 
     @cached_property
     def _items(self) -> tuple[Equilibrium, ...]:  # type: ignore[override]
-        return self._results()
+        return tuple(self._results)
 
     def __len__(self) -> int:
         return len(self.parameter)

@@ -1,5 +1,6 @@
 """A model from a drift function, and what all the builders share."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -22,7 +23,7 @@ from .._model.survey import Survey, survey
 from .._model.tracing import trace_function
 from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.closures import holds_tracers
-from .._numerics.compiling import jit
+from .._numerics.compiling import jit, kept
 from .._numerics.program import Program
 from .._numerics.structure import DENSE_UP_TO
 from .._numerics.tolerances import TINY
@@ -72,6 +73,18 @@ class Built(Model):
             return super().replace(**params)
         return self._family.resized(self, params.pop("levels")).replace(**params)
 
+    def _restored(self) -> None:
+        super()._restored()
+        with contextlib.suppress(ValueError, TypeError, IndexError):  # its leaves may be no numbers
+            one = _first_of_batch(self)
+            # The many models of a diagram differ only in their values.
+            vars(self).update(kept((jax.tree.structure(one), one._shape()), one._derived))
+
+    def _derived(self) -> dict[str, Any]:
+        """The fields that a builder works out from the others, and that are not stored."""
+        dynamics = Dynamics(self)
+        return {"_survey": survey(dynamics) if dynamics.size > DENSE_UP_TO else None}
+
     def _shape(self) -> tuple[int, ...]:
         return self._x0.shape
 
@@ -95,6 +108,15 @@ class Built(Model):
         values = Params([*dict.items(self._params), *((name, params[name]) for name in params)])
         object.__setattr__(new, "_params", values)
         return new
+
+
+def _first_of_batch(model: Built) -> Built:
+    """Of the models that `vmap` returned, whose arrays have more axes than they were traced for."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Program))
+    example = [node for node in nodes if isinstance(node, Program)][-1].data.example
+    given = (model._x0, model._params)[-len(example[:2]) :]
+    axes = np.ndim(jax.tree.leaves(given)[0]) - jax.tree.leaves(example)[0].ndim
+    return jax.tree.map(lambda array: array[(0,) * axes], model) if axes else model
 
 
 @jit
@@ -172,8 +194,7 @@ def checked(model: Built) -> Model:
             "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
             "enter or leave, or use a Box."
         )
-    if dynamics.size > DENSE_UP_TO:
-        object.__setattr__(model, "_survey", survey(dynamics))
+    vars(model).update(model._derived())
     return model
 
 

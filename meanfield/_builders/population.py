@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -40,6 +41,10 @@ def takes_size(function: Callable) -> bool:
     return False
 
 
+def limit_rates(rates: Callable, x: Any, p: Any) -> Any:
+    return rates(x, p, LIMIT_SIZE)
+
+
 def jump_fields(
     jumps: Any, function: Callable, fields: dict, labels: tuple[str, ...] | None = None
 ) -> dict[str, Any]:
@@ -48,7 +53,7 @@ def jump_fields(
     sized: Program | str | None = None  # the rates at a size n, or why n cannot be traced
     jumps = Jumps(jumps, fields["_x0"].shape)
     if takes_size(function):
-        limit = trace_function(lambda x, p: function(x, p, LIMIT_SIZE), "rates", *example)
+        limit = trace_function(partial(limit_rates, function), "rates", *example)
         try:
             sized = trace_function(function, "rates", *example, np.float64(1))
         except ModelError as error:
@@ -95,6 +100,9 @@ class Population(Built):
 
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
         return self.rates(x, n) @ jnp.expm1(self._jumps.project(momentum.ravel()))
+
+    def _derived(self) -> dict[str, Any]:
+        return super()._derived() | {"_cancelling": rates_keep_a_column(Dynamics(self))}
 
     def _title(self) -> str:
         return "population"
@@ -177,6 +185,4 @@ def population(
     population(arrival=3)
     """
     fields = shared_fields(x0, params, Box(0) if space is None else space, metrics, lyapunov)
-    model = checked(Population(**fields, **jump_fields(jumps, rates, fields)))
-    object.__setattr__(model, "_cancelling", rates_keep_a_column(Dynamics(model)))
-    return model
+    return checked(Population(**fields, **jump_fields(jumps, rates, fields)))

@@ -1,7 +1,8 @@
 """A population process written as reactions between named states."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,27 +17,26 @@ from .._model.params import unknown
 from .._model.spaces import Box, Space
 from .._model.tracing import call, call_for_array
 from .ode import StateFunction, checked, read_params, shared_fields
-from .population import Population, jump_fields, takes_size
+from .population import Population, jump_fields, limit_rates, takes_size
 
 _TERM = re.compile(r"(\d+)\s*\*?\s*(\S.*)")
 
 
-def _stacked(functions: Mapping[str, Callable]) -> Callable:
+def _reaction_rates(items: Sequence[tuple[str, Callable]], x: Any, p: Any, n: Any) -> Array:
+    values = []
+    for text, function in items:
+        args = (x, p, n) if takes_size(function) else (x, p)
+        value = call_for_array(function, f"The rate of {text!r}", *args)
+        if value.size != 1:
+            raise ModelError(f"The rate of {text!r} has shape {value.shape}, not one number.")
+        values.append(value.reshape(()))
+    return jnp.stack(values)
+
+
+def stacked_rates(functions: Mapping[str, Callable]) -> Callable:
     """The rate functions as one."""
-    items = list(functions.items())
-
-    def rates(x: Any, p: Any, n: Any) -> Array:
-        values = []
-        for text, function in items:
-            args = (x, p, n) if takes_size(function) else (x, p)
-            value = call_for_array(function, f"The rate of {text!r}", *args)
-            if value.size != 1:
-                raise ModelError(f"The rate of {text!r} has shape {value.shape}, not one number.")
-            values.append(value.reshape(()))
-        return jnp.stack(values)
-
-    sized = any(takes_size(function) for _, function in items)
-    return rates if sized else lambda x, p: rates(x, p, None)
+    rates = partial(_reaction_rates, list(functions.items()))
+    return rates if any(map(takes_size, functions.values())) else partial(limit_rates, rates)
 
 
 class Reactions(Population):
@@ -85,12 +85,13 @@ def read_named_start(x0: Any, params: Any) -> tuple[tuple[str, ...], Any]:
     names = tuple(first)
     if any(np.ndim(first[name]) for name in names):
         raise ModelError("x0 must give one number for each state.")
+    start = partial(_named_start, x0, names) if callable(x0) else [first[name] for name in names]
+    return names, start
 
-    def vector(p: Any) -> list:
-        values = x0(p)
-        return [values[name] for name in names]
 
-    return names, vector if callable(x0) else [first[name] for name in names]
+def _named_start(x0: Callable, names: tuple[str, ...], p: Any) -> list:
+    values = x0(p)
+    return [values[name] for name in names]
 
 
 def reactions(
@@ -130,5 +131,5 @@ def reactions(
             raise ModelError(f"The rate of {text!r} must be a function of (x, p).")
         for j, change in _jump(text, names).items():
             matrix[i, j] = change
-    fields |= jump_fields(matrix, _stacked(reactions), fields, names)
+    fields |= jump_fields(matrix, stacked_rates(reactions), fields, names)
     return checked(Reactions(**fields, _names=names, _texts=tuple(reactions)))

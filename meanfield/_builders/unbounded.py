@@ -22,6 +22,7 @@ from .._model.params import known_value
 from .._numerics.arrays import uniform
 from .._numerics.closures import closed
 from .._numerics.compiling import jit
+from .._storage.stored import Stored
 from .ode import Built, StateFunction
 
 _SAME_DRIFT = 1e-12  # of the largest entry: two cut-offs differ by no more through rounding
@@ -83,7 +84,7 @@ def _check_levels(levels: Any) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Family:
+class _Family(Stored):
     """What `unbounded` adds to a built model."""
 
     cutoff: Cutoff

@@ -17,6 +17,7 @@ from .._model.dynamics import Dynamics
 from .._model.varied import Varied
 from .._numerics.compiling import in_chunks, jit, jit_briefly, with_fixed
 from .._numerics.linear import matrix_of
+from .._storage.stored import Stored
 from .orbit import Orbit
 
 _CHUNK = 256  # points in one call
@@ -96,7 +97,7 @@ def _rows(ys: np.ndarray, p: float) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Field:
+class Field(Stored):
     """A chart for NumPy, with the bounds and the typical `sizes` of the whole state."""
 
     chart: Chart
@@ -107,9 +108,6 @@ class Field:
     @cached_property
     def _linearised(self) -> Any:
         return with_fixed(_linearised, self.chart)
-
-    def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_linearised"}
 
     def __call__(self, p: float, ys: np.ndarray) -> list[np.ndarray]:
         """At each point: y′, its derivatives in y and then in p, and the flat state."""

@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
+from .._storage.stored import Stored
+
 STAGES = 5  # the order is 9 at the ends of the intervals, and 6 within them
 _POINTS = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) + 1) / 2
 _TO_POWERS = np.linalg.inv(np.vander(np.r_[0, _POINTS], increasing=True))
@@ -24,7 +26,7 @@ _GRADING = 0.7  # how much longer than its neighbour an interval may be
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Orbit:
+class Orbit(Stored):
     """`values[k, j]` is the point at the j-th stage of the interval of length `steps[k]`.
 
     The last stage of an interval is its end, and so the start of the next.

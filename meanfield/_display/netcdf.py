@@ -7,6 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from .._storage.stored import reduce
+
 _OWN_NAMES = "own_names"  # the attribute of a file that has the names as they were
 
 
@@ -14,6 +16,7 @@ class Spelling(xr.Dataset):
     """A dataset that hands such names to SciPy spelt out, as `beta`."""
 
     __slots__ = ()
+    __reduce__ = reduce
 
     def to_netcdf(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
         dataset = xr.Dataset(self.data_vars, self.coords, self.attrs)

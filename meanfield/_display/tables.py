@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._storage.stored import Stored
+
 _SHOWN = 12
 
 
@@ -82,7 +84,7 @@ class Table:
         return f"<div><b>{title}</b><table>{''.join(rows)}</table>{note}</div>"
 
 
-class Shown(abc.ABC):
+class Shown(Stored, abc.ABC):
     """A result that shows itself as a table, in a terminal and in a notebook."""
 
     @abc.abstractmethod

@@ -16,6 +16,7 @@ from .._model.dynamics import Dynamics
 from .._model.survey import require_size
 from .._numerics.compiling import jit
 from .._proof.reading import read_drift
+from .._storage.stored import Stored
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
 from .index import index_sum
@@ -33,7 +34,7 @@ _CHEAP = 128  # unknowns; up to here the search goes on for longer
 _DIGITS = 9  # that order the roots, lest rounding decide
 
 
-class Completeness(str):
+class Completeness(Stored, str):
     """A sentence on why no equilibrium should be missing. It begins with its `kind`:
     `"theorem"`, `"index sum passed"`, `"index sum failed"`, `"search"` or `"continuum"`; or after
     `prove=True`, `"proof"` or `"undecided"`."""

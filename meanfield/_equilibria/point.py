@@ -124,14 +124,12 @@ class Equilibrium(Shown):
         reduction = self.model.reduction()
         if reduction is None:
             few = self._rightmost_few()
-            return (
-                Stability(few, self._solved_spectrum) if few else Stability(self._solved_spectrum())
-            )
+            return Stability(few, self) if few else Stability(self._solved_spectrum())
         if (extra := reduction.stable_dimensions()) is None:
             few = self._sparse_spectrum(_QUICK_SPECTRUM)
-            return Stability(few, self._full_spectrum) if few else Stability(self._full_spectrum())
+            return Stability(few, self) if few else Stability(self._full_spectrum())
         signs = self._solved_spectrum()
-        return Stability(signs._replace(dimension=signs.dimension + extra), self._full_spectrum)
+        return Stability(signs._replace(dimension=signs.dimension + extra), self)
 
     def hessian(self, function: Callable[[Any, Any], Any] | None = None) -> Curvature:
         """The Hessian on the tangent space of `function(x, p)`, or of the Lyapunov function."""
@@ -177,6 +175,8 @@ class Equilibrium(Shown):
         return nearest_zero(*sparse) if sparse else None
 
     def _full_spectrum(self) -> Spectrum:
+        if self.model.reduction() is None:
+            return self._solved_spectrum()
         if few := self._sparse_spectrum(DENSE_SPECTRUM):
             return few
         x = self.x

@@ -1,6 +1,5 @@
 """What the eigenvalues say about an equilibrium."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,12 +13,14 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from .point import Equilibrium
+
 
 class Stability(Shown):
     """The linear stability of an equilibrium, on the tangent space of the model's state space."""
 
-    def __init__(self, verdict: Spectrum, full: Callable[[], Spectrum] | None = None) -> None:
-        """`verdict` has the signs. If it is a reduction's, `full` computes the true spectrum."""
+    def __init__(self, verdict: Spectrum, full: "Equilibrium | None" = None) -> None:
+        """`verdict` has the signs. If it is not the whole spectrum, that of `full` is."""
         self._verdict, self._full = verdict, full
 
     @property
@@ -40,7 +41,7 @@ class Stability(Shown):
     @cached_property
     def eigenvalues(self) -> np.ndarray:
         """Complex, rightmost first. Past 1,500 states, only the rightmost few."""
-        return (self._verdict if self._full is None else self._full()).eigenvalues
+        return (self._verdict if self._full is None else self._full._full_spectrum()).eigenvalues
 
     @property
     def relaxation_time(self) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._storage.stored import Stored
 from .hamiltonian import Hamiltonian
 
 _MOST_ITERATIONS = 60
@@ -26,7 +27,7 @@ class Derivatives(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Polygon:
+class Polygon(Stored):
     hamiltonian: Hamiltonian
     nodes: np.ndarray
     momenta: np.ndarray  # of each side

@@ -20,6 +20,7 @@ from .._numerics.arrays import Constant
 from .._numerics.closures import closed
 from .._numerics.program import Program
 from .._setup import require_float64
+from .._storage.stored import StoredModule
 from .cutoff import Cutoff
 from .globals import Globals
 from .params import Params, as_floats, known_value, require, shaped_like, unknown
@@ -39,7 +40,7 @@ def rate(*, positive: bool = False, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"positive": positive})
 
 
-class Model(eqx.Module):
+class Model(StoredModule):
     """The ODE x' = drift(x), as an immutable PyTree.
 
     Most models are easier to write with `ode`, `population` or `reactions`. In a subclass, fields
@@ -171,6 +172,9 @@ class Model(eqx.Module):
     # The engine's side of the interface, which the builders refine.
 
     _may_conserve: ClassVar[bool] = True  # else it is searched for no laws but those of a Simplex
+
+    def _restored(self) -> None:
+        object.__setattr__(self, "_globals", Globals(type(self)))  # those of this process
 
     def _title(self) -> str:
         return type(self).__name__

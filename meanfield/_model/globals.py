@@ -43,6 +43,9 @@ class Globals:
     def __reduce__(self) -> tuple:
         return Globals, ()  # another process has variables of its own
 
+    def __deepcopy__(self, memo: dict) -> "Globals":
+        return self
+
     def require_unchanged(self, cls: type) -> None:
         for (name, value), key in zip(_read(cls), self.keys):
             # Lists and dictionaries are often logs or caches, which the methods fill themselves.

@@ -10,10 +10,11 @@ from jax import Array
 
 from .._errors import ModelError
 from .._numerics.arrays import Constant, take
+from .._storage.stored import Stored
 from .params import as_floats, known_value
 
 
-class Jumps:
+class Jumps(Stored):
     """A matrix with one row for each jump, and one column for each entry of the flat state."""
 
     def __init__(self, jumps: Any, shape: tuple[int, ...]) -> None:

@@ -11,19 +11,16 @@ from jax import Array
 
 from .._display.tables import entry_name
 from .._errors import ModelError, is_traced
+from .._storage.stored import Stored
 
 
-class Named(dict[str, Array]):
+class Named(Stored, dict[str, Array]):
     """Arrays by name: a PyTree that keeps its order, and lists its names if one is missing."""
 
     _what = "metric"
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys_class(cls)
-
-    def __reduce__(self) -> tuple:
-        # Pickle would call `self.items()`, which may be a parameter.
-        return type(self), (list(dict.items(self)),), vars(self) or None
 
     def __missing__(self, name: str) -> Array:
         raise UnknownKey(unknown(self._what, name, self))

@@ -10,11 +10,16 @@ from jax import Array
 
 from .._errors import ModelError
 from .._numerics.urn import Urn
+from .._storage.stored import StoredModule
 
 _OCCUPIED = 1e-14  # a mass above rounding, and below that of one individual
 
 
-class Process(eqx.Module):
+def _as_size(n: Any) -> np.ndarray:
+    return np.asarray(float(whole(n, "n")))
+
+
+class Process(StoredModule):
     """A model's system of size `n`, which `simulate` runs one event at a time.
 
     Its state is any PyTree of arrays. Other fields than `model` must depend neither on the
@@ -22,7 +27,7 @@ class Process(eqx.Module):
     """
 
     model: Any
-    n: Any = eqx.field(converter=lambda n: np.asarray(float(whole(n, "n"))))
+    n: Any = eqx.field(converter=_as_size)
 
     @abc.abstractmethod
     def start(self, x: np.ndarray, random: np.random.Generator) -> Any:

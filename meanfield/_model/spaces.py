@@ -9,6 +9,7 @@ from jax import Array
 
 from .._errors import ModelError, is_traced
 from .._numerics.arrays import Constant
+from .._storage.stored import Stored
 from .params import as_floats, require
 
 # How far outside its space a given state may lie, for having been rounded or computed.
@@ -16,7 +17,7 @@ _SLACK = 1e-8
 SUM_SLACK = 1e-6
 
 
-class Space(abc.ABC):
+class Space(Stored, abc.ABC):
     """A convex set of states."""
 
     @abc.abstractmethod

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -53,6 +54,12 @@ def call_for_array(function: Callable, name: str, *args: Any) -> Array:
     return array.astype(float)
 
 
+def _user_function(
+    function: Callable, name: str, labels: tuple[str, ...] | None, first: Any, *rest: Any
+) -> Array:
+    return call_for_array(function, name, State(first, labels) if labels else first, *rest)
+
+
 def trace_function(
     function: Callable, name: str, labels: tuple[str, ...] | None, *example: Any
 ) -> Program:
@@ -60,11 +67,8 @@ def trace_function(
     if not callable(function):
         raise ModelError(f"{name} must be a function, not {function!r:.80}.")
 
-    def checked(first: Any, *rest: Any) -> Array:
-        return call_for_array(function, name, State(first, labels) if labels else first, *rest)
-
     try:
-        program = trace(checked, *example)
+        program = trace(partial(_user_function, function, name, labels), *example)
     except ModelError as error:
         raise ModelError(str(error)) from None
     _check_indices(program.data.form.code)

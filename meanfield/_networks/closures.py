@@ -12,6 +12,7 @@ from jax import Array, ops
 from .._model.params import Params
 from .._model.spaces import Simplex, Space
 from .._numerics.arrays import Constant
+from .._storage.stored import Stored
 from . import independent, multinomial
 from .graphs import Edges, Graph
 from .rules import Rule
@@ -33,7 +34,7 @@ class Snapshot(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Closure(abc.ABC):
+class Closure(Stored, abc.ABC):
     """Equations for a rule on a graph. `moves` has the source and the target of each transition."""
 
     graph: Graph

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -235,6 +236,10 @@ def _built(
     return checked(Network(**fields, _closure=closure, _rules=rules, _shares=shares))
 
 
+def _fixed_shares(shares: Array, p: Params) -> Array:
+    return shares
+
+
 def network(
     rules: Mapping[str, Callable[[Any, Any], Any]],
     x0: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
@@ -267,7 +272,8 @@ def network(
     if graph is None:
         raise ModelError("graph is missing. Pass a degree, their shares, or a networkx graph.")
     values, start = read_params(params), start if callable(start) else as_floats(start, "x0")
-    shares = trace_function(start if callable(start) else lambda p: start, "x0", None, values)
+    start = start if callable(start) else partial(_fixed_shares, start)
+    shares = trace_function(start, "x0", None, values)
     return _built(
         read_rules(rules, states, values), shares, states, values, read_graph(graph), closure
     )

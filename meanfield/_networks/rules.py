@@ -71,18 +71,7 @@ def _read_rule(text: str, function: Callable, states: tuple[str, ...], params: P
     if not callable(function):
         raise ModelError(f"{name} must be a function of (m, p).")
 
-    def plain(counts: tuple, degree: Array, node: Array, p: Params) -> Array:
-        value = call_for_array(
-            function, name, Neighbours(dict(zip(states, counts)), degree, node), p
-        )
-        if value.size != 1:
-            raise ModelError(f"{name} has shape {value.shape}, but must be one number.")
-        return value.reshape(())
-
-    def guarded(*args: Any) -> Array:
-        rule = partial(_without_neighbours, args[1] == 0)
-        return with_explicit_constants(plain, *args)(*jax.tree.leaves(args), rule=rule)
-
+    plain, guarded = (partial(rate, function, name, states) for rate in (_rate, _guarded_rate))
     example = (np.float64(0),) * len(states), np.float64(0), np.int32(0), params
     code = Code(jax.make_jaxpr(plain)(*example))
     used = [code.outputs[0] in code.depending_on([place]) for place in code.inputs]
@@ -93,6 +82,19 @@ def _read_rule(text: str, function: Callable, states: tuple[str, ...], params: P
     source, target = map(states.index, sides)
     affine = _is_affine(code, code.inputs[: len(states)])
     return Rule(text, source, target, tuple(reads.tolist()), used[len(states) + 1], affine, program)
+
+
+def _rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) -> Array:
+    counts, degree, node, p = args
+    value = call_for_array(function, name, Neighbours(dict(zip(states, counts)), degree, node), p)
+    if value.size != 1:
+        raise ModelError(f"{name} has shape {value.shape}, but must be one number.")
+    return value.reshape(())
+
+
+def _guarded_rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) -> Array:
+    rate = with_explicit_constants(partial(_rate, function, name, states), *args)
+    return rate(*jax.tree.leaves(args), rule=partial(_without_neighbours, args[1] == 0))
 
 
 def _without_neighbours(isolated: Array, operation: Operation, *operands: Any) -> Sequence:

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._storage.stored import Stored
+
 EPS = float(np.finfo(float).eps)
 _MOST_CONSTANT = 2**16  # up to this many, numbers that are known beforehand compile as a constant
 
 
-class Constant:
+class Constant(Stored):
     """A NumPy array that compares by content, so equal models share their compiled code."""
 
     def __init__(self, value: np.ndarray) -> None:

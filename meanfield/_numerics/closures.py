@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from .._errors import is_traced
+from .._storage.stored import Stored
 from .arrays import Constant
 
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
@@ -116,7 +117,9 @@ def frozen(value: Any, copies: dict[int, Any] | None = None) -> Any:
         copies[id(value)] = type(value)(frozen(item, copies) for item in value)
         return copies[id(value)]
     if isinstance(value, functools.partial):
-        return functools.partial(*frozen((value.func, *value.args), copies), **value.keywords)
+        # One by one: a tuple of them would be freed, and its id in `copies` taken by another.
+        func, *args = (frozen(part, copies) for part in (value.func, *value.args))
+        return functools.partial(func, *args, **value.keywords)
     if isinstance(value, (np.ndarray, dict)) or _is_record(value):
         return copy.copy(value)
     if not is_users(value):
@@ -141,7 +144,7 @@ def frozen(value: Any, copies: dict[int, Any] | None = None) -> Any:
 
 
 @jax.tree_util.register_static
-class Closure:
+class Closure(Stored):
     """A function that keeps its present meaning, and equals any with the same code and values."""
 
     def __init__(self, function: Callable) -> None:
@@ -161,16 +164,8 @@ class Closure:
     def __repr__(self) -> str:
         return repr(self.__wrapped__)
 
-    def __reduce__(self) -> tuple:
-        import cloudpickle
-
-        return _restore, (cloudpickle.dumps(self.__wrapped__),)
-
-
-def _restore(payload: bytes) -> Closure:
-    import pickle
-
-    return Closure(pickle.loads(payload))
+    def __deepcopy__(self, memo: dict) -> "Closure":
+        return self
 
 
 def closed(function: Any) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
 
 from .._errors import ModelError
+from .._storage.stored import Stored
 from .arrays import Constant
 from .closures import Identity, frozen, is_library
 
@@ -193,9 +194,32 @@ class Data:
             and all(a.tobytes() == b.tobytes() for a, b in zip(self.arrays, other.arrays))
         )
 
+    @property
+    def example(self) -> tuple:
+        """The shapes and types of the arguments that it was traced for."""
+        structure, types = self.form.arguments
+        return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*t) for t in types])
+
+    def parts(self) -> tuple:
+        """What a file holds."""
+        again = trace(self.source, *self.example).data.form.code
+        if _outline(again.key) != _outline(self.form.code.key):
+            raise ModelError(
+                "A function of this model reads an object that has changed since the model was "
+                "built, so it cannot be stored or sent. Build the model again."
+            )
+        return self.source, self.example, self.arrays
+
+    @classmethod
+    def from_parts(cls, source: Callable, example: tuple, arrays: Sequence) -> "Data":
+        new = trace(source, *example).data
+        # Another version of JAX may trace the function to other constants.
+        fits = [*map(np.shape, arrays)] == [*map(np.shape, new.arrays)]
+        return cls(new.form, arrays, source) if fits else new
+
 
 @jax.tree_util.register_pytree_node_class
-class Program:
+class Program(Stored):
     """A traced function. Its only leaves are the values of a transformation that it closed over."""
 
     def __init__(self, data: Any, tracers: Sequence) -> None:
@@ -226,28 +250,8 @@ class Program:
         """The same function for arguments of other shapes."""
         return trace(self.data.source, *example)
 
-    def __reduce__(self) -> tuple:
-        import cloudpickle
-
-        (structure, types), source = self.data.form.arguments, self.data.source
-        example = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*t) for t in types])
-        again = trace(source, *example).data.form.code
-        if _outline(again.key) != _outline(self.data.form.code.key):
-            raise ModelError(
-                "A function of this model reads an object that has changed since the model was "
-                "built, so it cannot be stored or sent. Build the model again."
-            )
-        return _restore, (cloudpickle.dumps((source, example)), self.data.arrays)
-
     def __deepcopy__(self, memo: dict) -> "Program":
         return self
-
-
-def _restore(payload: bytes, arrays: Sequence) -> Program:
-    import pickle
-
-    source, example = pickle.loads(payload)
-    return Program(Data(trace(source, *example).data.form, arrays, source), ())
 
 
 def _signature(args: tuple) -> tuple[list, Hashable]:

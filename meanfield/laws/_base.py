@@ -7,7 +7,6 @@ import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from .._errors import ModelError, SolverError, is_traced
 from .._model.params import as_floats, known_value, require
 from .._numerics.compiling import jit
 from .._numerics.tolerances import HUGE, TINY
+from .._storage.stored import StoredModule
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,7 @@ def parameter(value: Any, name: str, rule: str = "positive", ndim: int = 0) -> A
     return array
 
 
-class Law(eqx.Module):
+class Law(StoredModule):
     """A probability law, as an immutable PyTree.
 
     A subclass writes `cdf`, `sf`, `pdf` and their like for a vector of points. They are compiled,

@@ -12,6 +12,7 @@ import meanfield as mf
 from .. import _limits as limits
 from .._arguments import whole
 from .._replicas import read_replicas, run_replicas
+from .._stored import Stored
 from ._busy_period import time_law
 from ._run import ControlledRun
 
@@ -25,7 +26,7 @@ def _reciprocal(length: float) -> float:
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class ControlledQueue:
+class ControlledQueue(Stored):
     """After a busy period of length U, the service rate falls to λ + φ(U), if that is lower.
 
     So the load creeps up to 1, and the density of the busy periods tends to a power law.

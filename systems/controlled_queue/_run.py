@@ -8,6 +8,7 @@ import numpy as np
 import meanfield as mf
 
 from .._figures import axes
+from .._stored import Stored, reduced
 from .._tolerances import NEAR_ZERO
 
 if TYPE_CHECKING:
@@ -23,9 +24,12 @@ class TailExponent(NamedTuple):
     high: float
     periods: int
 
+    def __reduce__(self) -> tuple:
+        return reduced(self)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ControlledRun:
+class ControlledRun(Stored):
     """The finished `busy_periods` in order, with the `loads` during them and their `replica`.
 
     `cut_short` has, for each replica, the length that the last period had reached when the budget

@@ -9,6 +9,7 @@ from jax import Array
 
 import meanfield as mf
 
+from .._stored import reduced
 from .._tolerances import NEGLIGIBLE, TINY
 from ._elimination import air_time
 from ._fixed_point import CRITICAL, fixed_point, root_of
@@ -19,6 +20,9 @@ class Headroom(NamedTuple):
     verdict: str  # "equilibrium", "saturated" (but feasible) or "outside capacity"
     equilibrium: float
     capacity: float
+
+    def __reduce__(self) -> tuple:
+        return reduced(self)
 
 
 def _with_arrival(net: Network, arrival: Array) -> Network:

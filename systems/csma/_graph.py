@@ -10,10 +10,11 @@ import numpy as np
 import meanfield as mf
 
 from .._arguments import labelled
+from .._stored import Stored
 
 
 @dataclasses.dataclass(frozen=True)
-class Graph:
+class Graph(Stored):
     classes: tuple[Hashable, ...]
     edges: tuple[tuple[int, int], ...]  # by position in `classes`
 

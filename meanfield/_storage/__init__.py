@@ -1,0 +1,1 @@
+"""Pickles: the format that is written, and the reading of earlier ones."""
