@@ -12,10 +12,9 @@ from scipy.integrate import solve_ivp
 
 import meanfield as mf
 
-from . import models
+from . import models, waits
 from .measure import peak_memory, report, timed
 from .trajectories import ATOL, RTOL
-from .waits import bare
 
 
 def _cache(items: int) -> str:
@@ -93,9 +92,7 @@ def _stiff(classes: int, levels: int) -> None:
 
 
 def run() -> None:
-    started = time.perf_counter()
-    bare(None)  # type: ignore[arg-type]
-    unit = time.perf_counter() - started
+    unit = waits.unit()
     for name in CASES:
         subprocess.run([sys.executable, "-m", __name__, name, str(unit)], check=False)
     for shape in ((10, 64), (10, 640), (100, 64)):

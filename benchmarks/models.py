@@ -15,6 +15,17 @@ def _steps(levels: int) -> Any:
     return scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(levels - 1, levels))
 
 
+def queue(levels: int) -> mf.Model:
+    """The M/M/1 queue, at a load that needs several hundred levels."""
+    return mf.population(
+        scipy.sparse.vstack([up := _steps(levels), -up]),
+        lambda x, p: jnp.append(p.load * x[:-1], x[1:]),
+        np.eye(1, levels)[0],
+        {"load": 0.9},
+        metrics={"length": lambda x, p: x @ np.arange(levels)},
+    )
+
+
 def routing(capacity: int, load: float) -> mf.Model:
     """Dynamic alternative routing. x[j] is the share of links with j circuits busy."""
 

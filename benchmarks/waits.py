@@ -1,8 +1,10 @@
-"""The wait for first calls on a three-state SIRS model, in units of a first bare `diffeqsolve`.
+"""The wait for first calls, in units of a first bare `diffeqsolve`.
 
-Each figure is the least of three fresh processes, which take turns, with no cache on disk.
+Each figure is the least of three fresh processes, which take turns, with no cache on disk. It
+includes building the model, and any import that `import meanfield` puts off.
 """
 
+import importlib
 import json
 import os
 import subprocess
@@ -11,12 +13,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import meanfield as mf
+from systems import CSMA, LossNetwork
+
+from . import models
 
 TIMES = np.linspace(0, 50, 101)
 
@@ -34,7 +38,9 @@ def infected(model: mf.Model) -> Callable:
     return lambda beta: mf.integrate(model.replace(beta=beta), TIMES).xs[-1, 1]
 
 
-def bare(_: mf.Model) -> Any:
+def bare() -> Any:
+    import diffrax
+
     def drift(t: Any, x: Any, _: None) -> Any:
         return jnp.array([0.3 * x[2] - 2 * x[0] * x[1], (2 * x[0] - 1) * x[1], x[1] - 0.3 * x[2]])
 
@@ -45,7 +51,7 @@ def bare(_: mf.Model) -> Any:
     ).ys
 
 
-def cell(_: mf.Model | None) -> Any:
+def cell() -> Any:
     model = sirs()
     run, eq = mf.integrate(model, TIMES), mf.equilibrium(model)
     mf.equilibria(model), mf.sensitivity(eq), jax.grad(infected(model))(2.0)
@@ -53,11 +59,25 @@ def cell(_: mf.Model | None) -> Any:
     return run, mf.refine(eq)
 
 
+def at_rest(model: mf.Model, metric: str = "x") -> Any:
+    eq = mf.equilibrium(model)
+    return eq.stability.kind, mf.sensitivity(eq, metric)
+
+
+def loss_network() -> Any:
+    found = mf.equilibria(LossNetwork([0.68, 9], 1, 0, [1, 20], 20))
+    return [(eq.stability.kind, mf.sensitivity(eq, "blocking")) for eq in found]
+
+
 CASES: dict[str, Callable] = {
     "diffeqsolve": bare,
-    "integrate": lambda model: mf.integrate(model, TIMES),
-    "gradient": lambda model: jax.grad(infected(model))(2.0),
-    "Hessian": lambda model: jax.hessian(infected(model))(2.0),
+    "SIRS": lambda: at_rest(sirs()),
+    "CSMA": lambda: at_rest(CSMA([(i, (i + 1) % 8) for i in range(8)], 0.1, 1, 1), "waiting_time"),
+    "loss network": loss_network,
+    "queue": lambda: at_rest(mf.unbounded(models.queue), "length"),
+    "integrate": lambda: mf.integrate(sirs(), TIMES),
+    "gradient": lambda: jax.grad(infected(sirs()))(2.0),
+    "Hessian": lambda: jax.hessian(infected(sirs()))(2.0),
     "cell": cell,
 }
 
@@ -66,11 +86,13 @@ def _twice(name: str) -> list[float]:
     """The seconds of a first and of a second call, and the compilations in the second."""
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    model, seconds = None if name == "cell" else sirs(), []
+    if name == "diffeqsolve":
+        importlib.import_module("diffrax")  # the unit is the call alone
+    seconds = []
     for _ in range(2):
         events.clear()
         start = time.perf_counter()
-        jax.block_until_ready(CASES[name](model))
+        jax.block_until_ready(CASES[name]())
         seconds.append(time.perf_counter() - start)
     return [*seconds, sum("backend_compile" in event for event in events)]
 
@@ -78,6 +100,10 @@ def _twice(name: str) -> list[float]:
 def _fresh(name: str) -> list[float]:
     env = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     return json.loads(subprocess.check_output([sys.executable, "-m", __name__, name], env=env))
+
+
+def unit() -> float:
+    return min(_fresh("diffeqsolve")[0] for _ in range(3))
 
 
 def run() -> None:

@@ -17,10 +17,10 @@ from ._equilibria.point import Equilibrium
 from ._equilibria.sensitivity import sensitivity
 from ._errors import ModelError, NoEquilibriumError, SolverError, Status
 from ._escape.escape import escape
+from ._finite.first_passage import switching_times
 from ._finite.refine import refine
 from ._finite.simulate import simulate
 from ._finite.simulation import Simulation
-from ._finite.switching import switching_times
 from ._flow.attractors import attractor, basins
 from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths

@@ -3,10 +3,11 @@
 import enum
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax import Array
 
+from ._compat.equinox import error_by_index
+from ._compat.tracing import Tracer
 from ._storage.stored import Stored, reduce
 
 
@@ -61,7 +62,7 @@ _CAUSES = {
 
 def is_traced(tree: Any) -> bool:
     """Whether some value is known only to a JAX transformation, and so cannot be inspected."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_status(code: Array) -> Status | Array:
@@ -73,4 +74,4 @@ def fail_when_run(result: Any, code: Array) -> Any:
     """Tie `result` to a run-time error, for a status that is traced and so cannot raise yet."""
     remedy = "Call it outside jit and vmap for the details, or pass throw=False for a status."
     messages = [f"meanfield: {_CAUSES.get(status)}. {remedy}" for status in Status]
-    return eqx.branched_error_if(result, code != Status.OK, code, messages)
+    return error_by_index(result, code != Status.OK, code, messages)

@@ -1,21 +1,14 @@
 import contextlib
 import gc
-import importlib
 import os
 import signal
 import tempfile
-from importlib.metadata import version
 
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
-
-# The tests spend their time compiling, not computing. XLA reads these at the first computation.
-_flags = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-_flags += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
-os.environ["XLA_FLAGS"] = (os.environ.get("XLA_FLAGS", "") + _flags).strip()
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which have a core each
 
@@ -29,9 +22,6 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 # A job in the background inherits a Ctrl-C that is ignored, which the tests of it could not send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-
-# The files share their models, and would otherwise trace each of them again.
-importlib.import_module("meanfield._numerics.compiling")._MOST_KEPT = 400
 
 gc.set_threshold(300_000, 50, 1000)  # JAX's caches make each full collection slow
 matplotlib.use("agg")

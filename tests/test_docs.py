@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -28,6 +29,14 @@ def test_docstring_examples(package):
     results = [doctest.testmod(importlib.import_module(n)) for n in names if "__main__" not in n]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
+
+
+def test_every_public_function_has_an_example():
+    """The check on the newest jax relies on them."""
+    functions = [
+        f for name in meanfield.__all__ if inspect.isfunction(f := getattr(meanfield, name))
+    ]
+    assert [f for f in functions if ">>> " not in f.__doc__] == [meanfield.rate]
 
 
 def test_the_engine_knows_no_system_and_systems_use_public_names():

@@ -1,16 +1,18 @@
 """Points of a curve, and the cubic that joins two of them, in coordinates that have no units.
 
-Each coordinate u is charted as asinh(u / zone). That is its logarithm, in which a step is a factor
-and no decade can be skipped, but for a linear zone in which it can pass through zero.
+Each coordinate u is charted as asinh(u / threshold). Above the threshold that is a logarithm, so a
+step is a factor and no decade is skipped. Below, it is linear, so u can pass through zero.
 """
 
 import dataclasses
 from functools import cached_property
 
 import numpy as np
+import scipy
 
-from .._equilibria.tolerances import ACCURACY
 from .._numerics.tolerances import TINY
+from .._roots.tolerances import ACCURACY
+from .._spectra.spectrum import Spectrum
 
 # The trapezoidal rule on the tangents must explain a step in each coordinate. What it leaves over
 # is a feature that the step has passed, or a jump to another branch.
@@ -20,7 +22,7 @@ _ERROR_MARGIN = 30  # nor need it be less than this many times the points' own e
 # Near a branch point, a tangent's error is that of the point over its distance, and an eigenvalue
 # is as small as the parameter's move. Both keep their signs over arcs of this many errors.
 _LEAST_MOVE, _LEAST_PARAMETER_MOVE = 1e7, 1e4
-_MOST_LEADERS = 64  # that are compared, from the fastest to the slowest
+_MOST_CANDIDATES = 64  # that are compared, from the fastest to the slowest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,12 +31,12 @@ class Node:
 
     u: np.ndarray
     tangent: np.ndarray  # of any length
-    zone: np.ndarray
+    threshold: np.ndarray  # below which each coordinate is charted linearly
     error: np.ndarray  # of each coordinate, as a share of its unit
     eigenvalues: np.ndarray  # rightmost first, or numbers with their signs
     tolerance: np.ndarray | float = 0.0  # a real part within this of zero is not unstable
     trouble: str | None = None  # why it is no equilibrium of the model
-    blur: np.ndarray | float = 0.0  # of the coordinates that are too small to be followed
+    floor_error: np.ndarray | float = 0.0  # the same, of those that are too small to be followed
 
     @property
     def p(self) -> float:
@@ -43,60 +45,66 @@ class Node:
     @cached_property
     def units(self) -> np.ndarray:
         """How far each coordinate moves, here, for a step of 1 in the chart."""
-        return np.hypot(self.u, self.zone)
+        return np.hypot(self.u, self.threshold)
 
     @cached_property
     def unstable(self) -> int:
-        return int(np.count_nonzero(self.eigenvalues.real > self.tolerance))
+        return int(Spectrum(self.eigenvalues, self.tolerance, self.eigenvalues.size).unstable_dim)
 
     @cached_property
     def _charted(self) -> np.ndarray:
-        return np.arcsinh(self.u / self.zone)
+        return np.arcsinh(self.u / self.threshold)
 
     def moved(self, move: np.ndarray) -> np.ndarray:
         """The point that lies `move` from here in the chart. A small move loses no digits."""
-        return self.u + 2 * self.zone * np.cosh(self._charted + move / 2) * np.sinh(move / 2)
+        return self.u + 2 * self.threshold * np.cosh(self._charted + move / 2) * np.sinh(move / 2)
 
     def move_to(self, u: np.ndarray) -> np.ndarray:
         """The inverse of `moved`."""
-        middle = (np.arcsinh(u / self.zone) + self._charted) / 2
-        return 2 * np.arcsinh((u - self.u) / (2 * self.zone * np.cosh(middle)))
+        middle = (np.arcsinh(u / self.threshold) + self._charted) / 2
+        return 2 * np.arcsinh((u - self.u) / (2 * self.threshold * np.cosh(middle)))
 
     def reversed(self) -> "Node":
         return dataclasses.replace(self, tangent=-self.tangent)
 
 
 class Arc:
-    """The curve from `a` to `b` as a function of one coordinate, its `leader`, in the chart of `a`.
+    """The curve from `a` to `b` as a function of one `independent` coordinate, in the chart of `a`.
 
     By default that is the coordinate in which all the others are smoothest. At a fold it is one of
     the unknowns, however sharp the turn (Rheinboldt's local parametrisation).
     """
 
-    def __init__(self, a: Node, b: Node, leader: int | None = None) -> None:
+    def __init__(self, a: Node, b: Node, independent: int | None = None) -> None:
         self.a, self.b, self.move = a, b, a.move_to(b.u)
-        there = np.hypot(b.u, a.zone)  # the units at b, in the chart of a
+        there = np.hypot(b.u, a.threshold)  # the units at b, in the chart of a
         self._tangents = np.array([a.tangent / a.units, b.tangent / there])
         # An entry that rests at zero has tiny units of its own, in which any error looks large.
-        first, last = (_ERROR_MARGIN * node.error + node.blur for node in (a, b))
+        first, last = (_ERROR_MARGIN * node.error + node.floor_error for node in (a, b))
         self._noise = ACCURACY + first + last * np.minimum(b.units / there, 1.0)
-        self.leader = self._smoothest() if leader is None else leader
-        lead = self._tangents[:, self.leader, None]
-        self.slopes = self._tangents * (self.move[self.leader] / np.where(lead == 0, np.inf, lead))
+        self.independent = self._smoothest() if independent is None else independent
+        speeds = self._tangents[:, self.independent, None]
+        self.slopes = self._tangents * (
+            self.move[self.independent] / np.where(speeds == 0, np.inf, speeds)
+        )
         self.variation = np.abs(self.slopes).sum(axis=0) / 2
 
     def _smoothest(self) -> int:
         monotone = (self._tangents * self.move > 0).all(axis=0) & (np.abs(self.move) > self._noise)
-        if not (leaders := np.flatnonzero(monotone)).size:
+        if not (candidates := np.flatnonzero(monotone)).size:
             return int(np.argmax(np.abs(self._tangents[0])))
-        if leaders.size > _MOST_LEADERS:
-            leaders = leaders[np.argsort(-np.abs(self.move[leaders]))]
-            leaders = leaders[np.linspace(0, leaders.size - 1, _MOST_LEADERS).astype(int)]
-            leaders = np.append(leaders, [monotone.size - 1] * monotone[-1].item()).astype(int)
-        lengths = self.move[leaders, None] / self._tangents[:, leaders].T / 2
+        if candidates.size > _MOST_CANDIDATES:
+            candidates = candidates[np.argsort(-np.abs(self.move[candidates]))]
+            candidates = candidates[
+                np.linspace(0, candidates.size - 1, _MOST_CANDIDATES).astype(int)
+            ]
+            candidates = np.append(candidates, [monotone.size - 1] * monotone[-1].item()).astype(
+                int
+            )
+        lengths = self.move[candidates, None] / self._tangents[:, candidates].T / 2
         defects = np.abs(self.move - lengths @ self._tangents)
         shares = defects / (lengths @ np.abs(self._tangents) + self._noise)
-        return int(leaders[np.argmin(shares.max(axis=1))])
+        return int(candidates[np.argmin(shares.max(axis=1))])
 
     @cached_property
     def error(self) -> float:
@@ -126,7 +134,7 @@ class Arc:
         return s * self.move + s * (1 - s) * ((1 - s) * first - s * last)
 
     def at(self, s: float) -> np.ndarray:
-        """The point at the fraction `s` of the leader's move, by Hermite's interpolation."""
+        """The point at the fraction `s` of the arc, by Hermite's interpolation."""
         return self.a.moved(self._move_at(s))
 
     def heading(self, s: float) -> float:
@@ -136,15 +144,17 @@ class Arc:
 
     def fraction_at(self, p: float) -> float:
         """Where the parameter is `p`, which lies between its values at the ends."""
-        from scipy.optimize import brentq
-
         wanted = self.a.move_to(np.append(self.a.u[:-1], p))[-1]
-        return brentq(lambda s: self._move_at(s)[-1] - wanted, 0, 1, xtol=ACCURACY)
+        return scipy.optimize.brentq(lambda s: self._move_at(s)[-1] - wanted, 0, 1, xtol=ACCURACY)
 
     def nearest(self, u: np.ndarray) -> tuple[float, float]:
         """The fraction at which the cubic passes `u`, and by what share of its move it misses."""
         move = self.a.move_to(u)
-        if not -ACCURACY <= (s := move[self.leader] / self.move[self.leader]) <= 1 + ACCURACY:
+        if (
+            not -ACCURACY
+            <= (s := move[self.independent] / self.move[self.independent])
+            <= 1 + ACCURACY
+        ):
             return s, np.inf
         misses = (np.abs(move - self._move_at(s)) - self._noise) / (self.variation + TINY)
         return s, misses.max()

@@ -1,24 +1,28 @@
-"""The compiled step back onto a curve of equilibria: Newton's method with one coordinate held."""
+"""The step back onto a curve of equilibria: Newton's method with one coordinate held fixed."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._equilibria.equation import Equation
-from .._equilibria.point import Equilibrium, assemble
-from .._equilibria.solve import prepare
-from .._equilibria.tolerances import ACCURACY, SAFETY
-from .._equilibria.verify import is_rounding
+from .._conservation.laws import Echelon, Groups, Laws
+from .._equilibria.point import Equilibrium, assemble, summarise
 from .._errors import Status
+from .._jacobians.base import Jacobian
+from .._jacobians.forms import Form, linearise
 from .._model.dynamics import Dynamics
-from .._model.laws import Laws
+from .._model.kernels import Kernels, drift, rounded_drift, start_and_region
+from .._model.spaces import Region
 from .._model.varied import Varied
-from .._numerics.arrays import EPS, finite_or_zero, uniform
-from .._numerics.compiling import jit, jit_briefly, with_fixed
-from .bordered import dense_bordered, least_ratio, split_bordered
+from .._numerics.arrays import EPS, AnyArray, finite_or_zero, uniform
+from .._numerics.kernels import iterated
+from .._roots.equation import Equation, Slack, pose
+from .._roots.tolerances import ACCURACY, SAFETY
+from .._roots.verify import is_rounding, verify
+from .bordered import Bordered, bordered, least_ratio
 
 _MOST_STEPS = 12  # from a good prediction it takes four
 _LAST_STEP = 1e-13  # one under this share of a unit is not worth another Jacobian
@@ -31,121 +35,153 @@ class Corrected(NamedTuple):
     # How far an unknown must move to change some equation by as much as its terms, and the
     # parameter by as much as its rounding.
     reach: np.ndarray
-    free: np.ndarray
-    # That of the drift, or minus that if it is a `Split`, with a law in each dependent row.
-    jacobian: Any
-    converged: bool
-    inside: bool
-    code: int
+    jacobian: Jacobian
+    laws: Echelon
+    is_inside: bool
 
 
-def at(dynamics: Dynamics, varied: Varied, p: Any) -> Dynamics:
+class _Values(NamedTuple):
+    """All that a step needs of the model, at one state and one value of the parameter."""
+
+    drift: AnyArray
+    jacobian: Jacobian
+    noise: AnyArray
+    anchor: AnyArray
+    slopes: AnyArray  # of the drift and of the anchor, in the parameter
+    region: Region
+    is_valid: AnyArray
+
+
+def at(dynamics: Dynamics, varied: Varied, p: float | Array) -> Dynamics:
     return Dynamics(varied.set(dynamics.model, p))
 
 
-@jit_briefly
-def _at(dynamics: Dynamics, varied: Varied, p: Any) -> Dynamics:
-    return at(dynamics, varied, p)
+@iterated
+def _values(
+    dynamics: Dynamics, varied: Varied, form: Form, groups: Groups | None, u: Array, errors: Array
+) -> _Values:
+    def drift_and_anchor(p: Array) -> Array:
+        reduced = at(dynamics, varied, p).reduced
+        return jnp.stack([drift(reduced, x), start_and_region(reduced, x)[0]])
 
-
-def equation_at(dynamics: Dynamics, varied: Varied, p: float) -> Equation:
-    """By the code that `equilibrium` compiles, so that the root finder is shared too."""
-    return prepare(_at(dynamics, varied, np.float64(p)), None, None).equation
-
-
-@jit_briefly
-def slack_for(dynamics: Dynamics, varied: Varied, u: Any, play: Any) -> Array:
-    """An `Equation`'s slack for an error of `play` in each coordinate of `u`."""
-    _, push = jax.jvp(
-        lambda p: at(dynamics, varied, p).reduced.drift(u[:-1]), (u[-1],), (play[-1],)
+    x, reduced = u[:-1], at(dynamics, varied, u[-1]).reduced
+    (value, anchor), slopes = jax.jvp(drift_and_anchor, (u[-1],), (1.0,))
+    jacobian = linearise(Kernels(reduced), form, groups, x)[1]
+    noise, region = rounded_drift(reduced, x, errors)[1], reduced.region
+    return _Values(
+        value, jacobian, noise, anchor, slopes, region, reduced.is_valid(region.project(x))
     )
-    return jnp.stack([play[:-1], finite_or_zero(jnp.abs(push))])
-
-
-@jit
-def result_at(dynamics: Dynamics, varied: Varied, u: Any, simple: Any) -> Equilibrium:
-    dynamics = at(dynamics, varied, u[-1])
-    reduced = dynamics.reduced
-    root = reduced.space.project(u[:-1].reshape(reduced.shape))
-    residual = jnp.max(jnp.abs(reduced.drift(root.ravel())))
-    return assemble(dynamics, root, None, residual, jnp.asarray(int(Status.OK)), simple)
 
 
 class Corrector:
-    """Without `laws`, they are found anew at each value of the parameter."""
+    """For points u = (x, p). Without `laws`, they are found anew at each value of the parameter."""
 
-    def __init__(self, dynamics: Dynamics, varied: Varied, laws: Laws | None) -> None:
-        self._correct = with_fixed(_correct, dynamics, varied, laws)
+    def __init__(self, dynamics: Dynamics, varied: Varied, p: float, laws: Laws | None) -> None:
+        self._varied, self._laws, self._kernels = varied, laws, Kernels(dynamics)
+        self._family = Kernels.reduced_of(dynamics, (varied,))
+        self._whole_family = Kernels(dynamics, axes=(varied,))
+        self._may_fail = bool(dynamics.reduction or dynamics.cutoff)
+        self._equation = self.equation_at(p)
+        self._draws = 4 * uniform((2, self._equation.anchor.size), 0, np) - 2
 
-    def __call__(self, guess: np.ndarray, units: np.ndarray, held: int, moves: bool) -> Corrected:
-        """Unless it `moves`, the result describes the guess itself."""
-        packed, split = self._correct(np.concatenate([guess, units, [held, moves]]))
-        packed = np.asarray(packed)
-        table, (converged, inside, code) = packed[:-3].reshape(-1, guess.size), packed[-3:].tolist()
-        jacobian = table[5:, :-1] if split is None else jax.device_get(split)
-        rest = table[4, :-1] == 0, jacobian, bool(converged), bool(inside), int(code)
-        return Corrected(table[0], table[1], table[2], table[3], *rest)
+    def equation_at(self, p: float | np.ndarray) -> Equation:
+        """For several values, a batch."""
+        return pose(self._family.at(np.asarray(p, float)[..., None]), laws=self._laws)
+
+    def _evaluate(self, equation: Equation, u: np.ndarray) -> _Values:
+        form = Form.STRUCTURED if equation.form is Form.STRUCTURED else Form.DENSE
+        fixed = self._varied, form, equation.laws.groups if form is Form.STRUCTURED else None
+        return self._kernels(_values, u, equation.uncertainty(u[..., :-1]), fixed=fixed)
+
+    def _slope(self, equation: Equation, u: np.ndarray, here: _Values, laws: Echelon) -> np.ndarray:
+        """That of the residual in the parameter, which may be a coefficient of a law."""
+        of_drift, of_anchor = here.slopes
+        if self._laws is None and equation.laws.samples:
+            states, readers = equation.laws.samples
+            points = np.column_stack([states, np.full(len(states), u[-1])])
+            turns = self._evaluate(equation, points).slopes[:, 0]
+            of_anchor = of_anchor - readers @ (here.anchor - u[:-1]) @ turns
+        return laws.with_totals(of_anchor, of_drift)
+
+    @np.errstate(all="ignore")
+    def __call__(
+        self, u: np.ndarray, units: np.ndarray, held: int, moves: bool
+    ) -> Corrected | None:
+        """None if it fails. Unless it `moves`, the result describes the guess `u` itself."""
+        before = np.inf
+        for _ in range(_MOST_STEPS):
+            equation = self._equation if self._laws is not None else self.equation_at(u[-1])
+            here = self._evaluate(equation, u)
+            laws = equation.laws.echelon(here.noise)
+            matrix = bordered(
+                here.jacobian, laws, self._slope(equation, u, here, laws), held, units
+            )
+            residual = laws.with_totals(here.anchor - u[:-1], here.drift)
+            step = matrix.solve(np.append(residual, 0.0))
+            size = (abs(step) / units).max()
+            stalled = not size <= before / 2
+            settled = size <= _LAST_STEP and abs(step[-1]) <= _LAST_STEP * abs(u[-1])
+            if stalled or settled or not moves:
+                equation = dataclasses.replace(equation, anchor=here.anchor)
+                noise = equation.residual_noise(u[:-1], here.noise, laws)
+                noise = noise + EPS * abs(u[-1] * matrix.slope)
+                # A drift that is less accurate than its bound passes once the steps stop shrinking.
+                allowance = ACCURACY / EPS if stalled and size <= ACCURACY else 1.0
+                if not moves or is_rounding(
+                    residual, allowance * (noise + EPS * matrix.terms(units))
+                ):
+                    return self._described(u, units, here, laws, matrix, noise)
+                if not size < 2 * before:
+                    return None
+            step[held] = 0.0
+            u, before = _kept_on_bounds(u + step, here.region, units), size
+        return None
+
+    def _described(
+        self,
+        u: np.ndarray,
+        units: np.ndarray,
+        here: _Values,
+        laws: Echelon,
+        matrix: Bordered,
+        noise: np.ndarray,
+    ) -> Corrected | None:
+        sides = np.zeros((3, u.size))
+        sides[0, -1], sides[1:, :-1] = 1.0, noise * self._draws
+        solutions = matrix.solve(sides)
+        if not np.isfinite(solutions).all():
+            return None
+        x, error = u[:-1], abs(solutions[1:]).max(axis=0) + EPS * abs(u)
+        reach = matrix.reach(matrix.terms(abs(u)) + noise / EPS**0.5)
+        reach = np.append(reach, least_ratio(noise, matrix.slope))
+        inside = here.is_valid and (abs(here.region.clip(x) - x) <= SAFETY * error[:-1]).all()
+        return Corrected(u, solutions[0], error / units, reach, here.jacobian, laws, bool(inside))
+
+    def status(self, u: np.ndarray) -> Status:
+        """Whether a root of the reduced model is an equilibrium, and fits within the cut-off."""
+        if not self._may_fail:
+            return Status.OK
+        return Status(int(summarise(self._whole_family.at(u[-1:]), u[:-1]).code))
+
+    @np.errstate(all="ignore")
+    def is_verified(self, u: np.ndarray, errors: np.ndarray) -> bool:
+        """Whether it passes the verifier of all roots, if each coordinate may be off by so much."""
+        equation = self.equation_at(u[-1])
+        of_drift = finite_or_zero(abs(self._evaluate(equation, u).slopes[0])) * errors[-1]
+        equation = dataclasses.replace(equation, slack=Slack(errors[:-1], of_drift))
+        return bool(verify(equation, equation.region.clip(u[:-1])).verified)
 
 
-def _correct(dynamics: Dynamics, varied: Varied, laws: Laws | None, packed: Any) -> tuple:
-    """For a small model it has one array in and one out, for each more would slow every step."""
-    (guess, units), (held, moves) = packed[:-2].reshape(2, -1), packed[-2:]
-    border, last = jnp.arange(guess.size) == held, jnp.arange(guess.size) == guess.size - 1
+def _kept_on_bounds(u: np.ndarray, region: Region, units: np.ndarray) -> np.ndarray:
+    """An entry that rests on a bound stays on it, for the drift may be NaN beyond."""
+    x, reach = u[:-1], SAFETY * EPS * units[:-1]
+    for bound in (region.lower, region.upper):
+        np.copyto(x, bound, where=abs(x - bound) <= reach)
+    return u
 
-    def equation_for(p: Array) -> Equation:
-        return Equation(at(dynamics, varied, p).reduced, laws=laws)
 
-    def residual(u: Array) -> tuple[Array, tuple]:
-        equation, x = equation_for(u[-1]), u[:-1]
-        echelon = equation.laws.echelon(noise := equation.noise(x))
-        bound = lax.stop_gradient(equation.residual_noise(x, noise, echelon))
-        return equation.residual(x, equation.drift(x), echelon), (bound, noise, echelon.dependent)
-
-    def newton(state: tuple) -> tuple:
-        u, count, before, *_ = state
-        value, push, (noise, preference, dependent) = jax.linearize(residual, u, has_aux=True)
-        structured = laws is not None and laws.structured
-        matrix = (
-            structured and split_bordered(equation_for(u[-1]), u, preference, push, border, units)
-        ) or dense_bordered(push, border, units)
-        noise += EPS * jnp.abs(u[-1] * matrix.slope)
-        draws = noise * (4 * uniform((2, noise.size)) - 2)
-        sides = jnp.pad(jnp.vstack([-value, draws]), [(0, 0), (0, 1)])
-        tangent, step, *errors = jax.vmap(matrix.solve)(jnp.vstack([last, sides]))
-        size = jnp.max(jnp.abs(step) / units)
-        # It has converged once the steps are at rounding level, or stop shrinking near it.
-        slack = noise + EPS * matrix.terms(units)
-        quiet, stuck = is_rounding(value, slack), size > before / 2
-        settled = jnp.all(jnp.abs(step) <= _LAST_STEP * jnp.where(last, jnp.abs(u), units))
-        inexact = stuck & (size <= ACCURACY) & is_rounding(value, ACCURACY / EPS * slack)
-        converged = (quiet & (stuck | settled)) | inexact
-        onward = (moves > 0) & ~converged & ((size < 2 * before) | quiet)
-        error = jnp.abs(jnp.stack(errors)).max(axis=0) / units + EPS * jnp.abs(u) / units
-        # How far each coordinate must move; see `Corrected`.
-        reach = jnp.append(
-            matrix.reach(matrix.terms(jnp.abs(u)) + noise / jnp.sqrt(EPS)),
-            least_ratio(noise, matrix.slope),
-        )
-        table = jnp.vstack([tangent, error, reach, jnp.append(dependent, 0), matrix.dense])
-        u = snapped(u + jnp.where(onward & ~border, step, 0.0))
-        converged = (converged | (moves == 0)) & jnp.all(jnp.isfinite(tangent + error))
-        return u, jnp.where(onward, count + 1, _MOST_STEPS), size, converged, table, matrix.split
-
-    def snapped(u: Array) -> Array:
-        """An entry that rests on a bound stays on it, for the drift may be NaN beyond."""
-        x, reach = u[:-1], SAFETY * EPS * units[:-1]
-        for bound in at(dynamics, varied, u[-1]).reduced.bounds:
-            x = jnp.where(jnp.abs(x - bound) <= reach, bound, x)
-        return jnp.append(x, u[-1])
-
-    shapes = (
-        jax.eval_shape(newton, (guess, 0, jnp.inf))[4:]
-        if laws is not None and laws.structured
-        else (jnp.zeros((guess.size + 3, guess.size)), None)
-    )
-    start: Any = guess, 0, jnp.inf, False, *jax.tree.map(jnp.zeros_like, shapes)
-    u, _, _, converged, table, split = lax.while_loop(lambda s: s[1] < _MOST_STEPS, newton, start)
-    eq, reduced = result_at(dynamics, varied, u, True), at(dynamics, varied, u[-1]).reduced
-    within = jnp.abs(jnp.clip(u[:-1], *reduced.bounds) - u[:-1]) <= SAFETY * (table[1] * units)[:-1]
-    inside = jnp.all(within) & reduced.is_valid(eq._root)
-    return jnp.concatenate([u, table.ravel(), jnp.array([converged, inside, eq._code])]), split
+def result_at(dynamics: Dynamics, varied: Varied, u: np.ndarray, simple: bool) -> Equilibrium:
+    kernels = Kernels.reduced_of(here := at(dynamics, varied, u[-1]))
+    x = kernels(start_and_region, np.zeros(0))[1].project(u[:-1])
+    residual = abs(kernels(rounded_drift, x, x)[0]).max()
+    return assemble(here, x, None, residual, simple=simple)

@@ -5,30 +5,22 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._conservation.laws import Laws
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.linearisation import is_steep
 from .._equilibria.point import Equilibrium
-from .._equilibria.rational_krylov import UNSURE
-from .._equilibria.roots import Method
-from .._equilibria.search import roots_from
-from .._equilibria.spectrum import balancing, eigenvalues
-from .._equilibria.structured import Structured
-from .._equilibria.tolerances import ACCURACY
 from .._errors import Status
 from .._model.dynamics import Dynamics
-from .._model.laws import Laws
 from .._model.varied import Varied
 from .._numerics.arrays import EPS
 from .._numerics.compiling import jit
-from .._numerics.powers import STEEP
-from .._numerics.sparse import Split
 from .._numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
+from .._roots.tolerances import ACCURACY
+from .._spectra.spectrum import Spectrum
 from .arc import Arc, Node
-from .corrector import Corrected, Corrector, at, equation_at, result_at, slack_for
+from .corrector import Corrected, Corrector, at, result_at
 
 RANGE_END = "end of the range"
 EDGE = "edge of the state space"
@@ -38,7 +30,7 @@ _TROUBLES: dict[int, str] = {Status.NO_EQUILIBRIUM: GONE, Status.CUT_OFF: CUT_OF
 
 # An unknown passes linearly through zero where it is under the first share of the terms that it
 # meets, or where the parameter need only change by the second share to take it there.
-_ZONE, _SWIFT = 1 / 32, 1e-5
+_SHARE_OF_TERMS, _SHARE_OF_PARAMETER = 1 / 32, 1e-5
 # Where those vanish with it, it is followed down to this share of its greatest size. The parameter
 # always is, for it may act on the eigenvalues alone; and to the last digit of its range.
 _DEEPEST, _DEEPEST_PARAMETER = 1e-24, 4 * EPS
@@ -47,9 +39,8 @@ _HALF_THE_DIGITS = EPS**0.5
 _SAME_POINT, _ERROR_MARGIN = 1e3 * ACCURACY, 100
 # As shares of an arc: a root so near its cubic lies on it, and one so far does not.
 _ON_CUBIC, _OFF_CUBIC = 1e-4, 0.3
-_AXIS_NOISE = 512 * EPS  # of the largest eigenvalue: a centre's real part may be that large
+_OFF_CENTRE = 0.382  # a share of the range at which the model is unlikely to be degenerate
 _BISECTIONS = 42  # towards where a branch ends, for its ten digits
-_LONG_CHAIN = 32  # unknowns; past this many, the signs of the eigenvalues need the best scaling
 
 
 class Curve(abc.ABC):
@@ -76,7 +67,7 @@ class Curve(abc.ABC):
         return seed.units
 
     def between(self, arc: Arc, s: float, moves: bool = True) -> Node | None:
-        return self.correct(arc.at(s), arc.leader, arc.a, moves)
+        return self.correct(arc.at(s), arc.independent, arc.a, moves)
 
     def passes(self, arc: Arc, u: np.ndarray) -> bool:
         """Whether this stretch of the curve holds the point `u`."""
@@ -120,7 +111,7 @@ class ImplicitCurve(EquilibriumCurve):
         self._own_signs = (
             not dynamics.reduction or dynamics.reduction.stable_dimensions() is not None
         )
-        self._corrector = Corrector(dynamics, varied, laws)
+        self.corrector = Corrector(dynamics, varied, low + _OFF_CENTRE * (high - low), laws)
         self.resolution = _DEEPEST_PARAMETER * (min if low * high > 0 else max)(abs(low), abs(high))
         self._floor = np.zeros(0)
 
@@ -128,64 +119,47 @@ class ImplicitCurve(EquilibriumCurve):
         """The first node of a branch, at a root whose entries have about this `scale`."""
         u = np.append(x, p)
         self._floor = np.append(_DEEPEST * np.maximum(np.abs(x), scale), self.resolution)
-        zone = np.maximum(np.append(_ZONE * scale, 0), self._floor)
-        rough = Node(u, np.ones(u.size), zone, 0 * u, np.zeros(0))
+        threshold = np.maximum(np.append(_SHARE_OF_TERMS * scale, 0), self._floor)
+        rough = Node(u, np.ones(u.size), threshold, 0 * u, np.zeros(0))
         node = self.correct(u, u.size - 1, rough, moves=False)
         return node and self.correct(u, u.size - 1, node)
 
     def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
-        end = self._corrector(guess, np.hypot(guess, near.zone), held, moves)
-        if not end.converged:
+        end = self.corrector(guess, np.hypot(guess, near.threshold), held, moves)
+        if end is None:
             return None
-        trouble = _TROUBLES.get(end.code) if end.inside else EDGE
-        values, tolerance = self._spectrum(end, not trouble)
+        trouble = _TROUBLES.get(self.corrector.status(end.u)) if end.is_inside else EDGE
+        values, tolerance, _ = self._spectrum(end, not trouble)
         tangent = end.tangent if near.tangent[held] > 0 else -end.tangent
-        zone = self._zone(end, near)
-        blur = np.append((self._floor / np.hypot(end.u, zone))[:-1], 0)
-        return Node(end.u, tangent, zone, end.error, values, tolerance, trouble, blur)
+        threshold = self._thresholds(end, near)
+        floor_error = np.append((self._floor / np.hypot(end.u, threshold))[:-1], 0)
+        return Node(end.u, tangent, threshold, end.error, values, tolerance, trouble, floor_error)
 
-    def _zone(self, end: Corrected, near: Node) -> np.ndarray:
-        """The terms say nothing at a fold, so no zone is wider than the last node's size."""
+    def _thresholds(self, end: Corrected, near: Node) -> np.ndarray:
+        """The terms say nothing at a fold, so no threshold is above the last node's size."""
         sizes = np.abs(end.u)
         self._floor[:-1] = np.maximum(self._floor[:-1], _DEEPEST * sizes[:-1])
         # The parameter has one only where the curve loses its digits on the way to zero.
-        span, unseen = self.high - self.low, end.reach[-1] / _SWIFT
+        span, unseen = self.high - self.low, end.reach[-1] / _SHARE_OF_PARAMETER
         own = min(sizes[-1] * end.error.max() / _HALF_THE_DIGITS, span)
         own = max(own, min(unseen, NEGLIGIBLE * span) if unseen < np.inf else 0)
         slopes = np.abs(end.tangent) / max(abs(end.tangent[-1]), TINY**0.5)
-        zone = np.maximum(_ZONE * end.reach - sizes, _SWIFT * max(sizes[-1], own) * slopes - sizes)
-        zone = np.minimum(zone, np.maximum(np.abs(near.u), near.zone))
-        zone[-1] = own
-        return np.maximum(zone, self._floor)
+        threshold = np.maximum(
+            _SHARE_OF_TERMS * end.reach - sizes,
+            _SHARE_OF_PARAMETER * max(sizes[-1], own) * slopes - sizes,
+        )
+        threshold = np.minimum(threshold, np.maximum(np.abs(near.u), near.threshold))
+        threshold[-1] = own
+        return np.maximum(threshold, self._floor)
 
-    def _spectrum(self, end: Corrected, sound: bool) -> tuple[np.ndarray, Any]:
-        """The eigenvalues, or the rightmost few, and the real part that counts as zero."""
-        if isinstance(end.jacobian, Split) and self._own_signs:
-            values, _, norm = Structured(end.jacobian, end.free, end.u[:-1]).rightmost()
-            return values, UNSURE * norm
-        sizes = np.abs(values := self._eigenvalues(end, sound))
-        return values, _AXIS_NOISE * np.minimum(sizes.max(initial=0), sizes / _HALF_THE_DIGITS)
-
-    def _eigenvalues(self, end: Corrected, sound: bool) -> np.ndarray:
-        if sound and not self._own_signs:
-            return result_at(self.dynamics, self.varied, end.u, np.True_).stability.eigenvalues
-        matrix, free = end.jacobian, end.free
-        if (steep := is_steep(matrix)).any():  # that of an entry in itself has its sign
-            matrix = np.where(
-                steep, np.diag(np.nan_to_num(np.diag(matrix)).clip(-STEEP, STEEP)), matrix
-            )
-        jacobian = matrix
-        if not free.all():
-            matrix = matrix[free][:, free] + matrix[free][:, ~free] @ matrix[~free][:, free]
-        if len(matrix) > _LONG_CHAIN:
-            matrix = matrix * balancing(matrix, jacobian * free[:, None], end.u[:-1], free)
-        return eigenvalues(matrix)
+    def _spectrum(self, end: Corrected, is_sound: bool) -> Spectrum:
+        if is_sound and not self._own_signs:
+            stability = result_at(self.dynamics, self.varied, end.u, True).stability
+            return Spectrum.of(stability.eigenvalues)
+        return end.jacobian.spectrum(end.laws, end.u[:-1], rough=True)
 
     def is_verified(self, node: Node) -> bool:
-        equation = equation_at(self.dynamics, self.varied, node.p)
-        slack = slack_for(self.dynamics, self.varied, node.u, ACCURACY * node.units)
-        equation = eqx.tree_at(lambda equation: equation.slack, equation, slack)
-        return bool(roots_from(equation, [(node.u[:-1], Method.NONE)]))
+        return self.corrector.is_verified(node.u, ACCURACY * node.units)
 
     def equilibria(self, nodes: Sequence[Node], simple: Sequence[bool]) -> Iterable[Equilibrium]:
         return BranchPoints(self.dynamics, self.varied, [node.u for node in nodes], simple)
@@ -202,7 +176,7 @@ class BranchPoints:
 
     def __iter__(self) -> Iterator[Equilibrium]:
         for u, simple in zip(self.points, self.simple):
-            yield result_at(self.dynamics, self.varied, u, np.bool_(simple))
+            yield result_at(self.dynamics, self.varied, u, simple)
 
 
 @jit
@@ -222,7 +196,7 @@ class GraphCurve(EquilibriumCurve):
         super().__init__(dynamics, varied, low, high)
         self._closed = closed  # the reduction has its own solution, and knows overload without it
         self._found: dict[float, Equilibrium] = {}
-        self._zone = np.array([low if low > 0 else high - low])
+        self._threshold = np.array([low if low > 0 else high - low])
         self.longest = max(0.1 * np.log(high / low), 0.025) if low > 0 else 1.0
 
     def _solve(self, p: float) -> Equilibrium:
@@ -237,11 +211,13 @@ class GraphCurve(EquilibriumCurve):
 
     def seed(self, p: float) -> Node | None:
         u = np.array([p])
-        return self.correct(u, 0, Node(u, np.ones(1), self._zone, np.full(1, EPS), np.zeros(0)))
+        return self.correct(
+            u, 0, Node(u, np.ones(1), self._threshold, np.full(1, EPS), np.zeros(0))
+        )
 
     def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
         eq = self._solve(float(guess[-1]))
-        node = Node(guess, near.tangent, near.zone, near.error, np.zeros(0))
+        node = Node(guess, near.tangent, near.threshold, near.error, np.zeros(0))
         if eq.status is Status.OK:
             signs = eq.stability._verdict
             return dataclasses.replace(

@@ -16,7 +16,7 @@ from .._model.varied import Varied
 from .._numerics.tolerances import NEGLIGIBLE, TINY
 from .arc import Arc, Node
 from .curve import EDGE, Curve, is_at
-from .points import Event, Unresolved, close_in, verified, zero_on
+from .points import SpecialPoint, Unresolved, close_in, verified, zero_on
 
 HOPF = "Hopf point"
 ENDLESS = "the period grows without bound"
@@ -24,7 +24,7 @@ HALVED = "period doubling of a shorter cycle"
 AMPLITUDE, PERIOD = -3, -2  # among the coordinates
 
 _ERROR = 1e-10  # of a feature, as a share of its unit
-_ZONE = 0.01  # of the range: the parameter passes linearly through zero within this
+_THRESHOLD = 0.01  # of the range: the parameter passes linearly through zero within this
 _COLLAPSED = 0.1  # of the expected amplitude: Newton's method has found a simpler solution
 # For each e-fold of the amplitude or of the period, the parameter moves by these shares of its
 # range: beside a Hopf point, and beside a homoclinic orbit.
@@ -51,7 +51,7 @@ class CycleCurve(Curve):
     ) -> None:
         super().__init__(field.chart.dynamics, varied, low, high)
         self.field, self._scales = field.varying(varied), field.scales_at(first, p)
-        self._zone = min(abs(low), abs(high)) if low * high > 0 else _ZONE * (high - low)
+        self._threshold = min(abs(low), abs(high)) if low * high > 0 else _THRESHOLD * (high - low)
         self._peaks = first.points.max(axis=0)
 
     def sizes(self, seed: Node) -> np.ndarray:
@@ -101,11 +101,22 @@ class CycleCurve(Curve):
             ]
         )
         swings = np.ptp(solution.orbit.points, axis=0)
-        zone = np.r_[np.maximum(swings, solution.scales), NEGLIGIBLE * u[-3:-1], self._zone]
+        threshold = np.r_[
+            np.maximum(swings, solution.scales), NEGLIGIBLE * u[-3:-1], self._threshold
+        ]
         error = np.full(u.size, _ERROR)
         tangent = np.copysign(1, sign) * rates
         return CycleNode(
-            u, tangent, zone, error, solution.exponents, NEUTRAL / 10, None, 0.0, solution, rates
+            u,
+            tangent,
+            threshold,
+            error,
+            solution.exponents,
+            NEUTRAL / 10,
+            None,
+            0.0,
+            solution,
+            rates,
         )
 
     def correct(self, guess: np.ndarray, held: int, near: Node, moves: bool = True) -> Node | None:
@@ -167,7 +178,7 @@ def _halves_apart(solution: Solution) -> float:
     return np.abs((later - orbit.values[:, -1]) / solution.scales).max()
 
 
-def cycle_bifurcations(curve: Curve, arc: Arc) -> list[Event]:
+def cycle_bifurcations(curve: Curve, arc: Arc) -> list[SpecialPoint]:
     """Each multiplier that crosses the unit circle, in order."""
     if arc.a.unstable == arc.b.unstable:
         return []
@@ -176,13 +187,13 @@ def cycle_bifurcations(curve: Curve, arc: Arc) -> list[Event]:
     angle = abs(short.a.eigenvalues[k].imag)
     kind = "period doubling" if angle == np.pi else "torus" if angle else _real_crossing(short)
     if kind == "cycle branch":  # Newton's method is singular there
-        event = Event(kind, _interpolated(short, k))
+        point = SpecialPoint(kind, _interpolated(short, k))
     else:
         node = zero_on(curve, short, lambda node: node.eigenvalues[k].real)
-        event = verified(curve, kind, node, short)
+        point = verified(curve, kind, node, short)
     if short.b is arc.b or short.b.unstable == arc.b.unstable:
-        return [event]
-    return [event, *cycle_bifurcations(curve, Arc(short.b, arc.b, arc.leader))]
+        return [point]
+    return [point, *cycle_bifurcations(curve, Arc(short.b, arc.b, arc.independent))]
 
 
 def _real_crossing(arc: Arc) -> str:

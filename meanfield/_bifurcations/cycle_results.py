@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -12,15 +12,12 @@ from .._cycles.collocation import Solution
 from .._cycles.cycle import Cycle, cycle_of
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
+from .._lazy import Axes, pd
 from .._model.params import Named
 from .._model.varied import Varied
 from .._numerics.arrays import stacked
 from .corrector import at
 from .results import chosen_entry
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 def _cycle(solution: Solution, varied: Varied) -> Cycle:
@@ -103,8 +100,6 @@ class CycleBranch(Shown, Sequence[Cycle]):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each cycle: the parameter, its period, its stability and its mean metrics."""
-        import pandas as pd
-
         ours = {"period": self.period, "stable": self.stable, "unstable_dim": self.unstable_dim}
         columns = apart_from(ours, [(str(self._varied), self.parameter)], "parameter") | ours
         return pd.DataFrame(columns | apart_from(columns, entries(self.metrics, leading=1)))

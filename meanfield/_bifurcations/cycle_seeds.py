@@ -37,7 +37,7 @@ _SAME_HOPF = 1e-2  # as a share of the range, of the period and of the state
 
 
 @dataclasses.dataclass
-class CycleSurvey:
+class CycleFinder:
     dynamics: Dynamics
     varied: Varied
     low: float

@@ -2,27 +2,24 @@
 
 import dataclasses
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.varied import Varied, read_varied
 from .curve import EquilibriumCurve, is_at
 from .cycle_results import CycleBifurcation, CycleBranch
-from .cycle_seeds import CycleSurvey
+from .cycle_seeds import CycleFinder
 from .fold_curves import FoldCurves, fold_curves
-from .points import Event
+from .points import SpecialPoint
 from .results import Bifurcation, Branch
 from .seeds import find_tracks
 from .tracer import Track
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,8 +44,6 @@ class Diagram(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The rows of every branch, with its number."""
-        import pandas as pd
-
         tables = [branch.to_pandas().assign(branch=i) for i, branch in enumerate(self.branches)]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
@@ -101,43 +96,43 @@ def continuation(model: Model, parameter: str, span: Any, cycles: bool = False) 
     """
     varied, low, high = read_varied(model, parameter, span)
     curve, tracks, note = find_tracks(Dynamics(model), varied, low, high)
-    events = _distinct([event for track in tracks for event in track.events])
-    results = curve.equilibria([e.node for e in events], [e.kind == "hopf" for e in events])
-    points = [Bifurcation(e.kind, e.node.p, eq, varied) for e, eq in zip(events, results)]
+    points = _distinct([point for track in tracks for point in track.points])
+    results = curve.equilibria([e.node for e in points], [e.kind == "hopf" for e in points])
+    bifurcations = [Bifurcation(e.kind, e.node.p, eq, varied) for e, eq in zip(points, results)]
     branches = sorted((_branch(curve, track) for track in tracks), key=lambda b: b.parameter.min())
     note = note if branches else note or "No equilibrium was found in this range."
-    diagram = Diagram(model, tuple(branches), tuple(points), varied, (low, high), note)
+    diagram = Diagram(model, tuple(branches), tuple(bifurcations), varied, (low, high), note)
     return _with_cycles(diagram, curve.dynamics) if cycles else diagram
 
 
 def _with_cycles(diagram: Diagram, dynamics: Dynamics) -> Diagram:
     hopfs, varied = [point for point in diagram.points if point.kind == "hopf"], diagram._varied
-    survey = CycleSurvey(dynamics, varied, *diagram._range, hopfs)
-    survey.run()
+    finder = CycleFinder(dynamics, varied, *diagram._range, hopfs)
+    finder.run()
     points, branches = list(diagram.points), []
-    for _, track in survey.tracks:
+    for _, track in finder.tracks:
         nodes, ends, unstable, special = _along(track)
         solutions, parameter = tuple(n.solution for n in nodes), np.array([n.p for n in nodes])
         branches.append(CycleBranch(parameter, unstable, ends, solutions, special, varied))
-        events: list = _distinct(track.events)
+        found: list = _distinct(track.points)
         points += [
-            CycleBifurcation(kind, n.p, float(n.u[-2]), n.solution, varied) for kind, n in events
+            CycleBifurcation(kind, n.p, float(n.u[-2]), n.solution, varied) for kind, n in found
         ]
     return dataclasses.replace(
         diagram,
         points=tuple(sorted(points, key=lambda point: point.parameter)),
         cycles=tuple(sorted(branches, key=lambda branch: branch.parameter.min())),
-        _note=" ".join(filter(None, [diagram._note, *survey.notes])),
+        _note=" ".join(filter(None, [diagram._note, *finder.notes])),
     )
 
 
-def _distinct(events: list[Event]) -> list[Event]:
+def _distinct(points: list[SpecialPoint]) -> list[SpecialPoint]:
     """In increasing order. A branch point is met on each branch through it."""
-    kept: list[Event] = []
-    for event in sorted(events, key=lambda event: event.node.p):
-        alike = (other.node for other in kept if other.kind == event.kind)
-        if not any(is_at(node, event.node.u) or is_at(event.node, node.u) for node in alike):
-            kept.append(event)
+    kept: list[SpecialPoint] = []
+    for point in sorted(points, key=lambda point: point.node.p):
+        alike = (other.node for other in kept if other.kind == point.kind)
+        if not any(is_at(node, point.node.u) or is_at(point.node, node.u) for node in alike):
+            kept.append(point)
     return kept
 
 
@@ -146,7 +141,7 @@ def _along(track: Track) -> tuple[list, tuple[str, str], np.ndarray, np.ndarray]
     nodes, ends = track.nodes, track.ends
     if nodes[0].p > nodes[-1].p:
         nodes, ends = nodes[::-1], ends[::-1]
-    special = np.array([any(node is event.node for event in track.events) for node in nodes])
+    special = np.array([any(node is point.node for point in track.points) for node in nodes])
     unstable = np.array([node.unstable for node in nodes])
     for i in np.flatnonzero(special):  # the eigenvalue on the axis does not count
         unstable[i] = unstable[max(i - 1, 0) : i + 2][~special[max(i - 1, 0) : i + 2]].min(
@@ -157,7 +152,7 @@ def _along(track: Track) -> tuple[list, tuple[str, str], np.ndarray, np.ndarray]
 
 def _branch(curve: EquilibriumCurve, track: Track) -> Branch:
     nodes, ends, unstable, special = _along(track)
-    kinds = {event.node: event.kind for event in track.events}
+    kinds = {point.node: point.kind for point in track.points}
     items = curve.equilibria(nodes, [kinds.get(node, "hopf") == "hopf" for node in nodes])
     return Branch(
         np.array([node.p for node in nodes]), unstable, ends, items, special, curve.varied

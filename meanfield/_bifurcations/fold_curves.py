@@ -4,30 +4,27 @@ import dataclasses
 from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.varied import Varied, read_varied
+from .._spectra.spectrum import Spectrum
 from .arc import Arc, Node
 from .corrector import Corrected, at
 from .critical import critical_system
 from .curve import EDGE, RANGE_END, Curve, ImplicitCurve, is_at
-from .points import Event, close_in, verified, zero_on
+from .points import SpecialPoint, close_in, verified, zero_on
 from .regions import regions
 from .seeds import find_tracks
 from .tracer import Track, holds, trace
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _AT_REST = 1e-3  # a velocity under this share of that a step away counts as zero
 _SAME_POINT = 1e-6  # each branch through a branch point places it a little differently
@@ -56,8 +53,6 @@ class FoldCurves(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each curve."""
-        import pandas as pd
-
         tables = [
             pd.DataFrame(apart_from(["curve"], zip(self.parameters, c.T), "parameter")).assign(
                 curve=i
@@ -88,20 +83,11 @@ class FoldCurves(Shown):
         return Table("Fold curves", rows, ("", *self.parameters, ""))
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Inside(Varied):
-    """The second parameter, within the model that a critical system holds."""
-
-    def set(self, model: Any, value: Any) -> Model:
-        return Dynamics(model).with_params({"model": super().set(model.model, value)}).model
-
-
-def _cusps(curve: Curve, arc: Arc) -> list[Event]:
+def _cusps(curve: Curve, arc: Arc) -> list[SpecialPoint]:
     """At a cusp both parameters come to rest, and at least one of them turns back."""
 
     def velocity(k: int, node: Node) -> float:
-        return node.tangent[k] / abs(node.tangent[arc.leader])
+        return node.tangent[k] / abs(node.tangent[arc.independent])
 
     for turning, other in [(-1, -2), (-2, -1)]:
         if (arc.a.tangent[turning] > 0) != (arc.b.tangent[turning] > 0):
@@ -114,13 +100,13 @@ def _cusps(curve: Curve, arc: Arc) -> list[Event]:
 
 
 class _FoldCurve(ImplicitCurve):
-    def _eigenvalues(self, end: Corrected, sound: bool) -> np.ndarray:
-        return -np.ones(1)  # the extended system's own mean nothing
+    def _spectrum(self, end: Corrected, is_sound: bool) -> Spectrum:
+        return Spectrum.of(-np.ones(1))  # the extended system's own mean nothing
 
 
 def _stable_steps(track: Track) -> Iterator[tuple[Node, Node]]:
     """A step from a bifurcation is judged by its other end."""
-    points = {event.node for event in track.events}
+    points = {point.node for point in track.points}
     for step in pairwise(track.nodes):
         if {node.unstable for node in step if node not in points} == {0}:
             yield step
@@ -167,7 +153,7 @@ def fold_curves(
             "The diagram has no fold to follow. Make one at values where there is a fold."
         )
     systems = [critical_system(eq, first, "fold", ends) for eq in folds]
-    curve = _FoldCurve(Dynamics(systems[0]), _Inside(second.name, second.index), low, high)
+    curve = _FoldCurve(Dynamics(systems[0]), second, low, high)
     tracks: list[Track] = []
     n = folds[0]._root.size
     for system in systems:
@@ -193,7 +179,7 @@ def fold_curves(
     return FoldCurves(
         (str(first), str(second)),
         tuple(np.array([node.u[-2:] for node in track.nodes]) for track in tracks),
-        np.reshape([node.u[-2:] for track in tracks for _, node in track.events], (-1, 2)),
+        np.reshape([node.u[-2:] for track in tracks for _, node in track.points], (-1, 2)),
         tuple((why(t.nodes[0], t.ends[0]), why(t.nodes[-1], t.ends[1])) for t in tracks),
         (ends, (low, high), model, first, second),
     )

@@ -7,8 +7,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from .._equilibria.tolerances import ACCURACY
+from .._roots.tolerances import ACCURACY
 from .arc import Arc, Node
 from .curve import Curve
 
@@ -22,7 +23,7 @@ _MOST_BRACKETS = 40
 Test = Callable[[Node], float]
 
 
-class Event(NamedTuple):
+class SpecialPoint(NamedTuple):
     kind: str
     node: Node
 
@@ -40,9 +41,9 @@ def _node(curve: Curve, arc: Arc, s: float, moves: bool = True) -> Node:
 
 def close_in(curve: Curve, arc: Arc, test: Test) -> Arc:
     """A short part of `arc` on which `test` changes sign, by false position with a bracket."""
-    length = abs(arc.move[arc.leader])
+    length = abs(arc.move[arc.independent])
     for _ in range(_MOST_BRACKETS):
-        if abs(arc.move[arc.leader]) <= _CLOSE * length or arc.finest > 1 / 4:
+        if abs(arc.move[arc.independent]) <= _CLOSE * length or arc.finest > 1 / 4:
             break
         first, last, width = test(arc.a), test(arc.b), max(_BRACKET, arc.finest)
         s = first / (first - last)
@@ -51,15 +52,17 @@ def close_in(curve: Curve, arc: Arc, test: Test) -> Arc:
         cuts = [s - width, s + width] if width < s < 1 - width else cuts
         nodes = [arc.a, *(_node(curve, arc, cut) for cut in cuts), arc.b]
         a, b = next((a, b) for a, b in pairwise(nodes) if (test(a) > 0) != (test(b) > 0))
-        if (arc := Arc(a, b, arc.leader)).error > 1 / _BRACKET:
+        if (arc := Arc(a, b, arc.independent)).error > 1 / _BRACKET:
             raise Unresolved
     return arc
 
 
 def _fraction(test: Callable[[float], float]) -> float:
-    from scipy.optimize import brentq
-
-    return brentq(test, 0, 1, xtol=ACCURACY, disp=False) if test(0) * test(1) <= 0 else 0.5
+    return (
+        scipy.optimize.brentq(test, 0, 1, xtol=ACCURACY, disp=False)
+        if test(0) * test(1) <= 0
+        else 0.5
+    )
 
 
 def zero_on(curve: Curve, arc: Arc, test: Test, moves: bool = True) -> Node:
@@ -68,45 +71,47 @@ def zero_on(curve: Curve, arc: Arc, test: Test, moves: bool = True) -> Node:
     return node(_fraction(lambda s: test(node(s))))
 
 
-def verified(curve: Curve, kind: str, node: Node, arc: Arc) -> Event:
+def verified(curve: Curve, kind: str, node: Node, arc: Arc) -> SpecialPoint:
     """Newton's method is singular at a branch point, which therefore stands as interpolated."""
     if kind == "branch":
-        tangent = arc.a.tangent / np.abs(arc.a.tangent[arc.leader])
-        tangent = tangent + arc.b.tangent / np.abs(arc.b.tangent[arc.leader])
+        tangent = arc.a.tangent / np.abs(arc.a.tangent[arc.independent])
+        tangent = tangent + arc.b.tangent / np.abs(arc.b.tangent[arc.independent])
         u = np.where(np.abs(node.u) <= ACCURACY * np.abs(arc.b.u - arc.a.u), 0.0, node.u)
         error = np.maximum(arc.a.error, _INTERPOLATION * np.abs(arc.move))
-        node = dataclasses.replace(node, u=u, tangent=tangent, zone=arc.a.zone, error=error)
+        node = dataclasses.replace(
+            node, u=u, tangent=tangent, threshold=arc.a.threshold, error=error
+        )
     # One that lies beyond the end of the branch is dropped by the caller.
     if not (arc.a.trouble or curve.is_verified(node) or (arc.b.trouble and kind != "branch")):
         raise Unresolved
-    return Event(kind, node)
+    return SpecialPoint(kind, node)
 
 
-def bifurcations(curve: Curve, arc: Arc) -> list[Event]:
+def bifurcations(curve: Curve, arc: Arc) -> list[SpecialPoint]:
     """Each turn of the branch, and each eigenvalue that crosses the imaginary axis, in order."""
     if (arc.a.tangent[-1] > 0) == (arc.b.tangent[-1] > 0):
         return _crossings(curve, arc)
 
     def heading(node: Node) -> float:
-        return node.tangent[-1] / abs(node.tangent[arc.leader])
+        return node.tangent[-1] / abs(node.tangent[arc.independent])
 
     turn = close_in(curve, arc, heading)
     if (turn.a.unstable - turn.b.unstable) % 2:
-        event = verified(curve, "fold", zero_on(curve, turn, heading), turn)
+        point = verified(curve, "fold", zero_on(curve, turn, heading), turn)
     else:  # the side branch of a pitchfork turns too, but there an eigenvalue only touches zero
         node = _node(curve, turn, _fraction(turn.heading), moves=False)
         here, *ends = (np.abs(n.eigenvalues).min() for n in (node, turn.a, turn.b))
         if here > max(ends):
             raise Unresolved
-        event = verified(curve, "branch", node, turn)
+        point = verified(curve, "branch", node, turn)
     before, after = (
-        _crossings(curve, Arc(a, b, arc.leader)) if a.unstable != b.unstable else []
+        _crossings(curve, Arc(a, b, arc.independent)) if a.unstable != b.unstable else []
         for a, b in [(arc.a, turn.a), (turn.b, arc.b)]
     )
-    return [*before, event, *after]
+    return [*before, point, *after]
 
 
-def _crossings(curve: Curve, arc: Arc) -> list[Event]:
+def _crossings(curve: Curve, arc: Arc) -> list[SpecialPoint]:
     """The first crossing, and then those beyond it. A multiple one counts once."""
     if arc.a.unstable == arc.b.unstable:
         return []
@@ -127,7 +132,7 @@ def _crossings(curve: Curve, arc: Arc) -> list[Event]:
     node = zero_on(curve, short, test, moves=turns)
     if abs(test(node)) > _BRACKET * max(abs(test(short.a)), abs(test(short.b))):
         raise Unresolved  # it has jumped across, at a kink
-    event = verified(curve, "hopf" if turns else "branch", node, short)
+    point = verified(curve, "hopf" if turns else "branch", node, short)
     if short.b.unstable == arc.b.unstable:
-        return [event]
-    return [event, *_crossings(curve, Arc(short.b, arc.b, arc.leader))]
+        return [point]
+    return [point, *_crossings(curve, Arc(short.b, arc.b, arc.independent))]

@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from .._compat.tracing import untransformed
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equilibria import EquilibriumSequence
@@ -17,16 +18,13 @@ from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium
 from .._equilibria.sensitivity import Sensitivity, by_parameter
 from .._errors import ModelError
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import Named, unknown
 from .._model.varied import Varied
 from .._numerics.arrays import stacked
 from .critical import Critical, critical_system, hopf_normal_form, unfolding
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +76,7 @@ class Bifurcation(Shown):
 
     @cached_property
     def _system(self) -> Critical:
-        with jax.core.eval_context():
+        with untransformed():
             system = critical_system(self.equilibrium, self._varied, self.kind)
             if self.kind == "branch" and (names := unfolding(system)):
                 raise ModelError(
@@ -92,7 +90,7 @@ class Bifurcation(Shown):
 
         It works under `jit`, `vmap`, `grad` and `hessian`.
         """
-        system = eqx.tree_at(lambda system: system.model, self._system, model)
+        system = eqx.tree_at(lambda system: system.base, self._system, Dynamics(model))
         return equilibrium(system, guess=system.start).x[-1]
 
     def sensitivity(self) -> Sensitivity:
@@ -153,8 +151,6 @@ class Branch(EquilibriumSequence):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point: the parameter, its stability, and the metrics or else the state."""
-        import pandas as pd
-
         ours = ["stable", "unstable_dim", "branch"]  # the last is in a diagram's table
         columns = apart_from(ours, [(str(self._varied), self.parameter)], "parameter")
         columns |= {"stable": self.stable, "unstable_dim": self.unstable_dim}

@@ -7,22 +7,20 @@ roots differs between two values, and nothing on the branches explains it, the s
 import collections
 import dataclasses
 import itertools
-from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from .. import _limits as limits
-from .._equilibria.equation import same_laws
+from .._conservation.structure import require_size
 from .._equilibria.equilibrium import equilibrium
-from .._equilibria.point import has_solution
-from .._equilibria.roots import Method
-from .._equilibria.search import Search
-from .._equilibria.verify import Root
 from .._errors import Status
 from .._model.dynamics import Dynamics
-from .._model.survey import require_size
 from .._model.varied import Varied
-from .corrector import at, equation_at
+from .._roots.attempt import Method
+from .._roots.equation import reduced_equation, same_laws
+from .._roots.search import Search, begin_searches
+from .._roots.verify import Root
+from .corrector import at
 from .curve import EquilibriumCurve, GraphCurve, ImplicitCurve, is_at
 from .points import bifurcations
 from .tracer import STALLED, Track, crossings, holds, trace
@@ -43,24 +41,17 @@ def find_tracks(
 ) -> tuple[EquilibriumCurve, list[Track], str]:
     """The branches, and a note on any that are left out."""
     even, graded = _seed_values(low, high)
-    if dynamics.reduction and (
-        (closed := has_solution(dynamics)) or dynamics.reduction.uniqueness()
-    ):
-        graph = GraphCurve(dynamics, varied, low, high, closed)
+    if dynamics.has_solution or dynamics.is_unique:
+        graph = GraphCurve(dynamics, varied, low, high, dynamics.has_solution)
         return graph, _graph_tracks(graph, even + graded * (low > 0)), ""
     dynamics = _with_enough_levels(dynamics, varied, even + graded * (low > 0))
-    first, second = (equation_at(dynamics, varied, p) for p in even[:2])
+    first, second = (reduced_equation(at(dynamics, varied, p)) for p in even[:2])
     curve = ImplicitCurve(
         dynamics, varied, low, high, first.laws if same_laws(first, second) else None
     )
-    # The first starts at each value run on another core, while branches are followed on this one.
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            survey = _Survey(curve, pool)
-            survey.run(even, graded)
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return curve, survey.tracks, " ".join(filter(None, [*survey.notes, dynamics.caveat]))
+    finder = _BranchFinder(curve)
+    finder.run(even, graded)
+    return curve, finder.tracks, " ".join(filter(None, [*finder.notes, dynamics.caveat]))
 
 
 def _seed_values(low: float, high: float) -> tuple[list[float], list[float]]:
@@ -101,12 +92,11 @@ def _with_enough_levels(dynamics: Dynamics, varied: Varied, values: list[float])
 
 
 @dataclasses.dataclass
-class _Survey:
+class _BranchFinder:
     curve: ImplicitCurve
-    pool: ThreadPoolExecutor
     tracks: list[Track] = dataclasses.field(default_factory=list)
     notes: dict[str, None] = dataclasses.field(default_factory=dict)
-    _queue: collections.deque[tuple[float, bool, Future]] = dataclasses.field(
+    _queue: collections.deque[tuple[float, bool, Search]] = dataclasses.field(
         default_factory=collections.deque
     )
     _asked: list[float] = dataclasses.field(default_factory=list)
@@ -114,13 +104,12 @@ class _Survey:
 
     def run(self, even: list[float], graded: list[float]) -> None:
         small = self.curve.dynamics.reduced.size <= _SMALL
-        for i, p in enumerate(even + graded):
-            self._ask(p, thorough=i < (3 if small else 1), stride=1 if small else 6)
+        self._ask(even + graded, thorough=3 if small else 1, stride=1 if small else 6)
         singular = 0  # values with a root that is not simple, or that no branch could leave
         for looks in itertools.count():
             while self._queue and len(self.tracks) < _MOST_BRANCHES:
-                p, thorough, future = self._queue.popleft()
-                self._check(p, thorough, search := future.result())
+                p, thorough, search = self._queue.popleft()
+                self._check(p, thorough, search)
                 # Near zero, a parameter may all but make a continuum.
                 if search.continuum and p in even:
                     self.notes["Some equilibria form a continuum, and are left out."] = None
@@ -135,17 +124,16 @@ class _Survey:
             if looks == _CLOSER_LOOKS:
                 self.notes[_UNRESOLVED.format(gap)] = None
                 return
-            self._ask(gap)
+            self._ask([gap])
 
-    def _ask(self, p: float, thorough: bool = True, stride: int = 1) -> None:
-        def begin(seed: int) -> Search:
-            search = Search(equation_at(self.curve.dynamics, self.curve.varied, p), seed, stride)
-            search.begin()
-            return search
-
-        if self.curve.low < p < self.curve.high:
-            self._queue.append((p, thorough, self.pool.submit(begin, len(self._asked))))
-            self._asked.append(p)
+    def _ask(self, values: list[float], thorough: int = 1, stride: int = 1) -> None:
+        """Begin a search at each value. The first so many are to be `thorough`."""
+        if values := [p for p in values if self.curve.low < p < self.curve.high]:
+            seeds = range(len(self._asked), len(self._asked) + len(values))
+            batch = self.curve.corrector.equation_at(np.array(values))
+            searches = begin_searches(batch, seeds, stride)
+            self._queue.extend((p, i < thorough, searches[i]) for i, p in enumerate(values))
+            self._asked += values
 
     def _check(self, p: float, thorough: bool, search: Search) -> None:
         """Follow the branches through the roots at `p`. If any was new, there may be more."""
@@ -154,8 +142,7 @@ class _Survey:
         if thorough or (search.stride == 1 and self.tracks != before):
             seen = len(search.roots)
             known = [x for track in self.tracks for x in crossings(track, p)]
-            search.attempt([(x, Method.NEWTON) for x in known])
-            search.explore()
+            search.explore([(x, Method.NEWTON) for x in known])
             strays += sum(self._is_stray(root, p, search) for root in search.roots[seen:])
         self._strays[p] = strays
 
@@ -173,15 +160,15 @@ class _Survey:
             return True
         # A branch that this one retraces had stepped over the part through this root.
         coarser = [old for old in self.tracks if holds(curve, track, old.seed.u)]
-        track.events.extend(event for old in coarser for event in old.events)
+        track.points.extend(point for old in coarser for point in old.points)
         self.tracks = [*(old for old in self.tracks if old not in coarser), track]
         # Other branches are among the equilibria beside a branch point, and beyond a stall.
-        places = [node for kind, node in track.events if kind == "branch"]
+        places = [node for kind, node in track.points if kind == "branch"]
         places += [track.nodes[i] for i in (0, -1) if track.ends[i].startswith(STALLED)]
         for node, side in itertools.product(places, (-1, 1)):
             offset = _BESIDE * node.units[-1]
             if all(abs(node.p + side * offset - q) > offset / 2 for q in self._asked):
-                self._ask(node.p + side * offset)
+                self._ask([node.p + side * offset])
         return False
 
     def _unexplained(self) -> float | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .arc import Arc, Node
 from .curve import EDGE, RANGE_END, Curve, is_at
-from .points import Event, Unresolved
+from .points import SpecialPoint, Unresolved
 
 CLOSED = "closed loop"
 UNBOUNDED = "the state grows without bound"
@@ -27,7 +27,7 @@ _MOST_ERROR = 3e-3  # of a node, by a bound that may be far too large
 _SPENT = 1e-6  # an error that shows the digits running out; and a share of the range near its end
 _SLIVER = 1e-4  # of a step: two places on an arc that are nearer than this are one
 
-Detector = Callable[[Curve, Arc], list[Event]]
+Detector = Callable[[Curve, Arc], list[SpecialPoint]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Track:
     seed: Node
     nodes: list[Node]
     arcs: list[tuple[Arc, float, float]]  # each with the least and the greatest parameter on it
-    events: list[Event]
+    points: list[SpecialPoint]
     ends: tuple[str, str]
 
 
@@ -44,13 +44,13 @@ class _Half(NamedTuple):
 
     nodes: list[Node]
     arcs: list[tuple[Arc, float, float]]
-    events: list[Event]
+    points: list[SpecialPoint]
 
-    def add(self, arc: Arc, events: list[Event], last: Node) -> None:
-        values = [arc.a.p, last.p, *(event.node.p for event in events)]
+    def add(self, arc: Arc, points: list[SpecialPoint], last: Node) -> None:
+        values = [arc.a.p, last.p, *(point.node.p for point in points)]
         self.arcs.append((arc, min(values), max(values)))
-        self.events.extend(events)
-        nodes = [*(event.node for event in events), last]
+        self.points.extend(points)
+        nodes = [*(point.node for point in points), last]
         self.nodes.extend(node for node in dict.fromkeys(nodes) if node is not arc.a)
 
 
@@ -60,45 +60,45 @@ def trace(curve: Curve, seed: Node, detect: Detector, start: str | None = None) 
     end = _follow(curve, ahead, detect)
     start = start or (end if end == CLOSED else _follow(curve, behind, detect))
     nodes = behind.nodes[:0:-1] + ahead.nodes
-    return Track(seed, nodes, behind.arcs + ahead.arcs, behind.events + ahead.events, (start, end))
+    return Track(seed, nodes, behind.arcs + ahead.arcs, behind.points + ahead.points, (start, end))
 
 
 def _follow(curve: Curve, half: _Half, detect: Detector) -> str:
     """Extend `half` from its seed, and say why it ends."""
     a = seed = half.nodes[0]
-    leader, step = int(np.argmax(np.abs(a.tangent / a.units))), _FIRST
+    independent, step = int(np.argmax(np.abs(a.tangent / a.units))), _FIRST
     for _ in range(_MOST_STEPS):
         closing = seed if len(half.arcs) > 3 else None  # no loop is shorter
-        if (found := _advance(curve, a, leader, step, detect, closing)) is None:
+        if (found := _advance(curve, a, independent, step, detect, closing)) is None:
             return _why_stalled(curve, seed, a)
-        arc, events = found
+        arc, points = found
         if arc.b.trouble:
-            return _end_in_trouble(curve, half, arc, events)
-        half.add(arc, events, arc.b)
+            return _end_in_trouble(curve, half, arc, points)
+        half.add(arc, points, arc.b)
         if end := _why_ended(curve, seed, arc):
             return end
-        a, leader = arc.b, arc.leader
-        step = _growth(arc) * abs(arc.b.move_to(arc.a.u)[leader])
+        a, independent = arc.b, arc.independent
+        step = _growth(arc) * abs(arc.b.move_to(arc.a.u)[independent])
     return f"{STALLED} at {a.p:.10g}: over {_MOST_STEPS} steps"
 
 
 def _advance(
-    curve: Curve, a: Node, leader: int, step: float, detect: Detector, seed: Node | None
-) -> tuple[Arc, list[Event]] | None:
-    """The next arc and its events. The step shrinks until they are sound.
+    curve: Curve, a: Node, independent: int, step: float, detect: Detector, seed: Node | None
+) -> tuple[Arc, list[SpecialPoint]] | None:
+    """The next arc and its points. The step shrinks until they are sound.
 
-    At a kink the leader may turn back at once, so the fastest other coordinates get a try too.
+    At a kink the independent coordinate may turn back at once, so the fastest others get a try too.
     """
     speeds = np.abs(a.tangent / a.units)
     longest = min(curve.longest, (curve.high - curve.low) / _LEAST_STEPS / a.units[-1])
-    length = 1 / max(speeds[leader] / step, speeds.max() / _LONGEST, speeds[-1] / longest)
-    others = (k for k in np.argsort(-speeds)[:2] if k != leader and speeds[k] > 0)
-    for held in itertools.chain([leader], others):
+    length = 1 / max(speeds[independent] / step, speeds.max() / _LONGEST, speeds[-1] / longest)
+    others = (k for k in np.argsort(-speeds)[:2] if k != independent and speeds[k] > 0)
+    for held in itertools.chain([independent], others):
         h = length
         while h * speeds.max() > curve.shortest:
             arc = _step(curve, a, held, h)
             if arc and seed and curve.passes(arc, seed.u):
-                arc = Arc(a, seed, arc.leader)
+                arc = Arc(a, seed, arc.independent)
             # Past overload the equations may have a kink, which a branch never needs to turn.
             if arc and (arc.error <= 1 or arc.b.trouble not in (None, EDGE)):
                 try:
@@ -139,14 +139,16 @@ def _growth(arc: Arc) -> float:
     return min(growth, reach if reach > arc.finest else max(4 * reach, min(arc.finest, 1.0)))
 
 
-def _end_in_trouble(curve: Curve, half: _Half, arc: Arc, events: list[Event]) -> str:
+def _end_in_trouble(curve: Curve, half: _Half, arc: Arc, points: list[SpecialPoint]) -> str:
     last, s, limit = curve.last_before(arc)
-    fractions = [arc.a.move_to(event.node.u)[arc.leader] / arc.move[arc.leader] for event in events]
-    events = [event for event, there in zip(events, fractions) if there < s + _SLIVER]
+    fractions = [
+        arc.a.move_to(point.node.u)[arc.independent] / arc.move[arc.independent] for point in points
+    ]
+    points = [point for point, there in zip(points, fractions) if there < s + _SLIVER]
     # A branch that leaves through a branch point ends exactly there.
-    if events and fractions[len(events) - 1] > s - _SLIVER:
-        last, limit = events[-1].node, events[-1].node.p
-    half.add(arc, events, last)
+    if points and fractions[len(points) - 1] > s - _SLIVER:
+        last, limit = points[-1].node, points[-1].node.p
+    half.add(arc, points, last)
     return f"{arc.b.trouble}, at {limit:.10g}"
 
 

@@ -7,29 +7,28 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import _limits as limits
+from .._conservation.structure import Structure, find_structure
 from .._errors import ModelError, is_traced
 from .._model.base import Model
 from .._model.cutoff import Cutoff
 from .._model.dynamics import Dynamics
+from .._model.kernels import Kernels, rounded_drift
 from .._model.labels import by_label
 from .._model.params import Named, Params, as_floats, known_value
 from .._model.spaces import Box, Simplex, Space
-from .._model.survey import Survey, survey
 from .._model.tracing import trace_function
 from .._numerics.arrays import finite_or_zero, uniform
-from .._numerics.closures import holds_tracers
 from .._numerics.compiling import jit, kept
 from .._numerics.program import Program
-from .._numerics.structure import DENSE_UP_TO
 from .._numerics.tolerances import TINY
 
 StateFunction = Callable[[Any, Any], Any]
 
+_LEAK_SAMPLES = 8
 _MOST_LEAK = 1e-8  # of the drift: what rounding may add to the sum of a row
 
 
@@ -43,7 +42,7 @@ class Built(Model):
     _lyapunov: Program | None
     _family: Any = eqx.field(static=True, default=None, init=False)  # set by `unbounded`
     _start: Program | None = eqx.field(default=None, kw_only=True)  # from the parameters
-    _survey: Survey | None = eqx.field(static=True, default=None, init=False)  # set by `checked`
+    _structure: Structure | None = eqx.field(static=True, default=None, init=False)  # by `checked`
 
     def __check_init__(self) -> None:
         if (x0 := known_value(self.initial_state())) is not None:
@@ -82,14 +81,17 @@ class Built(Model):
 
     def _derived(self) -> dict[str, Any]:
         """The fields that a builder works out from the others, and that are not stored."""
-        dynamics = Dynamics(self)
-        return {"_survey": survey(dynamics) if dynamics.size > DENSE_UP_TO else None}
+        return {"_structure": find_structure(Dynamics(self))}
 
     def _shape(self) -> tuple[int, ...]:
         return self._x0.shape
 
-    def _surveyed(self) -> Survey | None:
-        return self._survey
+    def _known_structure(self) -> Structure | None:
+        return self._structure
+
+    def _without_structure(self) -> Self:
+        vars(new := copy.copy(self)).pop("_structure", None)
+        return new
 
     def _has_lyapunov(self) -> bool:
         return self._lyapunov is not None
@@ -170,26 +172,19 @@ def shared_fields(
     }
 
 
-@jit
-def _leak(dynamics: Dynamics) -> Array:
+@np.errstate(all="ignore")
+def _leak(dynamics: Dynamics) -> float:
     """How fast the sums of a Simplex change, as a share of the drift, at a few states."""
-    x0 = dynamics.start
-    states = jax.vmap(dynamics.space.sample, (0, None, None))(
-        uniform((8, *x0.shape)), x0, jnp.ones(())
-    )
-    drifts = finite_or_zero(jax.vmap(dynamics.drift)(states)).reshape(states.shape)
-    return jnp.max(jnp.abs(drifts.sum(axis=-1))) / jnp.maximum(jnp.max(jnp.abs(drifts)), TINY)
+    region, u = dynamics.region, uniform((_LEAK_SAMPLES, dynamics.size), 0, np)
+    drifts = finite_or_zero(Kernels(dynamics)(rounded_drift, region.sample(u, u, 1.0), 0 * u)[0])
+    return np.abs(region.rows(drifts).sum(axis=-1)).max() / max(np.abs(drifts).max(), TINY)
 
 
 def checked(model: Built) -> Model:
     """`model`, if its drift suits its state: a mistake should show where the model is written."""
     dynamics = Dynamics(model)
     jax.eval_shape(lambda: dynamics.drift(model._x0))
-    if (
-        isinstance(model.space, Simplex)
-        and not is_traced(leak := _leak(dynamics))
-        and leak > _MOST_LEAK
-    ):
+    if isinstance(model.space, Simplex) and not is_traced(model) and _leak(dynamics) > _MOST_LEAK:
         raise ModelError(
             "The drift changes the sum of a row, so it does not stay on a Simplex. Let no mass "
             "enter or leave, or use a Box."
@@ -241,8 +236,7 @@ def ode(
 def with_own_tracers(dynamics: Dynamics) -> Dynamics:
     """The same, but with any traced values that the model's class closes over as leaves."""
     model = dynamics.model
-    functions = [getattr(model, name) for name in dynamics.size_names]
-    if not (model._globals and model._globals.traced) and not any(map(holds_tracers, functions)):
+    if not dynamics.hides_tracers:
         return dynamics
     metrics = {
         name: lambda x, p, name=name: dynamics.with_params(p).metrics(x)[name]

@@ -15,12 +15,12 @@ from .._errors import ModelError, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.jumps import Jumps
+from .._model.kernels import Kernels, is_valid
 from .._model.params import as_floats, known_value
 from .._model.spaces import Box, Space
-from .._model.survey import rates_keep_a_column
 from .._model.tracing import trace_function
-from .._numerics.arrays import EPS, magnitude, uniform
-from .._numerics.compiling import jit
+from .._numerics.arrays import EPS, AnyArray, magnitude, uniform
+from .._numerics.compiling import jit, untransformed
 from .._numerics.program import Program
 from .._numerics.tolerances import NEGLIGIBLE
 from .counts import Counts
@@ -72,8 +72,6 @@ class Population(Built):
     _jumps: Jumps = eqx.field(static=True)
     _limit_rates: Program
     _sized_rates: Program | str | None
-    # Whether the rates cancel so as to keep a total that single jumps change.
-    _cancelling: bool = eqx.field(static=True, default=False, init=False)
 
     def __check_init__(self) -> None:
         Model.__check_init__(self)
@@ -101,9 +99,6 @@ class Population(Built):
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
         return self.rates(x, n) @ jnp.expm1(self._jumps.project(momentum.ravel()))
 
-    def _derived(self) -> dict[str, Any]:
-        return super()._derived() | {"_cancelling": rates_keep_a_column(Dynamics(self))}
-
     def _title(self) -> str:
         return "population"
 
@@ -125,8 +120,11 @@ class Population(Built):
 
     def _check_state(self, x: np.ndarray, name: str) -> None:
         super()._check_state(x, name)
-        rates, ok = _rate_signs(self, jnp.asarray(x))
-        if not is_traced(ok) and not np.all(ok):
+        if is_traced(self) or Kernels(Dynamics(self))(is_valid, x.ravel()):
+            return
+        with untransformed():
+            rates, ok = jax.device_get(_rate_signs(self, x))
+        if not np.all(ok):
             i = int(np.argmin(ok))
             where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative all around it"
             raise ModelError(
@@ -134,27 +132,19 @@ class Population(Built):
                 f"finite and not negative. Check the values in {self}."
             )
 
-    def _motion(self, x: Array, weights: Array) -> Array:
-        if self._cancelling:
-            return super()._motion(x, weights)
-        # Jumps show a conservation law exactly, however far apart their rates are.
-        active = jnp.abs(self.rates(x.reshape(self._x0.shape))) > 0
-        return self._jumps.combine(active * (uniform(active.shape, weights[0] * 2**20) - 0.5))
-
     def _groups(self) -> np.ndarray:
         return self._jumps.components()
 
 
 @jit
-def _rate_signs(model: Population, x: Array) -> tuple[Array, Array]:
+def _rate_signs(model: Population, x: AnyArray) -> tuple[Array, Array]:
     """The rates at `x`, and which are valid. One that is zero there is judged at other states."""
-    x = x.reshape(model._x0.shape)
-    spreads = magnitude(x) * np.logspace(-3, 1, 32)
-    others = jax.vmap(model.space.sample, (0, None, 0))(uniform((32, *x.shape)), x, spreads)
+    x, dynamics = x.ravel(), Dynamics(model)
+    spreads = magnitude(x) * np.logspace(-3, 1, 32)[:, None]
+    others = dynamics.region.sample(uniform((32, x.size)), x, spreads)
     # Half lie very near, for the flow may reach only a small part of the space.
-    nearness = np.where(np.arange(32) % 2, 1, np.logspace(-12, -1, 32))
-    others = x + (others - x) * nearness.reshape(-1, *[1] * x.ndim)
-    rates = jax.vmap(model.rates)(jnp.concatenate([x[None], others]))
+    nearness = np.where(np.arange(32) % 2, 1, np.logspace(-12, -1, 32))[:, None]
+    rates = jax.vmap(dynamics.rates)(jnp.vstack([x, x + (others - x) * nearness]))
     rounding = NEGLIGIBLE * jnp.max(jnp.abs(rates), axis=0).clip(max=magnitude(rates[0]))
     never_positive = jnp.any(rates < 0, axis=0) & ~jnp.any(rates > 0, axis=0)
     return rates[0], jnp.isfinite(rates[0]) & ~(rates[0] < -rounding) & ~never_positive

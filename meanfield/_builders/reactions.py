@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from .._errors import ModelError
@@ -118,8 +119,6 @@ def reactions(
     ...           x0={"S": 0.99, "I": 0.01}, params={"beta": 2})
     reactions(beta=2)
     """
-    import scipy.sparse
-
     if not isinstance(reactions, Mapping) or not reactions:
         raise ModelError("reactions must be a dictionary such as {'I -> S': lambda x, p: x.I}.")
     names, start = read_named_start(x0, params)

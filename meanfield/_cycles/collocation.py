@@ -11,8 +11,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from .._numerics.superlu import decompose
+from .._linalg.superlu import decompose
 from .field import Field
 from .floquet import log_multipliers
 from .orbit import BUTCHER, STAGES, Orbit, equidistributed, intervals_needed, shortening
@@ -81,8 +82,6 @@ class Linearised:
     @cached_property
     def _factors(self) -> tuple[Callable, float]:
         """Of the conditions for the least norm, in the starts and lengths, p, and multipliers."""
-        from scipy.sparse import csc_array
-
         count, d, _ = self.transfers.shape
         own, p = np.arange(count * (d + 1)).reshape(count, d + 1), count * (d + 1)
         rows, last = p + 1 + np.arange(count * d).reshape(count, d, 1), p + 1 + count * d
@@ -101,7 +100,7 @@ class Linearised:
             np.concatenate([a.ravel() for a in arrays])
             for arrays in zip(*(np.broadcast_arrays(*part) for part in parts))
         )
-        matrix = csc_array((np.r_[values, values], (np.r_[i, j], np.r_[j, i])))
+        matrix = scipy.sparse.csc_array((np.r_[values, values], (np.r_[i, j], np.r_[j, i])))
         factors = decompose(matrix, _PIVOT)
 
         def solve(gaps: np.ndarray, value: float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from .._display.tables import Shown, Table, entries, format_value
 from .._equilibria.sensitivity import Differentiable, Sensitivity, by_parameter, if_finite
 from .._errors import ModelError, SolverError, Status
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.first_order import with_slopes
@@ -18,15 +19,12 @@ from .._model.params import Named, unknown
 from .._model.varied import Varied
 from .._numerics.compiling import in_chunks, jit_briefly
 from .._trajectories.integrate import integrate
+from .._trajectories.problem import MOST_FOLLOWED
 from .._trajectories.trajectory import Trajectory
 from .collocation import TOLERANCE, Linearised, Solution, at_fixed_parameter, solve
 from .field import field_around
 from .floquet import multipliers
 from .orbit import STAGES, Orbit, equidistributed, intervals_needed, shortening, stage_times
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 RTOL = 1e-10  # of the runs along a cycle
 SAVES = 1025
@@ -181,18 +179,17 @@ def cycle_of(solution: Solution, model: Model) -> Cycle:
 @np.errstate(all="ignore")
 def _solution_along(turn: Trajectory, anchor: Any) -> Solution | None:
     """By Newton's method from one turn of a run, which is first sampled on a mesh that fits it."""
-    model, period, count = turn.model, float(turn.ts[-1]), (SAVES - 1) // STAGES
-    xs = np.reshape(turn.xs, (len(turn.ts), -1))
+    model, period, count = turn.model, float(np.asarray(turn.ts)[-1]), (SAVES - 1) // STAGES
+    xs = np.asarray(turn.xs).reshape(len(turn.ts), -1)
     field = field_around(Dynamics(model), anchor, xs, np.full(len(xs), 1 / len(xs)))
     steps = np.full(count, period / count)
-    # Each entry keeps its relative accuracy, however small it gets.
-    atol = RTOL * float(
-        np.abs(xs)[:, list(field.chart.free)][:, field.chart.logs].min(initial=np.inf)
-    )
+    # Each entry keeps its relative accuracy, however small it gets. A few do so by default.
+    least = np.abs(xs)[:, list(field.chart.free)][:, field.chart.logs].min(initial=1e-2)
+    atol = None if xs.shape[1] <= MOST_FOLLOWED else RTOL * float(least)
     for _ in range(_FIRST_MESHES):
         times = np.pad(stage_times(steps).ravel(), (SAVES - STAGES * count, 0))
-        run = integrate(model, times, turn.xs[0], RTOL, min(atol, RTOL / 100))
-        values = field.coordinates(np.reshape(run.xs, (SAVES, -1))[-STAGES * count :])
+        run = integrate(model, times, xs[0].reshape(turn.xs.shape[1:]), RTOL, atol)
+        values = field.coordinates(np.asarray(run.xs).reshape(SAVES, -1)[-STAGES * count :])
         orbit = Orbit(steps, values.reshape(count, STAGES, -1))
         needed = intervals_needed(
             steps, shortening(orbit.errors(field.scales_at(orbit, 0.0)), TOLERANCE)

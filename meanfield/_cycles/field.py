@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from .. import _limits as limits
-from .._equilibria.equation import Equation, equation_of
-from .._equilibria.linearisation import Linearisation
+from .._linalg.dense import matrix_of
 from .._model.dynamics import Dynamics
+from .._model.kernels import Kernels
 from .._model.varied import Varied
-from .._numerics.compiling import in_chunks, jit, jit_briefly, with_fixed
-from .._numerics.linear import matrix_of
+from .._numerics.compiling import in_chunks, jit, with_fixed
+from .._roots.equation import equation_of, pose
 from .._storage.stored import Stored
 from .orbit import Orbit
 
@@ -49,7 +49,7 @@ class Chart(eqx.Module):
         entries = jnp.where(self.logs, jnp.exp(jnp.where(self.logs, ys, 0.0)), ys)
         if not (rest := np.setdiff1d(np.arange(dynamics.size), free)).size:
             return entries
-        equation = Equation(dynamics, self.anchor)
+        equation = pose(Kernels(dynamics), self.anchor, xp=jnp).differentiable()
         laws = matrix_of(equation.laws.normal, dynamics.size)[rest]
         shortfall = (equation.anchor[free] - entries) @ laws[:, free].T
         others = equation.anchor[rest] + shortfall @ jnp.linalg.inv(laws[:, rest]).T
@@ -68,11 +68,6 @@ def _linearised(chart: Chart, rows: Array) -> tuple[Array, Array, Array]:
     )
     along = jax.vmap(lambda e: change(e[-1], jnp.broadcast_to(e[:-1], ys.shape))[0], 0, 2)
     return velocities, along(jnp.eye(rows.shape[1])), xs
-
-
-@jit_briefly
-def _drifts(dynamics: Dynamics, xs: Array) -> list[Array]:
-    return [jax.vmap(dynamics.drift)(xs)]
 
 
 @jit
@@ -160,11 +155,8 @@ def field_around(dynamics: Dynamics, anchor: Any, xs: np.ndarray, weights: np.nd
     """
     equation = equation_of(dynamics, anchor)
     limits.CYCLE.require(dynamics.size, "Follow it with mf.integrate.")
-    free = np.flatnonzero(Linearisation(equation, xs[np.argmax(weights)]).free)
-
-    def drifts(xs: np.ndarray) -> np.ndarray:
-        return in_chunks(lambda xs: _drifts(dynamics, xs), _CHUNK, xs)[0]
-
+    free = np.flatnonzero(~equation.laws.echelon(xs[np.argmax(weights)]).dependent)
+    drifts = equation.drift
     # One that is dying out has a growth rate of one sign. At an equilibrium none is.
     growth = drifts(xs) / xs
     lasts = (np.abs(weights @ growth) <= _BALANCED * (weights @ np.abs(growth))) | (len(xs) == 1)
@@ -173,4 +165,4 @@ def field_around(dynamics: Dynamics, anchor: Any, xs: np.ndarray, weights: np.nd
         xs[:, i].min() > 0 and lasts[i] and not drifts(x)[:, i].any() for i, x in zip(free, absent)
     ]
     chart = Chart(dynamics, anchor, tuple(free.tolist()), np.array(logs), _marks(dynamics, None))
-    return Field(chart, *map(np.asarray, (equation.lower, equation.upper, equation.scale)))
+    return Field(chart, equation.region.lower, equation.region.upper, equation.scale)

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+import scipy
 
 from .._numerics.tolerances import NEGLIGIBLE, TINY
 
@@ -28,15 +29,13 @@ def log_multipliers(transfers: np.ndarray, velocities: np.ndarray) -> np.ndarray
 
 def _triangular(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An orthogonal matrix and triangular ones, whose product is similar to that of `factors`."""
-    from scipy.linalg.lapack import dgeqrf, dorgqr
-
     first = basis = np.eye(factors.shape[1])
     packed = factors.copy()
     for _ in range(_SWEEPS * (len(basis) > 1)):
         first = basis
         for k, factor in enumerate(factors):
-            packed[k], reflectors, *_ = dgeqrf(factor @ basis)
-            basis = dorgqr(packed[k], reflectors)[0]
+            packed[k], reflectors, *_ = scipy.linalg.lapack.dgeqrf(factor @ basis)
+            basis = scipy.linalg.lapack.dorgqr(packed[k], reflectors)[0]
     return first.T @ basis, np.triu(packed)
 
 

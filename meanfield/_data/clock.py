@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ModelError
+from .._lazy import pd
 from .text import is_gap, read_numbers
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
@@ -58,8 +59,6 @@ def is_temporal(values: Any) -> bool:
 
 def as_times(values: Any, name: Any = "ts") -> Any:
     """A pandas Index of numbers, dates or durations, with NaN or NaT for a gap."""
-    import pandas as pd
-
     if np.ndim(values) != 1:
         raise ModelError(f"{name} must list times, but has shape {np.shape(values)}.")
     index = pd.Index(
@@ -73,8 +72,6 @@ def as_times(values: Any, name: Any = "ts") -> Any:
 
 
 def _parsed(cells: Any, name: Any) -> Any:
-    import pandas as pd
-
     if not is_temporal(cells.dropna()):
         try:
             numbers = read_numbers({name: cells.to_numpy()})[name]
@@ -108,8 +105,6 @@ def _parsed(cells: Any, name: Any) -> Any:
 
 def _dates(texts: list) -> list:
     """Each reading of the texts as dates."""
-    import pandas as pd
-
     first = next(filter(None, texts))
     if numeric := re.fullmatch(r"\d\d?([./-])\d\d?\1(\d{4}|\d\d)( \d\d?(?::\d\d){1,2})?", first):
         mark, year, clock = numeric[1], "%Y" if len(numeric[2]) == 4 else "%y", numeric[3] or ""
@@ -136,8 +131,6 @@ def read_times(values: Any, unit: Any) -> tuple[np.ndarray, Clock]:
 
 
 def _read_unit(unit: Any) -> Any:
-    import pandas as pd
-
     length = None
     if isinstance(unit, str) and (seconds := _SECONDS.get(unit.casefold().removesuffix("s"))):
         length = pd.Timedelta(seconds=seconds)

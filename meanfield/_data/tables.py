@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError
+from .._lazy import pd
 from .._model.labels import as_series
 from .._model.params import unknown
 from .clock import Clock, as_times, is_temporal, read_times
@@ -17,8 +18,6 @@ def read_columns(
     ts: Any, data: Any, headers: Headers, unit: Any
 ) -> tuple[np.ndarray, Clock, dict[Any, np.ndarray]]:
     """The times, in any order; their clock; and each column by time, or by replica and time."""
-    import pandas as pd
-
     if hasattr(data, "to_dataframe"):  # xarray's
         data = data.to_dataframe()
     elif isinstance(data, pd.Series):
@@ -37,16 +36,12 @@ def read_columns(
 
 
 def _listed(values: Any, name: Any) -> Any:
-    import pandas as pd
-
     if np.ndim(values) != 1:
         raise ModelError(f"Without the times as ts, the data of {name} must be one column.")
     return pd.Series(values)
 
 
 def _joined(series: dict) -> Any:
-    import pandas as pd
-
     try:
         return pd.DataFrame(series)
     except (TypeError, ValueError):
@@ -64,8 +59,6 @@ def _from_arrays(ts: Any, data: Mapping, unit: Any) -> tuple[np.ndarray, Clock, 
 
 
 def _from_table(ts: Any, table: Any, headers: Headers, unit: Any) -> tuple[np.ndarray, Clock, dict]:
-    import pandas as pd
-
     given = not (ts is None or isinstance(ts, str))
     table, own, replicas = _split(ts, table, headers)
     columns = read_numbers({name: table[name] for name in table})
@@ -101,8 +94,6 @@ def _from_table(ts: Any, table: Any, headers: Headers, unit: Any) -> tuple[np.nd
 
 def _split(ts: Any, table: Any, headers: Headers) -> tuple[Any, Any, Any]:
     """The columns of data; the table's own times, or else its index; and any replicas' labels."""
-    import pandas as pd
-
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise ModelError(f"The column {twice!r} is there twice.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError
+from .._lazy import pd
 
 _GAPS = {
     "",
@@ -30,8 +31,6 @@ _MARKS = {".": ",", ",": "."}  # a decimal mark, and the mark for thousands that
 
 
 def is_gap(cell: Any) -> bool:
-    import pandas as pd
-
     return cell.strip().casefold() in _GAPS if isinstance(cell, str) else pd.isna(cell) is True
 
 

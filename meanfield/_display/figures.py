@@ -1,12 +1,11 @@
 """Figures of plain arrays. Matplotlib is imported when the first one is drawn."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._lazy import Axes
 
 _LEGEND_LIMIT = 12
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compat.tracing import Tracer
 from .._storage.stored import Stored
 
 _SHOWN = 12
@@ -16,7 +17,7 @@ _SHOWN = 12
 
 def format_value(value: Any, digits: int = 6) -> str:
     """A number, or a nested list of them with the middle of a long one left out."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return f"traced{list(value.shape)}"
     if not isinstance(value, (jax.Array, np.ndarray, np.number, float, complex)):
         return str(value)

@@ -1,1 +1,1 @@
-"""Roots of the drift, their stability and their derivatives."""
+"""The calls on equilibria, and their results."""

@@ -2,26 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 
 from .. import _limits as limits
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import ModelError
+from .._lazy import Axes, pd
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .._numerics.program import Program
 from .._numerics.tolerances import ROUNDING
-from .equation import Equation
-from .linearisation import Linearisation
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
+from .._roots.equation import equation_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +36,6 @@ class Curvature(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The matrix."""
-        import pandas as pd
-
         return pd.DataFrame(self.matrix)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -58,16 +52,14 @@ class Curvature(Shown):
 
 
 @jit
-def _hessian(dynamics: Dynamics, x: Array, function: Program | None) -> tuple[Equation, Array]:
-    return Equation(dynamics, x), jax.hessian(lambda x: dynamics.lyapunov(x, function))(x.ravel())
+def _hessian(dynamics: Dynamics, x: Array, function: Program | None) -> Array:
+    return jax.hessian(lambda x: dynamics.lyapunov(x, function))(x.ravel())
 
 
 def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvature:
-    import scipy.linalg
-
     limits.HESSIAN.require(x.size, "Use a smaller model.")
-    equation, hessian = _hessian(dynamics, x, dynamics.trace_lyapunov(function))
-    full, local = np.asarray(hessian), Linearisation(equation, x.ravel())
+    full = np.asarray(_hessian(dynamics, x, dynamics.trace_lyapunov(function)))
+    laws = equation_of(dynamics, x).laws.echelon(np.asarray(x).ravel())
     if not np.isfinite(full).all():
         raise ModelError(
             "The function has no finite Hessian at this equilibrium, as happens to an entropy "
@@ -75,8 +67,8 @@ def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvat
         )
     # An entropy's curvature spans many decades. Orthogonalising the flattest directions first, and
     # listing them last, grades the matrix, so that its small eigenvalues keep their accuracy.
-    flat_first = np.argsort(np.abs(np.diag(full))[local.free])
-    spanning = local.basis[:, flat_first]
+    flat_first = np.argsort(np.abs(np.diag(full))[~laws.dependent])
+    spanning = laws.basis[:, flat_first]
     triangle = np.linalg.cholesky(spanning.T @ spanning)
     basis = scipy.linalg.solve_triangular(triangle, spanning.T, lower=True).T[:, ::-1]
     matrix = basis.T @ full @ basis

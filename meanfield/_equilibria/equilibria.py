@@ -3,32 +3,29 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .. import _limits as limits
+from .._conservation.structure import require_size
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
 from .._errors import ModelError, NoEquilibriumError, Status, is_traced
+from .._lazy import Axes, pd
 from .._model.base import Model, Reduction
 from .._model.dynamics import Dynamics
-from .._model.survey import require_size
-from .._numerics.compiling import jit
 from .._proof.reading import read_drift
+from .._roots.equation import reduced_equation
+from .._roots.index import index_sum
+from .._roots.search import MOST_ROOTS, Search
+from .._roots.verify import Root
 from .._storage.stored import Stored
 from .equilibrium import equilibrium, raise_for, refuse_input
 from .growth import grow
-from .index import index_sum
-from .point import Equilibrium, assemble, has_solution, kind_of
+from .point import Equilibrium, assemble, kind_of
 from .proved import proved_roots
-from .search import MOST_ROOTS, Search
-from .solve import prepare
-from .verify import Root
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
+from .solve import is_valid_input
 
 _CHEAP = 128  # unknowns; up to here the search goes on for longer
 _DIGITS = 9  # that order the roots, lest rounding decide
@@ -71,8 +68,6 @@ class Equilibria(EquilibriumSequence):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each equilibrium: its kind, metrics and residual."""
-        import pandas as pd
-
         rows = [
             {
                 "kind": kind_of(eq),
@@ -130,7 +125,7 @@ def equilibria(model: Model, prove: bool = False) -> Equilibria:
 def equilibria_with_totals(dynamics: Dynamics, anchor: Any) -> Equilibria:
     """Those whose conserved totals are the state `anchor`'s, or for None the model's own."""
     model, reduction = dynamics.model, dynamics.reduction
-    if reduction and (reduction.uniqueness() or has_solution(dynamics)):
+    if reduction and (reduction.uniqueness() or dynamics.has_solution):
         return _the_one(model, reduction)
     search = _search(dynamics, anchor)
     if (index := index_sum(search)) not in (None, 1):
@@ -146,8 +141,8 @@ def _patience(dynamics: Dynamics) -> int:
 
 def _search(dynamics: Dynamics, anchor: Any = None) -> Search:
     require_size(dynamics.reduced, limits.SEARCH, "Use mf.equilibrium from several guesses.")
-    equation, _, valid = prepare(dynamics, None, anchor)
-    if not valid:
+    equation = reduced_equation(dynamics, anchor)
+    if not is_valid_input(equation.kernels, anchor is None, np):
         refuse_input(dynamics.model)
     search = Search(equation)
     search.exhaust(_patience(dynamics))
@@ -160,7 +155,7 @@ def _results(
     """Those of the roots, each with its enclosure or None, that stand for equilibria."""
     items = []
     for root, box in sorted(roots, key=lambda r: [float(f"{v:.{_DIGITS}g}") for v in r[0].x]):
-        eq = grow(as_equilibrium(dynamics, root), probing=True)
+        eq = grow(assemble(dynamics, root.x, None, root.residual, simple=root.simple), probing=True)
         if eq.status is Status.OK:
             items.append(dataclasses.replace(eq, _box=box, _anchor=anchor))
         elif eq.status is not Status.NO_EQUILIBRIUM:
@@ -186,7 +181,7 @@ def _proved_or_known(dynamics: Dynamics) -> Equilibria:
     if not ((reduction := dynamics.reduction) and reduction.uniqueness()):
         return _proved(dynamics)
     with contextlib.suppress(ModelError):
-        if not has_solution(dynamics) and not (found := _proved(dynamics)).undecided:
+        if not dynamics.has_solution and not (found := _proved(dynamics)).undecided:
             return found
     return _the_one(dynamics.model, reduction)
 
@@ -203,13 +198,6 @@ def _proved(dynamics: Dynamics) -> Equilibria:
     items, shape = _results(dynamics, roots), dynamics.reduced.shape
     boxes = tuple((box.lower.reshape(shape), box.upper.reshape(shape)) for box in undecided)
     return Equilibria(dynamics.model, _completeness(grounds, dynamics, items), items, boxes)
-
-
-@jit
-def as_equilibrium(dynamics: Dynamics, root: Root) -> Equilibrium:
-    """The result for a verified root of the reduced model."""
-    x, ok = root.x.reshape(dynamics.reduced.shape), np.asarray(int(Status.OK))
-    return assemble(dynamics, x, None, root.residual, ok, root.simple)
 
 
 def _the_one(model: Model, reduction: Reduction) -> Equilibria:

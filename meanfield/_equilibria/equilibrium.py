@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -11,12 +11,11 @@ from .._errors import ModelError, NoEquilibriumError, SolverError, Status, fail_
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import known_value
-from .._trajectories.integrate import integrate
-from .equation import fastest_rate
+from .._numerics.compiling import jit
+from .._roots.tolerances import ACCURACY
 from .growth import grow
-from .point import Equilibrium, reduced_equation
+from .point import Equilibrium
 from .solve import solve
-from .tolerances import ACCURACY
 
 _LONG_RUN = 1e12  # in shortest time scales: a flow on a continuum has come to rest by then
 _AT_REST = 100 * ACCURACY  # the end of that run is this near a root, as a share of each entry
@@ -66,8 +65,15 @@ def read_guess(dynamics: Dynamics, guess: Any) -> tuple[Dynamics, Array | None, 
     state, reduction = dynamics.read_state(guess, "guess"), dynamics.reduction
     if (known := known_value(state)) is not None:
         dynamics.space.check(known, "guess")
-    state = dynamics.space.project(lax.stop_gradient(state)) + (state - lax.stop_gradient(state))
-    return (dynamics, reduction.restrict(state), None) if reduction else (dynamics, state, state)
+        state = jax.device_put(dynamics.space.project(known))
+    else:
+        state = dynamics.space.project(fixed := lax.stop_gradient(state)) + (state - fixed)
+    return (dynamics, _restricted(dynamics, state), None) if reduction else (dynamics, state, state)
+
+
+@jit
+def _restricted(dynamics: Dynamics, state: Array) -> Array:
+    return dynamics.reduction.restrict(state)
 
 
 def refuse_input(model: Model) -> None:
@@ -103,13 +109,14 @@ def raise_for(eq: Equilibrium, guessed: bool = False) -> None:
 
 def _end_of_flow(rough: Equilibrium) -> Equilibrium:
     """The point of a continuum that the flow reaches, which coarse steps would miss."""
-    dynamics = Dynamics(rough.model)
-    equation = reduced_equation(dynamics, None)
-    horizon = _LONG_RUN / fastest_rate(equation, equation.anchor)
+    from .._trajectories.integrate import integrate
+
+    dynamics, equation = Dynamics(rough.model), rough._equation()
+    horizon = _LONG_RUN * equation.time_scale(equation.anchor)
     end = integrate(dynamics.reduced.model, [0, horizon], rtol=ACCURACY, throw=False).xs[-1]
     # The run's own totals are kept: making up for their rounding would swamp the small entries.
     eq = dataclasses.replace(
         solve(dynamics, end, None if dynamics.reduction else end), _anchor=None
     )
-    sizes = jnp.maximum(jnp.abs(end).ravel(), equation.scale)
-    return eq if jnp.all(jnp.abs(eq._root - end).ravel() <= _AT_REST * sizes) else rough
+    sizes = np.maximum(np.abs(end).ravel(), equation.scale)
+    return eq if np.all(np.abs(np.subtract(eq._root, end)).ravel() <= _AT_REST * sizes) else rough

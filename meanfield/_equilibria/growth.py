@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import Status
+from .._errors import Status, is_traced
+from .._model.base import Reduction
 from .._model.cutoff import LADDER, Cutoff, pad_levels
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
-from .point import Equilibrium, assemble_compiled
+from .point import Equilibrium, assemble
 from .solve import solve
 
 _MOST_SOLVED = 20_000  # unknowns, where each cut-off needs a new solve
@@ -38,21 +39,22 @@ def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
             grown = _solve_again(eq, cutoff)
             return grown if grown.status is Status.NO_EQUILIBRIUM else eq
         return eq
-    if eq.edge_mass <= cutoff.negligible:
+    if float(eq.edge_mass) <= cutoff.negligible:
         return eq
-    if (tails := _tails(eq)) is None:
+    if dynamics.reduction is None or (tails := _tails(dynamics.reduction, eq._root)) is None:
         return _solve_again(eq, cutoff)
     rungs = [n for n, tail in zip(LADDER, np.asarray(tails)) if tail <= cutoff.negligible]
-    longer, ok = dynamics.cut(min([*rungs, _MOST_LEVELS])), np.asarray(int(Status.OK))
-    return assemble_compiled(longer, eq._root, None, eq.residual, ok, eq._simple)
+    longer = dynamics.cut(min([*rungs, _MOST_LEVELS]))
+    if is_traced(eq):
+        return jit(assemble)(
+            longer, eq._root.ravel(), None, eq.residual, Status.OK.value, eq._simple
+        )
+    return assemble(longer, np.asarray(eq._root).ravel(), None, eq.residual, simple=eq._simple)
 
 
 @jit
-def _tails(eq: Equilibrium) -> Array | None:
-    reduction = eq.model.reduction()
-    if reduction is None:
-        return None
-    return lax.stop_gradient(reduction.tail(eq._root, jnp.array(LADDER) - 1))
+def _tails(reduction: Reduction, root: Array) -> Array | None:
+    return lax.stop_gradient(reduction.tail(root, jnp.array(LADDER) - 1))
 
 
 def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:
@@ -81,7 +83,7 @@ def _follow(eq: Equilibrium, cutoff: Cutoff, say: Callable[[str], None]) -> Equi
         if new.status not in (Status.OK, Status.CUT_OFF):
             break
         rate = math.log(mass / max(float(new.edge_mass), sys.float_info.min)) / (larger - levels)
-        flat = flat + 1 if new.edge_mass > _UNMOVED * mass else 0
+        flat = flat + 1 if float(new.edge_mass) > _UNMOVED * mass else 0
         eq, levels, mass = new, larger, float(new.edge_mass)
         if flat == 2 and eq.status is Status.CUT_OFF:
             return dataclasses.replace(eq, _code=jnp.asarray(int(Status.NO_EQUILIBRIUM)))

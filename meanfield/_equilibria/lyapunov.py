@@ -6,18 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._conservation.sampling import sample_states
 from .._display.tables import Shown, Table
 from .._errors import ModelError, is_traced
+from .._linalg.sparsity import DENSE_UP_TO
 from .._model.base import Model
-from .._model.conservation import sample_states
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import EPS, finite_or_zero, magnitude, select, uniform
+from .._numerics.arrays import EPS, AnyArray, finite_or_zero, magnitude, select, uniform
 from .._numerics.compiling import jit
 from .._numerics.program import Program
-from .equation import Equation
-from .roots import SMALL, Goal, Method, find_roots, starts
+from .._roots.attempt import Method
+from .._roots.equation import Equation, equation_of
+from .._roots.search import roots_from
 
 _CLIMBERS = 32
 _CLIMB_STEPS = 120
@@ -67,7 +70,8 @@ def check_lyapunov(
     dynamics = Dynamics(model)
     if is_traced(model):
         raise ModelError("check_lyapunov gives a verdict, so it cannot run under jit or grad.")
-    x, rate, score, states = _worst(dynamics, dynamics.trace_lyapunov(function))
+    program, equation = dynamics.trace_lyapunov(function), equation_of(dynamics)
+    x, rate, score, states = _worst(equation, program, *_samples_and_roots(equation))
     if not states:
         raise ModelError(
             "The Lyapunov function or its gradient is NaN at every state tried. If it is defined "
@@ -76,9 +80,24 @@ def check_lyapunov(
     return LyapunovCheck(bool(score <= _TOLERANCE), x, rate, int(states))
 
 
+@np.errstate(all="ignore")
+def _samples_and_roots(equation: Equation) -> tuple[np.ndarray, np.ndarray | None]:
+    """States inside the space and, if it is small, the roots to which some of them lead."""
+    n = equation.anchor.size
+    count = min(512, max(_CLIMBERS, 2**21 // n))
+    inside = equation.restore(sample_states(equation.region, equation.anchor, count, 1))
+    inside = inside + _MARGIN * (inside.mean(axis=0) - inside)
+    if n > DENSE_UP_TO:
+        return inside, None
+    methods = [Method.FLOW, Method.NEWTON, Method.INTERIOR] * _ROOTS
+    return inside, roots_from(equation, list(zip(inside[:_ROOTS], methods))).x
+
+
 @jit
-def _worst(dynamics: Dynamics, function: Program | None) -> tuple[Array, Array, Array, Array]:
-    equation = Equation(dynamics)
+def _worst(
+    equation: Equation, function: Program | None, inside: AnyArray, roots: AnyArray
+) -> tuple[Array, Array, Array, Array]:
+    dynamics = equation.kernels.dynamics
     slope = jax.grad(lambda x: dynamics.lyapunov(x, function))
 
     def assess(x: Array) -> tuple[Array, Array]:
@@ -109,7 +128,7 @@ def _worst(dynamics: Dynamics, function: Program | None) -> tuple[Array, Array, 
 
         return lax.fori_loop(0, _CLIMB_STEPS, step, (x, 0.02, (x, score(x))))[2]
 
-    states = _states(dynamics, equation, lambda x: slope(x) @ equation.drift(x))
+    states = _states(equation, inside, roots, lambda x: slope(x) @ equation.drift(x))
     rates, scores = lax.map(lambda x: (assess(x)[0], score(x)), states, batch_size=32)
     rates = jnp.where(jnp.isfinite(scores), rates, -jnp.inf)
     quarter = _CLIMBERS // 4
@@ -124,13 +143,15 @@ def _size(equation: Equation, x: Array) -> Array:
 
 
 def _room(equation: Equation, x: Array) -> Array:
-    return jnp.minimum(x - equation.lower, equation.upper - x).clip(0, _size(equation, x))
+    return jnp.minimum(x - equation.region.lower, equation.region.upper - x).clip(
+        0, _size(equation, x)
+    )
 
 
 def _settle(equation: Equation, x: Array, move: Array) -> Array:
     """`x + move` with the right totals, and short of the bounds, where an entropy has no slope."""
     margin = _MARGIN * _room(equation, x)
-    y = jnp.clip(x + move, equation.lower + margin, equation.upper - margin)
+    y = jnp.clip(x + move, equation.region.lower + margin, equation.region.upper - margin)
 
     def correct(_: Array, y: Array) -> Array:
         # Entries move in proportion to their room, so those near a bound stay near it.
@@ -143,27 +164,29 @@ def _settle(equation: Equation, x: Array, move: Array) -> Array:
     y = lax.fori_loop(0, 12, correct, y)
     gap = equation.laws.normal(equation.anchor - y)
     rest = jnp.abs(gap) > _ASTRAY / 10 * _size(equation, y)
-    return jnp.clip(y + jnp.where(rest.any(), gap, 0.0), equation.lower, equation.upper)
+    return jnp.clip(
+        y + jnp.where(rest.any(), gap, 0.0), equation.region.lower, equation.region.upper
+    )
 
 
-def _states(dynamics: Dynamics, equation: Equation, rate: Callable[[Array], Array]) -> Array:
+def _states(
+    equation: Equation, inside: Array, roots: Array | None, rate: Callable[[Array], Array]
+) -> Array:
     """Samples of the inside, of faces and just off them, and of every distance from some roots."""
-    n = equation.anchor.size
-    count = min(512, max(_CLIMBERS, 2**21 // n))
-    inside = jax.vmap(equation.restore)(sample_states(dynamics, equation.anchor, count, 1))
-    inside = inside + _MARGIN * (inside.mean(axis=0) - inside)
+    count, n = inside.shape
     u = uniform((count, n), 2)
-    low = jnp.isfinite(equation.lower) & (jnp.isinf(equation.upper) | (uniform(u.shape, 3) < 0.5))
+    low = jnp.isfinite(equation.region.lower) & (
+        jnp.isinf(equation.region.upper) | (uniform(u.shape, 3) < 0.5)
+    )
     face = jnp.where(
-        low, equation.lower, jnp.where(jnp.isfinite(equation.upper), equation.upper, 0)
+        low,
+        equation.region.lower,
+        jnp.where(jnp.isfinite(equation.region.upper), equation.region.upper, 0),
     )
     closeness = 10.0 ** (-14 * uniform((count, 1), 4))
     edges = jnp.where(u < uniform((count, 1), 5), face + closeness * (inside - face), inside)
     states = [inside, edges]
-    if n <= SMALL:
-        methods = ([Method.FLOW, Method.NEWTON, Method.INTERIOR] * _ROOTS)[:_ROOTS]
-        found, _ = find_roots(equation, starts(inside[:_ROOTS], methods, Goal.EVERY_ROOT))
-        roots = found.x[:_ROOTS]
+    if roots is not None:
         tangent = jnp.eye(n) - jax.vmap(equation.laws.normal)(jnp.eye(n))
 
         def upward(root: Array) -> Array:
@@ -175,5 +198,5 @@ def _states(dynamics: Dynamics, equation: Equation, rate: Callable[[Array], Arra
         distances = 10.0 ** (-5 * uniform((count, 1), 6))
         states.append(roots + distances * (inside - roots))
         wedges = roots + jnp.sign(u[:, :1] - 0.5) * distances * ups
-        states.append(jnp.clip(wedges, equation.lower, equation.upper))
+        states.append(jnp.clip(wedges, equation.region.lower, equation.region.upper))
     return jax.vmap(lambda x: _settle(equation, x, 0 * x))(jnp.vstack(states))

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,59 +11,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._conservation.laws import Laws
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError, Status, as_status, is_traced
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.cutoff import TOLERATED, edge_note
 from .._model.dynamics import Dynamics
-from .._model.survey import is_structured
-from .._numerics.compiling import jit
+from .._model.kernels import Kernels
+from .._numerics.arrays import AnyArray, constant, namespace
+from .._numerics.compiling import jit, result_shapes
 from .._proof.intervals import Interval
 from .._proof.reading import image
-from .arnoldi import nearest_zero, rightmost
+from .._roots.equation import Equation, equation_of, pose, reduced_equation
+from .._roots.implicit import implicit_root
+from .._spectra.arnoldi import nearest_zero
+from .._spectra.dense import DENSE_SPECTRUM
+from .._spectra.spectrum import Spectrum
 from .curvature import Curvature, curvature
-from .equation import Equation, equation_of
-from .implicit import implicit_root
-from .linearisation import Linearisation
-from .spectrum import DENSE_SPECTRUM, Spectrum
-from .stability import Stability
-from .structured import linearisation
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
+from .stability import Stability, rightmost_few, spectrum_at
 
 _SHORT = 6  # entries of a state that fits in the cell of a table
 
 _QUICK_SPECTRUM = 200  # past this many states, a few eigenvalues give the kind sooner than all
 
 
-def has_solution(dynamics: Dynamics) -> bool:
-    """Whether the model's reduction has a closed form or a solver of its own."""
-    reduction = dynamics.reduction
-    return (
-        reduction is not None
-        and eqx.filter_eval_shape(type(reduction).solution, reduction) is not None
-    )
-
-
-@jit
-def reduced_equation(dynamics: Dynamics, anchor: Array | None) -> Equation:
-    return Equation(dynamics.reduced, anchor)
-
-
-@jit
 def state_of(model: Model, root: Array) -> Array:
     reduction = model.reduction()
     return root if reduction is None else reduction.lift(root)
 
 
-def spectrum(equation: Equation, x: Array) -> Spectrum:
-    if x.size <= DENSE_SPECTRUM:
-        return Linearisation(equation, x).spectrum
-    return (
-        linearisation(equation, x).spectrum if equation.laws.structured else rightmost(equation, x)
-    )
+@jit
+def _state(model: Model, root: Array, edge_mass: Array, code: Array) -> Array:
+    """NaN after a failure, and where the cut-off is too short for the state."""
+    is_unknown = (edge_mass > TOLERATED) | (code != Status.OK)
+    return state_of(model, root) * jnp.where(is_unknown, jnp.nan, 1.0)
+
+
+def _states(eq: "Equilibrium") -> Array:
+    mapped: Callable = _state
+    for _ in eq._code.shape:
+        mapped = jax.vmap(mapped)
+    return mapped(eq.model, eq._root, eq.edge_mass, eq._code)
 
 
 @jax.tree_util.register_dataclass
@@ -88,18 +77,15 @@ class Equilibrium(Shown):
     @property
     def x(self) -> Array:
         """The state. A model with a reduction builds it only here."""
-        lift: Callable = state_of
-        for _ in self._code.shape:
-            lift = jax.vmap(lift)
-        x, cutoff = lift(self.model, self._root), Dynamics(self.model).cutoff
+        if self.status is not Status.OK or is_traced(self.edge_mass):
+            return _states(self)
         # Metrics that do not depend on the cut-off can be right where the state would not be.
-        short = (self.edge_mass > TOLERATED) | (self._code != Status.OK)
-        if cutoff and self.status is Status.OK and not is_traced(short) and short:
+        if (cutoff := Dynamics(self.model).cutoff) and float(self.edge_mass) > TOLERATED:
             raise ModelError(
                 f"The state needs over {cutoff.levels} levels, though the metrics are exact. Call "
                 f"mf.equilibrium outside jit and vmap; or the queues are too long to list."
             )
-        return (x.T * jnp.where(short, jnp.nan, 1.0).T).T
+        return self._root if self.model.reduction() is None else _states(self)
 
     @cached_property
     def enclosure(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -123,8 +109,8 @@ class Equilibrium(Shown):
         self._require_one("Stability")
         reduction = self.model.reduction()
         if reduction is None:
-            few = self._rightmost_few()
-            return Stability(few, self) if few else Stability(self._solved_spectrum())
+            few = rightmost_few(equation := self._equation(), self._root)
+            return Stability(few, self) if few else Stability(spectrum_at(equation, self._root))
         if (extra := reduction.stable_dimensions()) is None:
             few = self._sparse_spectrum(_QUICK_SPECTRUM)
             return Stability(few, self) if few else Stability(self._full_spectrum())
@@ -138,8 +124,6 @@ class Equilibrium(Shown):
 
     def to_pandas(self) -> "pd.Series":
         """Each entry of the metrics or, for a model that has none, of the state."""
-        import pandas as pd
-
         return pd.Series({name: float(value) for name, value in entries(self._summary())})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -155,21 +139,16 @@ class Equilibrium(Shown):
         if self.status is not Status.OK:
             raise ModelError(f"{what} needs an equilibrium, but the status is '{self.status}'.")
 
-    def _solved_spectrum(self) -> Spectrum:
-        return spectrum(reduced_equation(Dynamics(self.model), self._anchor), self._root.ravel())
+    def _equation(self) -> Equation:
+        return reduced_equation(Dynamics(self.model), self._anchor)
 
-    def _rightmost_few(self) -> Spectrum | None:
-        """Where all the eigenvalues can be had, but a few give a clear verdict much sooner."""
-        dynamics, x = Dynamics(self.model), self._root.ravel()
-        if x.size > DENSE_SPECTRUM or not is_structured(dynamics):
-            return None
-        few = linearisation(reduced_equation(dynamics, self._anchor), x).spectrum
-        return few if np.all(np.abs(few.eigenvalues.real) > few.tolerance) else None
+    def _solved_spectrum(self) -> Spectrum:
+        return spectrum_at(self._equation(), self._root)
 
     def _sparse_spectrum(self, least: int) -> Spectrum | None:
         reduction, size = (
             self.model.reduction(),
-            eqx.filter_eval_shape(state_of, self.model, self._root).size,
+            result_shapes(state_of, self.model, self._root).size,
         )
         sparse = reduction.sparse_jacobian(self._root) if reduction and size > least else None
         return nearest_zero(*sparse) if sparse else None
@@ -180,7 +159,7 @@ class Equilibrium(Shown):
         if few := self._sparse_spectrum(DENSE_SPECTRUM):
             return few
         x = self.x
-        return spectrum(equation_of(Dynamics(self.model), x), x.ravel())
+        return spectrum_at(equation_of(Dynamics(self.model), x), x)
 
     def _summary(self) -> dict[str, Array]:
         return self.metrics or {"x": self.x}
@@ -214,23 +193,49 @@ def kind_of(eq: Equilibrium) -> str:
         return "unclassified"
 
 
-def moved_root(eq: Equilibrium, dynamics: Dynamics) -> Array:
-    """The root of `eq`, with its derivatives in `dynamics`, which has the same values."""
-    if dynamics.reduction and (own := dynamics.reduction.solution()) is not None:
-        return own
-    equation = Equation(dynamics.reduced, eq._anchor)
-    return implicit_root(equation, eq._root.ravel(), eq._simple).reshape(eq._root.shape)
+def moved_root(eq: Equilibrium, dynamics: Dynamics, laws: Laws | None = None) -> Array:
+    """The flat root of `eq`, with its derivatives in `dynamics`, which has the same values."""
+    if dynamics.has_solution:
+        return jnp.ravel(dynamics.reduction.solution())
+    equation = pose(Kernels.reduced_of(dynamics), eq._anchor, laws, jnp)
+    return implicit_root(equation, eq._root.ravel(), eq._simple)
 
 
 def assemble(
-    dynamics: Dynamics, root: Array, anchor: Any, residual: Array, code: Any, simple: Any = True
+    dynamics: Dynamics,
+    x: AnyArray,
+    anchor: Array | None,
+    residual: AnyArray,
+    code: AnyArray = Status.OK.value,
+    simple: AnyArray = True,
 ) -> Equilibrium:
-    """The result for a root of the reduced model, once overload and the cut-off have had their say.
+    """The result for a flat root of the reduced model.
 
     After a failure the metrics are NaN. The root is kept, for it may lead to a better one.
     """
-    reduction, cutoff, fixed = dynamics.reduction, dynamics.cutoff, lax.stop_gradient(root)
-    metrics, mass = dynamics.reduced.metrics(root), jnp.zeros(())
+    xp = namespace(x)
+    root, metrics, mass, code = summarise(Kernels(dynamics), x, code)
+    arrays = metrics, constant(xp.asarray(residual)), mass, root, code, xp.asarray(simple)
+    metrics, residual, mass, root, code, simple = jax.device_put(arrays) if xp is np else arrays
+    return Equilibrium(dynamics.model, metrics, residual, mass, root, anchor, code, simple)
+
+
+class Summary(NamedTuple):
+    root: AnyArray  # in its own shape
+    metrics: dict[str, AnyArray]
+    edge_mass: AnyArray
+    code: AnyArray
+
+
+def summarise(kernels: Kernels, x: AnyArray, code: AnyArray = Status.OK.value) -> Summary:
+    """Of flat roots of the reduced model. Overload or mass at the cut-off overrides `code`."""
+    return kernels(_summary, x, namespace(x).asarray(code, float)[..., None])
+
+
+def _summary(dynamics: Dynamics, x: Array, given: Array) -> Summary:
+    reduction, cutoff, root = dynamics.reduction, dynamics.cutoff, x.reshape(dynamics.reduced.shape)
+    metrics, mass, fixed = dynamics.reduced.metrics(root), jnp.zeros(()), lax.stop_gradient(root)
+    code = jnp.where(dynamics.has_valid_params, given[0].astype(int), Status.INVALID_INPUT.value)
     if reduction:
         code = _unless(code, reduction.is_equilibrium(fixed), Status.NO_EQUILIBRIUM)
     if cutoff is not None:
@@ -240,14 +245,8 @@ def assemble(
         )
         if tail is None or not cutoff.free or _has_levels(metrics, dynamics, root):
             code = _unless(code, mass <= TOLERATED, Status.CUT_OFF)
-    metrics = jax.tree.map(
-        lambda value: value * jnp.where(code == Status.OK, 1.0, jnp.nan), metrics
-    )
-    residual, simple = lax.stop_gradient(residual), jnp.asarray(simple)
-    return Equilibrium(dynamics.model, metrics, residual, mass, root, anchor, code, simple)
-
-
-assemble_compiled = jit(assemble)
+    factor = jnp.where(code == Status.OK, 1.0, jnp.nan)
+    return Summary(root, jax.tree.map(lambda value: factor * value, metrics), mass, code)
 
 
 def _unless(code: Array, fine: Array, status: Status) -> Array:

@@ -1,21 +1,16 @@
 """From a search and a proof to the roots that `equilibria` lists, and the sentence on them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._display.tables import format_value
 from .._model.dynamics import Dynamics
-from .._numerics.compiling import jit_briefly
 from .._proof.intervals import Interval
 from .._proof.problem import problem_of
 from .._proof.proof import Proof, prove
-from .equation import Equation
-from .search import Search
-from .verify import Root
+from .._roots.search import Search
+from .._roots.verify import Root
 
 
 class Proved(NamedTuple):
@@ -24,22 +19,12 @@ class Proved(NamedTuple):
     grounds: str
 
 
-@jit_briefly
-def _laws(equation: Equation) -> tuple[Array, Array]:
-    echelon = equation.laws.echelon(equation.scale)
-    return jax.vmap(echelon.totals, 0, 1)(jnp.eye(equation.anchor.size)), echelon.dependent
-
-
-@jit_briefly
-def _residual(equation: Equation, x: Any) -> tuple[Array, Array]:
-    return abs(equation.drift(x)).max(), equation.is_valid(x)
-
-
 def proved_roots(reduced: Dynamics, drift: list, search: Search) -> Proved:
-    equation, (rows, dependent) = search.equation, map(np.asarray, _laws(search.equation))
+    equation = search.equation
+    laws = equation.laws.echelon(equation.scale).coefficients
     proof = prove(
-        problem_of(reduced, drift, np.asarray(equation.anchor), rows[dependent]),
-        np.asarray(equation.scale),
+        problem_of(reduced, drift, equation.anchor, laws),
+        equation.scale,
         np.reshape([root.x for root in search.roots], (-1, len(drift))),
         np.array([root.simple for root in search.roots], bool),
         search.continuum or not search.is_simple,
@@ -54,10 +39,10 @@ def proved_roots(reduced: Dynamics, drift: list, search: Search) -> Proved:
         if i in proof.owners:
             roots.append((search.roots[proof.owners.index(i)], box))
             continue
-        residual, valid = _residual(equation, x := box.centre)
+        residual = np.abs(equation.drift(x := box.centre)).max()
         if not np.isfinite(residual):
             undecided.append(box)
-        elif valid:  # else some rate is negative there
+        elif equation.is_valid(x):  # else some rate is negative there
             roots.append((Root(x, True, True, box.radius, 0 * x, residual, 0.0), box))
     return Proved(roots, undecided, _grounds(proof, len(undecided)))
 

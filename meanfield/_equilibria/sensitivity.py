@@ -2,30 +2,22 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .. import _limits as limits
 from .._display import figures
 from .._display.tables import Shown, Table, entries
-from .._errors import ModelError, SolverError, Status, is_traced
+from .._errors import ModelError, SolverError, is_traced
+from .._lazy import Axes, pd
 from .._model.dynamics import Dynamics
 from .._model.params import Named, unknown
-from .._numerics.arrays import finite_or_zero, uniform
-from .._numerics.compiling import jit
-from .._numerics.powers import STEEP, with_capped_powers
-from .._numerics.program import with_explicit_constants
-from .equation import Equation, fastest_rate
-from .point import Equilibrium, moved_root, state_of
-from .tolerances import ACCURACY
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
+from .._numerics.arrays import AnyArray, namespace
+from .._numerics.compiling import untransformed
+from .._numerics.powers import STEEP
+from .point import Equilibrium
+from .slopes import Metric, known_slopes, traced_slopes
 
 
 class Sensitivity(Shown, Named):
@@ -41,8 +33,6 @@ class Sensitivity(Shown, Named):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each entry of the metric, and a column for each entry of a parameter."""
-        import pandas as pd
-
         return pd.DataFrame(self._columns())
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -120,7 +110,7 @@ def sensitivity(
     if callable(metric):
         metric = Dynamics(eq.model).trace(metric, "The metric")
     if is_traced(eq):
-        return jacobians(eq, metric)
+        return _named(eq, metric, traced_slopes(eq, metric))
     eq._require_one("A sensitivity")
     if not eq._simple:
         raise SolverError(
@@ -131,49 +121,18 @@ def sensitivity(
     return if_finite(jacobians(eq, metric), why)
 
 
-@jit
-def jacobians(eq: Equilibrium, metric: Any) -> Sensitivity:
-    def measure(params: Any) -> Array:
-        dynamics = Dynamics(eq.model).with_params(params)
-
-        def of_root(root: Array) -> Array:
-            if callable(metric):
-                return dynamics.evaluate(metric, state_of(dynamics.model, root))
-            metrics = dynamics.reduced.metrics(root)
-            return metrics[metric] if metric in metrics else state_of(dynamics.model, root)
-
-        root = moved_root(eq, dynamics)
-        return with_explicit_constants(of_root, root)(root, rule=with_capped_powers)
-
-    params = eq.model.params
-    value = jax.eval_shape(measure, params)
-    # Forward mode is immune to the NaN that a `where` leaves in reverse, so it is preferred.
-    inputs = sum(leaf.size for leaf in jax.tree.leaves(params))
-    limits.SENSITIVITY.require(inputs * value.size, "Ask for a metric with fewer entries.")
-    jacobian = jax.jacfwd if inputs <= max(value.size, 8) else jax.jacrev
-    failed = jnp.where(eq._code == Status.OK, 0.0, jnp.nan)
-    values = [v + failed for v in jax.tree.leaves(jacobian(measure)(params))] if inputs else []
-    values = [jnp.where(jnp.abs(v) > STEEP, jnp.sign(v) * jnp.inf, v) for v in values]
-    if inputs and eq.model.reduction() is None:
-        values = [v + jnp.where(bad, jnp.nan, 0.0) for v, bad in zip(values, _breaks_a_law(eq))]
-    name = "metric" if callable(metric) else metric
-    return by_parameter(params, values, name, value.ndim)
+def jacobians(eq: Equilibrium, metric: Metric) -> Sensitivity:
+    """Of one equilibrium whose values are known. They are NaN unless it is simple."""
+    slopes = traced_slopes if Dynamics(eq.model).has_solution else known_slopes
+    with untransformed():
+        return jax.device_put(_named(eq, metric, jax.device_get(slopes(eq, metric))))
 
 
-def _breaks_a_law(eq: Equilibrium) -> list[Array]:
-    """For each parameter, the entries that hold a conservation law up, as a rate of 0 can.
-
-    The equilibrium jumps when they change, so it has no derivative in them.
-    """
-    dynamics, x = Dynamics(eq.model), eq._root.ravel()
-    equation = Equation(dynamics, eq._anchor)
-    laws, sizes = equation.laws.echelon(x), jnp.maximum(jnp.abs(x), equation.scale)
-    rate = fastest_rate(equation, x)
-    weights = finite_or_zero(laws.dependent * uniform(x.shape) / laws.bound(rate * sizes))
-
-    def leak(params: Any) -> Array:
-        """How fast the totals change, as a share of how fast their entries can."""
-        return weights @ laws.totals(dynamics.with_params(params).drift(x))
-
-    pairs = zip(jax.tree.leaves(dynamics.params), jax.tree.leaves(jax.grad(leak)(dynamics.params)))
-    return [jnp.abs(slope) * jnp.where(p == 0, rate, jnp.abs(p)) > ACCURACY for p, slope in pairs]
+def _named(eq: Equilibrium, metric: Metric, table: AnyArray) -> Sensitivity:
+    """From an array whose last axis runs over the entries of all the parameters."""
+    xp, params, shape = namespace(table), eq.model.params, table.shape[:-1]
+    table = xp.where(abs(table) > STEEP, xp.copysign(np.inf, table), table)
+    arrays = jax.tree.leaves(params)
+    parts = xp.split(table, np.cumsum([array.size for array in arrays], dtype=int), axis=-1)
+    values = [part.reshape(shape + array.shape) for part, array in zip(parts, arrays)]
+    return by_parameter(params, values, metric if isinstance(metric, str) else "metric", len(shape))

@@ -7,13 +7,48 @@ import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table
-from .spectrum import Spectrum
+from .._errors import SolverError
+from .._jacobians.dense import Dense
+from .._jacobians.forms import Form
+from .._lazy import Axes, pd
+from .._numerics.arrays import AnyArray
+from .._roots.equation import Equation
+from .._roots.tolerances import SAFETY
+from .._roots.verify import likely_error
+from .._spectra.dense import DENSE_SPECTRUM
+from .._spectra.spectrum import Spectrum
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
     from .point import Equilibrium
+
+
+@np.errstate(all="ignore")
+def spectrum_at(equation: Equation, root: AnyArray) -> Spectrum:
+    """Every eigenvalue or, of a large model, the rightmost few."""
+    x = np.asarray(root).ravel()
+    laws, jacobian = equation.laws.echelon(x), equation.linearise(x).jacobian
+    if x.size > DENSE_SPECTRUM and jacobian.is_finite:
+        return jacobian.spectrum(laws, x)
+    if (dense := Dense(jacobian.dense(x.size))).has_steep_loop:
+        raise SolverError(
+            "The drift has no finite Jacobian at this equilibrium, so linear stability says "
+            "nothing about it. Integrate from states nearby instead."
+        )
+    ends = equation.region.clip(x + np.outer([SAFETY, -SAFETY], likely_error(equation, x)))
+    nearby = [Dense(equation.linearise(end).jacobian.dense(x.size)) for end in ends]
+    return dense.spectrum(laws, x, nearby=nearby)
+
+
+@np.errstate(all="ignore")
+def rightmost_few(equation: Equation, root: AnyArray) -> Spectrum | None:
+    """Where all the eigenvalues can be had, but a few give a clear verdict much sooner."""
+    x = np.asarray(root).ravel()
+    if x.size > DENSE_SPECTRUM or equation.form is not Form.STRUCTURED:
+        return None
+    if not (jacobian := equation.linearise(x).jacobian).is_finite:
+        return None
+    few = jacobian.spectrum(equation.laws.echelon(x), x)
+    return None if few.kind == "non-hyperbolic" else few
 
 
 class Stability(Shown):
@@ -26,17 +61,12 @@ class Stability(Shown):
     @property
     def unstable_dim(self) -> int:
         """How many eigenvalues have a positive real part."""
-        return int(np.sum(self._verdict.eigenvalues.real > self._verdict.tolerance))
+        return int(self._verdict.unstable_dim)
 
     @property
     def kind(self) -> str:
         """`"stable"`, `"saddle"`, `"unstable"` (in every direction) or `"non-hyperbolic"`."""
-        on_axis = np.abs(self._verdict.eigenvalues.real) <= self._verdict.tolerance
-        if on_axis.any() or self._verdict.singular:
-            return "non-hyperbolic"
-        if self.unstable_dim == 0:
-            return "stable"
-        return "unstable" if self.unstable_dim == self._verdict.dimension else "saddle"
+        return self._verdict.kind
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
@@ -52,8 +82,6 @@ class Stability(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The real and imaginary part of each eigenvalue."""
-        import pandas as pd
-
         return pd.DataFrame({"real": self.eigenvalues.real, "imag": self.eigenvalues.imag})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

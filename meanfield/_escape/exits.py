@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from .._equilibria.equation import equation_of
 from .._equilibria.equilibria import equilibria_with_totals
-from .._equilibria.linearisation import Linearisation
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError
 from .._flow.attractors import attractor, is_same
 from .._flow.saddle import departures
 from .._model.dynamics import Dynamics
 from .._numerics.tolerances import NEGLIGIBLE
+from .._roots.equation import equation_of
 from .hamiltonian import Hamiltonian
 from .minimum_action import Crossing
 
@@ -68,19 +68,18 @@ def _diffusion(hamiltonian: Hamiltonian, x: np.ndarray) -> np.ndarray:
 
 def _crossing(start: Equilibrium, end: Equilibrium) -> Crossing | None:
     """None if no jumps lead there, as when a species that is absent would have to appear."""
-    import scipy.linalg
-
     dynamics, a, b = Dynamics(start.model), flat(start), flat(end)
     everything = Hamiltonian(dynamics, a, np.ones(a.size, bool))
     moving = _diffusion(everything, a).diagonal() > 0
     for _ in range(a.size):  # a jump that is idle at the start may wake on the way
         woken = _diffusion(everything, np.where(moving, (a + b) / 2, a)).diagonal() > 0
         moving |= woken
-    local = Linearisation(equation := equation_of(dynamics, start.x), a)
-    misses = np.r_[(a - b)[~moving], local.totals @ (a - b)]
+    equation = equation_of(dynamics, a)
+    totals = equation.laws.echelon(a).coefficients
+    misses = np.r_[(a - b)[~moving], totals @ (a - b)]
     if not moving.any() or np.any(np.abs(misses) > NEGLIGIBLE * np.abs([a, b]).max()):
         return None
-    hamiltonian, laws = Hamiltonian(dynamics, a, moving), local.totals[:, moving]
+    hamiltonian, laws = Hamiltonian(dynamics, a, moving), totals[:, moving]
     if len(laws):
         order = scipy.linalg.qr(laws.T, pivoting=True)[2]
         laws = laws[order[: np.linalg.matrix_rank(laws)]]
@@ -90,5 +89,5 @@ def _crossing(start: Equilibrium, end: Equilibrium) -> Crossing | None:
             "The drift keeps a total that single jumps change. That total wanders freely in the "
             "random system, so no state is metastable. Use mf.simulate."
         )
-    lower, upper = (np.asarray(bound)[moving] for bound in (equation.lower, equation.upper))
+    lower, upper = equation.region.lower[moving], equation.region.upper[moving]
     return Crossing(hamiltonian, laws, lower, upper, a[moving], b[moving])

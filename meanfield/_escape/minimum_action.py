@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._numerics.arrays import EPS
 from .hamiltonian import Hamiltonian
@@ -74,13 +75,15 @@ class Crossing:
         return np.minimum(xs - self.lower, self.upper - xs)
 
     def _remeshed(self, path: Polygon, sides: int) -> Polygon | None:
-        from scipy.interpolate import PchipInterpolator, make_interp_spline
-
         old, new = np.r_[0, np.cumsum(_lengths(path))], _graded(sides)
-        nodes = PchipInterpolator(old / old[-1], path.nodes)(new)  # which stays within the bounds
+        nodes = scipy.interpolate.PchipInterpolator(old / old[-1], path.nodes)(
+            new
+        )  # which stays within the bounds
         nodes[[0, -1]] = self.start, self.end
         known = midpoints(old) / old[-1]
-        momenta = make_interp_spline(known, path.momenta, 1)(midpoints(new).clip(*known[[0, -1]]))
+        momenta = scipy.interpolate.make_interp_spline(known, path.momenta, 1)(
+            midpoints(new).clip(*known[[0, -1]])
+        )
         return self._polygon(self._moved(nodes, 0 * nodes[1:-1]), momenta)
 
     def _moved(self, nodes: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -156,8 +159,6 @@ class _Descent:
 
     def step(self) -> float:
         """Take one. Returns what it expected to gain, or infinity if it had to be damped."""
-        from scipy.linalg import solveh_banded
-
         gradient, exact, positive = self._with_barrier(self.path.derivatives())
         basis = self._basis(positive[0])
         slope, merit = (basis.mT @ gradient[..., None]).ravel(), self._merit(self.path)
@@ -165,7 +166,9 @@ class _Descent:
         self.damping = self.damping / 10 if self.damping > 10 * _LEAST_DAMPING else 0.0
         while self.damping < _MOST_DAMPING and np.isfinite(hessian).all():
             try:
-                move = -solveh_banded(hessian + self.damping * convex, slope, lower=True)
+                move = -scipy.linalg.solveh_banded(
+                    hessian + self.damping * convex, slope, lower=True
+                )
             except np.linalg.LinAlgError:
                 pass
             else:

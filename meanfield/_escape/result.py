@@ -2,27 +2,25 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._compat.tracing import Tracer
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._equilibria.point import Equilibrium
 from .._equilibria.sensitivity import Sensitivity, by_parameter, if_finite, jacobians
 from .._errors import ModelError
+from .._lazy import Axes, pd
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats
 from .._plots.portrait import phase_portrait
 from .birth_death import Chain
 from .exits import Exit
 from .segments import Polygon
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _SETTLED = 1e-2  # a derivative that changes by this share with the mesh grows without bound
 _EXPONENT_ONLY = (
@@ -64,7 +62,7 @@ class Escape(Shown):
         sizes = np.asarray(as_floats(n, "n"))
         if not np.all((sizes >= 1) & (sizes < np.inf)):
             raise ModelError(f"n is {format_value(sizes)}, but a size is finite and at least 1.")
-        if isinstance(self.action, jax.core.Tracer):
+        if isinstance(self.action, Tracer):
             raise ModelError("mean_time has no derivative. Differentiate the action instead.")
         if not self._chains:
             warnings.warn(_EXPONENT_ONLY, stacklevel=2)
@@ -82,7 +80,7 @@ class Escape(Shown):
 
     def _slopes(self) -> Sensitivity:
         params = self.start.model.params
-        first, last = (jax.tree.leaves(jacobians(eq, None)) for eq in (self.start, self.exit))
+        first, last = (jax.tree.leaves(jacobians(eq, "x")) for eq in (self.start, self.exit))
         coarse, fine = (_envelope(self._way, path, first, last) for path in self._paths)
         values = []
         for p, old, new in zip(jax.tree.leaves(params), coarse, fine):
@@ -103,8 +101,6 @@ class Escape(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of the path, with the action spent so far."""
-        import pandas as pd
-
         return pd.DataFrame(
             {"action": self._spent} | apart_from(["action"], self._columns().items())
         )

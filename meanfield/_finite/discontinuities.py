@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._model.dynamics import Dynamics
 from .._numerics.arrays import finite_or_zero
-from .._trajectories.switches import Switches, bisect, is_jump, unheld
+from .._trajectories.events.switches import Switches, bisect, is_jump, unheld
 
 _DEVIATIONS = 4  # a Gaussian goes this far once in 30,000 times
 _APART = 1e-12  # deviations: enough for rounding not to put both sides of a jump on one

@@ -1,15 +1,14 @@
 """A steady-state mean and its interval, by batch means."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import scipy
 
 from .._display.tables import Shown, Table, entries
 from .._errors import ModelError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .._lazy import pd
 
 # A batch of this many correlation times understates the variance by about 5 %.
 _BATCH_LENGTH = 10
@@ -31,8 +30,6 @@ class Estimate(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each entry."""
-        import pandas as pd
-
         parts = {"mean": self.mean, "half_width": self.half_width}
         return pd.DataFrame(
             {k: {e: float(v) for e, v in entries({self._name: a})} for k, a in parts.items()}
@@ -47,8 +44,6 @@ class Estimate(Shown):
 
 def estimate(name: str, ts: np.ndarray, values: np.ndarray, warmup: float | None) -> Estimate:
     """`values` has the axes replica, time, and those of the metric."""
-    from scipy.special import stdtrit
-
     if warmup is not None and not (isinstance(warmup, (int, float, np.number)) and warmup >= 0):
         raise ModelError(f"warmup is {warmup!r}, but must be a length of time.")
     if not np.isfinite(values).all():
@@ -87,7 +82,7 @@ def estimate(name: str, ts: np.ndarray, values: np.ndarray, warmup: float | None
         sums = np.add.reduceat(terms[..., batches == k], np.arange(k) * count // k, axis=1)
         total = replicas * k
         variance = np.sum(sums**2, axis=(0, 1)) * total / (total - 1) / (replicas * count) ** 2
-        t = stdtrit(total - 1, 0.975)
+        t = scipy.special.stdtrit(total - 1, 0.975)
         half_width[batches == k] = (t + skewness[batches == k] * (2 * t**2 + 1) / 6) * np.sqrt(
             variance
         )

@@ -5,6 +5,7 @@
 Derivatives are contracted with a moment one direction at a time, so none is held as a tensor.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._builders.population import LIMIT_SIZE
+from .._linalg.dense import solve_or_nan
+from .._linalg.kronecker import steady_state
+from .._linalg.sparsity import DENSE_UP_TO
 from .._model.dynamics import Dynamics
 from .._model.sparse_rates import sparse_rates
-from .._numerics.kronecker import steady_state
-from .._numerics.structure import DENSE_UP_TO
+from .._numerics.arrays import AnyArray, namespace
+from .._numerics.compiling import jit
 
 Function = Callable[[Array], Any]
 
@@ -108,33 +112,71 @@ def mean_push(dynamics: Dynamics, w: Array) -> Function:
     return push
 
 
-def first_moments(dynamics: Dynamics, x: Array, matrix: Array) -> tuple[Moments, Array]:
+def kernel(function: Callable) -> Callable:
+    """`jit` for `function(dynamics, x, ...)`, with results in NumPy if `x` is."""
+    compiled = jit(function)
+
+    @functools.wraps(function)
+    def call(dynamics: Dynamics, x: AnyArray, *rest: object) -> Any:
+        result = compiled(dynamics, x, *rest)
+        return jax.device_get(result) if namespace(x) is np else result
+
+    return call
+
+
+@kernel
+def diffusion(dynamics: Dynamics, x: Array) -> Array:
+    """What drives W: Σ rate·jump ⊗ jump."""
+    return jump_moment(dynamics, 2)(x)
+
+
+@kernel
+def _source_of_v(dynamics: Dynamics, x: Array, w: Array) -> Array:
+    return mean_push(dynamics, w)(x)
+
+
+def first_moments(dynamics: Dynamics, x: AnyArray, matrix: AnyArray) -> tuple[Moments, AnyArray]:
     """V and W at the equilibrium `x`, and the time that W takes to settle.
 
     `matrix` is the Jacobian on the tangent space.
     """
-    w, settling = steady_state(matrix, jump_moment(dynamics, 2)(x))
+    w, settling = steady_state(matrix, diffusion(dynamics, x))
     w = (w + w.T) / 2
-    push = mean_push(dynamics, w)(x)
-    return Moments(jnp.linalg.solve(matrix, -push), w), settling
+    return Moments(solve_or_nan(matrix, -_source_of_v(dynamics, x, w)), w), settling
 
 
-def second_moments(dynamics: Dynamics, x: Array, matrix: Array, first: Moments) -> Moments:
+def second_moments(dynamics: Dynamics, x: AnyArray, matrix: AnyArray, first: Moments) -> Moments:
     """A, B and C: each from the terms in 1/N² of the balance of its moment."""
-    (v, w, _), drift, shift = first, dynamics.drift, jump_moment(dynamics, 1, 1)
-    noise, outer, eye = jump_moment(dynamics, 2), jnp.multiply.outer, jnp.eye(x.size)
-    # E[drift ⊗ z²] and E[noise ⊗ z], with the four z of a second derivative paired as Gaussians.
-    pairs = lax.map(lambda a: jax.vmap(lambda b: slope(drift, a, b)(x))(w), w)
+    c = steady_state(matrix, _source_of_c(dynamics, x, first))[0]
+    b = steady_state(matrix, _source_of_b(dynamics, x, first, c))[0]
+    return Moments(solve_or_nan(matrix, -_source_of_a(dynamics, x, first, b, c)), b, c)
+
+
+@kernel
+def _source_of_c(dynamics: Dynamics, x: Array, first: Moments) -> Array:
+    """E[drift ⊗ z²] and E[noise ⊗ z], with the four z of each second derivative in pairs."""
+    (v, w, _), noise, outer = first, jump_moment(dynamics, 2), jnp.multiply.outer
+    pairs = lax.map(lambda a: jax.vmap(lambda b: slope(dynamics.drift, a, b)(x))(w), w)
     cubic = pairs + outer(mean_push(dynamics, w)(x), w) + outer(noise(x), v)
     cubic += lax.map(lambda a: slope(noise, a)(x), w)
     cubic = cubic + cubic.transpose(1, 2, 0) + cubic.transpose(2, 0, 1)
-    c = steady_state(matrix, cubic + jump_moment(dynamics, 3)(x))[0]
+    return cubic + jump_moment(dynamics, 3)(x)
+
+
+@kernel
+def _source_of_b(dynamics: Dynamics, x: Array, first: Moments, c: Array) -> Array:
+    (v, w, _), noise, eye = first, jump_moment(dynamics, 2), jnp.eye(x.size)
 
     def with_entry(cube: Array, square: Array) -> Array:
-        return curvature(drift, cube)(x) / 2 + slope(mean_push(dynamics, w), square)(x)
+        return curvature(dynamics.drift, cube)(x) / 2 + slope(mean_push(dynamics, w), square)(x)
 
-    half = lax.map(lambda rows: with_entry(*rows), (c, w)) + outer(v, shift(x))
+    half = lax.map(lambda rows: with_entry(*rows), (c, w))
+    half += jnp.outer(v, jump_moment(dynamics, 1, 1)(x))
     spread = _summed(lambda e, a: slope(noise, e, a)(x), eye, w, batch=1) / 2 + slope(noise, v)(x)
-    b = steady_state(matrix, half + half.T + spread + jump_moment(dynamics, 2, 1)(x))[0]
-    push = second_term(drift, x, first, Moments(0 * v, b, c)) + first_term(shift, x, first)
-    return Moments(jnp.linalg.solve(matrix, -push - jump_moment(dynamics, 1, 2)(x)), b, c)
+    return half + half.T + spread + jump_moment(dynamics, 2, 1)(x)
+
+
+@kernel
+def _source_of_a(dynamics: Dynamics, x: Array, first: Moments, b: Array, c: Array) -> Array:
+    push = second_term(dynamics.drift, x, first, Moments(0 * first.mean, b, c))
+    return push + first_term(jump_moment(dynamics, 1, 1), x, first) + jump_moment(dynamics, 1, 2)(x)

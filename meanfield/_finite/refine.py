@@ -7,22 +7,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import _limits as limits
-from .._equilibria.equation import Equation, fastest_rate
+from .._compat.equinox import error_by_index
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
+from .._linalg.dense import finite_part
+from .._linalg.kronecker import kronecker_sum
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
-from .._model.laws import Laws
-from .._model.sparse_rates import sparse_rates
-from .._model.tangent import linearised
-from .._numerics.arrays import finite_or_zero, magnitude, uniform
-from .._numerics.compiling import jit
-from .._numerics.kronecker import kronecker_sum
-from .._numerics.linear import finite_part, matrix_of
+from .._model.kernels import Kernels, dense_jacobian, jacobian_product
+from .._numerics.arrays import AnyArray, constant, finite_or_zero, magnitude, namespace, uniform
+from .._numerics.compiling import jit, result_shapes, untransformed
 from .._numerics.tolerances import NEGLIGIBLE
+from .._roots.equation import Equation, pose
 from .._trajectories.integrate import integrate
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
 from .._trajectories.trajectory import Trajectory
@@ -30,9 +30,11 @@ from .discontinuities import least_size
 from .expansion import (
     SPACING,
     Moments,
+    diffusion,
     first_moments,
     first_term,
     jump_moment,
+    kernel,
     mean_push,
     second_moments,
     second_term,
@@ -91,7 +93,8 @@ def refine(
     dynamics = Dynamics(result.model)
     limit = limits.REFINED_PATH if following else (limits.REFINED, limits.REFINED_TWICE)[order - 1]
     remedy = "fewer levels" if dynamics.cutoff else "a smaller model"
-    limit.require(_size(dynamics), f"Use {remedy}, or simulate.")
+    result_shapes(_hamiltonian_at_start, dynamics)  # a model without jumps refuses
+    limit.require(dynamics.size, f"Use {remedy}, or simulate.")
     if isinstance(result, Trajectory):
         return _along(dynamics, result, read_schedule(dynamics, schedule))
     if schedule:
@@ -99,10 +102,15 @@ def refine(
     fixed = lax.stop_gradient(result) if is_traced(result) else result
     if not is_traced(fixed):
         fixed._require_one("A refinement")
-    refined, fault, slow = _at_rest(result, result.x, order)
-    if is_traced(fault):
-        return eqx.branched_error_if(refined, fault != 0, fault, _FAULTS)
-    fault, slow = jax.device_get((fault, slow))
+    if is_traced(result):
+        refined, fault, slow = jit(_at_rest)(result, result.x, order)
+        if is_traced(fault):
+            return error_by_index(refined, fault != 0, fault, _FAULTS)
+        fault, slow = jax.device_get((fault, slow))
+    else:
+        with untransformed(), np.errstate(all="ignore"):
+            refined, fault, slow = _at_rest(result, np.asarray(result.x), order)
+            refined = jax.tree.map(lambda a: jax.device_put(a) if eqx.is_array(a) else a, refined)
     if (fault == 1 or (slow and fault != 2)) and (kind := fixed.stability.kind) != "stable":
         raise ModelError(
             f"The equilibrium is not stable ({kind}), so the system does not stay near it and "
@@ -115,12 +123,8 @@ def refine(
     return refined
 
 
-@jit
-def _size(dynamics: Dynamics) -> int:
-    """The number of states, if the model has jumps."""
-    x = dynamics.start
-    jax.eval_shape(lambda x: dynamics.model.hamiltonian(x, x, 2.0), x)
-    return x.size
+def _hamiltonian_at_start(dynamics: Dynamics) -> Array:
+    return dynamics.model.hamiltonian(dynamics.start, dynamics.start, 2.0)
 
 
 def _flat_metrics(dynamics: Dynamics, x: Array) -> dict[str, Array]:
@@ -132,82 +136,92 @@ def _variances(dynamics: Dynamics, x: Array, w: Array) -> dict[str, Array]:
     return jax.tree.map(lambda g: jnp.sum(g @ w * g, axis=-1), slopes)
 
 
-def _tangent_matrix(dynamics: Dynamics, equation: Equation, x: Array) -> Array:
+def _tangent_matrix(equation: Equation, x: AnyArray) -> AnyArray:
     """A matrix with the tangent space's spectrum, and a stable eigenvalue for each law."""
-    normal, sparse = equation.laws.normal, sparse_rates(dynamics, x)
-    if sparse:
-        rows = sparse.jacobian(x)
-        matrix = rows - jax.vmap(jax.vjp(normal, x)[1])(rows)[0]
-    else:
-        jacobian = linearised(equation.drift, x)
-        matrix = matrix_of(lambda v: jacobian(v - normal(v)), x.size)
-    matrix = finite_part(matrix)
-    return matrix - magnitude(matrix) * matrix_of(normal, x.size)
+    xp, matrix = namespace(x), finite_part(equation.kernels(dense_jacobian, x)[1])
+    if equation.laws.is_empty:
+        return matrix
+    normal = (equation if xp is np else equation.differentiable()).laws.normal(xp.eye(x.size)).T
+    matrix = matrix - matrix @ normal
+    return matrix - magnitude(matrix) * normal
 
 
-@jit
-def _at_rest(eq: Equilibrium, state: Array, order: int) -> tuple[Refinement, Array, Array]:
-    model, x, shape = eq.model, state.ravel(), state.shape
-    dynamics = Dynamics(model)
-    equation = Equation(dynamics, x)
-    matrix, metrics = _tangent_matrix(dynamics, equation, x), partial(_flat_metrics, dynamics)
+def _at_rest(eq: Equilibrium, state: AnyArray, order: int) -> tuple[Refinement, AnyArray, AnyArray]:
+    """The refinement, the number of the first assumption that fails, and whether it is slow to
+    settle. With a `state` in NumPy, so is the algebra."""
+    xp, dynamics, x, shape = namespace(state), Dynamics(eq.model), state.ravel(), state.shape
+    matrix = _tangent_matrix(equation := pose(Kernels(dynamics), x, xp=xp), x)
     first, settling = first_moments(dynamics, x, matrix)
-    means, terms = [state, first.mean.reshape(shape)], [eq.metrics, first_term(metrics, x, first)]
-    if order == 2:
-        second = second_moments(dynamics, x, matrix, first)
-        means.append(second.mean.reshape(shape))
-        terms.append(second_term(metrics, x, first, second))
-    variances = _variances(dynamics, x, first.square)
-    least = least_size(*lax.stop_gradient((dynamics, x, first.square)))
+    moments = [first, second_moments(dynamics, x, matrix, first)] if order == 2 else [first]
+    terms, variances = _metric_terms(dynamics, x, moments)
+    means = state, *(moment.mean.reshape(shape) for moment in moments)
+    checked = equation, x, matrix, first, terms
+    fault, least = _fault(*(checked if xp is np else lax.stop_gradient(checked)))
     covariance = first.square.reshape(shape + shape)
-    refined = Refinement(model, None, covariance, tuple(means), tuple(terms), variances, least)
+    refined = Refinement(eq.model, None, covariance, means, (eq.metrics, *terms), variances, least)
     # At a bifurcation the Jacobian itself may vanish, so the model's rates are taken nearby too.
-    nearby = equation.clip(x + (jnp.abs(x) + equation.scale) * uniform(x.shape) / 16)
-    rate = jnp.fmax(magnitude(matrix), fastest_rate(equation, nearby))
-    fault = _fault(*lax.stop_gradient((dynamics, equation.laws, x, matrix, first, terms)), least)
+    nearby = equation.region.clip(x + (abs(x) + equation.scale) * uniform(x.shape, 0, xp) / 16)
+    rate = xp.fmax(magnitude(matrix), equation.fastest_rate(equation.linearise(constant(nearby))))
     return refined, fault, rate * settling > _SLOW_SETTLING
 
 
+@kernel
+def _metric_terms(dynamics: Dynamics, x: Array, moments: list[Moments]) -> tuple[list, dict]:
+    """Their corrections of each order, and their variances."""
+    metrics = partial(_flat_metrics, dynamics)
+    terms = [first_term(metrics, x, moments[0])]
+    terms += [second_term(metrics, x, *moments)] if moments[1:] else []
+    return terms, _variances(dynamics, x, moments[0].square)
+
+
+@kernel
+def _probes(dynamics: Dynamics, x: Array, w: Array, steps: Array, way: Array) -> tuple:
+    """The slopes of the drift and of the metrics along `way`, after each of the `steps`; the
+    drift's term in 1/N at two spacings; and the least size that keeps clear of a discontinuity."""
+
+    def both(x: Array) -> tuple:
+        return dynamics.drift(x), _flat_metrics(dynamics, x)
+
+    slopes = jax.vmap(lambda step: slope(both, way)(x + step * way))(steps)
+    shifts = [jump_moment(dynamics, 1, 1, spacing)(x) for spacing in (SPACING, _OTHER_SPACING)]
+    return slopes, shifts, least_size(dynamics, x, w)
+
+
 def _fault(
-    dynamics: Dynamics,
-    laws: Laws,
-    x: Array,
-    matrix: Array,
-    first: Moments,
-    terms: list,
-    least: Array,
-) -> Array:
-    """The number of the first assumption that fails, or 0."""
-    w, noise = first.square, jump_moment(dynamics, 2)(x)
+    equation: Equation, x: AnyArray, matrix: AnyArray, first: Moments, terms: list
+) -> tuple[AnyArray, AnyArray]:
+    """The number of the first assumption that fails, or 0; and the least size at which all hold."""
+    xp, dynamics, w = namespace(x), equation.kernels.dynamics, first.square
     # A typical fluctuation, scaled down. A smooth function has nearly one slope on both sides.
-    way = finite_or_zero(w @ (uniform(x.shape) - 0.3))
-    way *= magnitude(x) / magnitude(way)
+    way = finite_or_zero(w @ (uniform(x.shape, 0, xp) - 0.3))
+    steps = np.array([-_NEAR_STEP, _NEAR_STEP, -_FAR_STEP, _FAR_STEP])
+    way = way * magnitude(x) / magnitude(way)
+    (of_drift, of_metrics), (shift, other), least = _probes(dynamics, x, w, steps, way)
 
-    def kinked(g: Any) -> Array:
-        slopes = jax.vmap(lambda step: slope(g, way)(x + step * way))(
-            jnp.array([-_NEAR_STEP, _NEAR_STEP, -_FAR_STEP, _FAR_STEP])
+    def flat(values: object, rows: int) -> AnyArray:
+        return xp.hstack(
+            [xp.zeros((rows, 1)), *(v.reshape(rows, -1) for v in jax.tree.leaves(values))]
         )
-        near, far = jnp.abs(slopes[0] - slopes[1]), jnp.abs(slopes[2] - slopes[3])
-        return jnp.any((near > 0.5 * far) & (near > _LEAST_KINK * magnitude(slopes[0])))
 
-    def flat(values: Any) -> Array:
-        return jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, jax.tree.leaves(values))])
+    def kinked(slopes: AnyArray) -> AnyArray:
+        near, far = abs(slopes[0] - slopes[1]), abs(slopes[2] - slopes[3])
+        return ((near > 0.5 * far) & (near > _LEAST_KINK * magnitude(slopes[0]))).any()
 
-    shift, other = (
-        jump_moment(dynamics, 1, 1, spacing)(x) for spacing in (SPACING, _OTHER_SPACING)
-    )
-    residual = jnp.max(jnp.abs(kronecker_sum(matrix, w) + noise))
-    disagreement = jnp.max(jnp.abs(shift - other))
-    kick = noise @ uniform(x.shape)
+    noise = diffusion(dynamics, x)
+    leak = abs(equation.laws.normal(noise @ uniform(x.shape, 0, xp))).max()
+    residual = abs(kronecker_sum(matrix, w) + noise).max()
     faults = [
-        jnp.max(jnp.abs(laws.normal(kick))) > NEGLIGIBLE * magnitude(jnp.abs(noise).sum(axis=1)),
-        ~(residual <= NEGLIGIBLE * (magnitude(noise) + magnitude(matrix) * jnp.max(jnp.abs(w)))),
-        ~(disagreement <= _AGREEMENT * magnitude(shift) + NEGLIGIBLE * magnitude(noise)),
-        kinked(dynamics.drift) | ~jnp.all(jnp.isfinite(first.mean)),
-        kinked(lambda x: flat(_flat_metrics(dynamics, x))) | ~jnp.all(jnp.isfinite(flat(terms))),
+        leak > NEGLIGIBLE * magnitude(abs(noise).sum(axis=1)),
+        ~(residual <= NEGLIGIBLE * (magnitude(noise) + magnitude(matrix) * abs(w).max())),
+        ~(
+            abs(shift - other).max()
+            <= _AGREEMENT * magnitude(shift) + NEGLIGIBLE * magnitude(noise)
+        ),
+        kinked(of_drift) | ~xp.isfinite(first.mean).all(),
+        kinked(flat(of_metrics, steps.size)) | ~xp.isfinite(flat(terms, 1)).all(),
         least > _MOST_REFUSED,
     ]
-    return jnp.select(faults, [6, 1, 3, 2, 4, 5], 0)
+    return xp.select(faults, [6, 1, 3, 2, 4, 5], 0), least
 
 
 class _Fluctuations(Derived):
@@ -219,7 +233,7 @@ class _Fluctuations(Derived):
 
     def drift(self, z: Array) -> Array:
         (x, v), w, dynamics = z[:2], z[2:], self.base
-        jacobian = linearised(dynamics.drift, x)
+        jacobian = partial(jacobian_product, dynamics, x)
         push = mean_push(dynamics, w)(x)
         half = jax.vmap(jacobian)((w + w.T) / 2)
         return jnp.vstack(

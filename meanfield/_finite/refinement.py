@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,11 @@ from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibria import equilibria
 from .._equilibria.point import kind_of
 from .._errors import ModelError, SolverError, is_traced
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
 from .._trajectories.trajectory import chosen_series
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _MOST_SEARCHED = 128
 _HEADINGS = "limit", "1/n", "1/n²"
@@ -100,8 +97,6 @@ class Refinement(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The coefficients, with a column for each entry of the metrics, or else of the state."""
-        import pandas as pd
-
         if self.ts is None:
             rows = [{name: float(v) for name, v in entries(term)} for term in self._summary()]
             return pd.DataFrame(rows, _HEADINGS[: len(rows)])

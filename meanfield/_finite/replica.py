@@ -1,23 +1,34 @@
 """One run of a process, in stretches short enough to show progress and to stop on Ctrl-C."""
 
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from .. import _limits as limits
 from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._numerics.arrays import padded
-from .._numerics.tasks import STRETCH, Watch
+from .._numerics.tasks import Pace, Watch
 from .._trajectories.schedule import Schedule
-from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN, RUNNING, Options, Run, Stops, advance
+from .gillespie import (
+    AT_CUTOFF,
+    BAD_RATE,
+    OVERDRAWN,
+    RUNNING,
+    Options,
+    Recorded,
+    SamplePath,
+    Stops,
+    advance,
+)
 from .timetable import Timetable
 
 _MOST_GROWN = 3_000_000  # entries of a state
+_FIRST_ATTEMPTS, _LEAST_ATTEMPTS = 2**14, 64  # in a stretch, which has no effect on the run
 
 
 class Replica(NamedTuple):
@@ -42,10 +53,10 @@ class Runner:
     schedule: Schedule = dataclasses.field(default_factory=dict)
     room: float = limits.SIMULATION.most  # for one replica's saved numbers
     arrived: Callable | None = None
-    budget: int = 2**14  # attempts in a stretch; it adapts, and has no effect on the run
 
     def __post_init__(self) -> None:
         self.dynamics = Dynamics(self.process.model)
+        self._pace = Pace(_FIRST_ATTEMPTS, _LEAST_ATTEMPTS)
         self._ends = np.array([*self.table.impulses, self.table.stops.size - 1])
 
     def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
@@ -61,14 +72,16 @@ class Runner:
         table, dynamics, process = self.table, self.dynamics, self.process
         start, end = table.stops[[0, -1]]
         key, zero = random.integers(2**64, dtype=np.uint64), np.int64(0)
-        run = Run(process.start(self.x0, random), start, key, zero, zero, start)
+        run = SamplePath(process.start(self.x0, random), start, key, zero, zero, start)
         records, at, owed = [], 0, np.zeros_like(self.x0)
-        while True:
-            run, report, stops = self._advance(process, run, at)
-            passed, halt, reached = int(report.passed), int(report.halt), float(run.t)
+        for stretch in self._pace.stretches(watch):
+            run, recorded, stops = self._advance(process, run, at, stretch.work)
+            passed, halt, reached = int(recorded.passed), int(recorded.halt), float(run.t)
             if (saves := np.flatnonzero(table.saves[at : at + passed])).size:
                 records.append(
-                    jax.tree.map(lambda a, i=saves: np.asarray(a)[i], (report.xs, report.measures))
+                    jax.tree.map(
+                        lambda a, i=saves: np.asarray(a)[i], (recorded.xs, recorded.measures)
+                    )
                 )
             at += passed
             if passed and at - 1 in table.impulses:
@@ -83,12 +96,14 @@ class Runner:
             elif halt == AT_CUTOFF and (grown := self._grown(dynamics)):
                 dynamics, process, halt = grown, grown.rebind(process), RUNNING
                 run = run._replace(state=_padded_state(process, grown.start, run.state, random))
-            elif at < table.stops.size and report.absorbed and not self.schedule:
+            elif at < table.stops.size and recorded.absorbed and not self.schedule:
                 run = run._replace(t=np.float64(np.inf))  # blocked jumps need not be tried for ever
                 reached = table.stops[at]
             done = at == table.stops.size
-            if done or halt != RUNNING or not watch((reached - start) / (end - start or 1)):
+            if done or halt != RUNNING:
                 break
+            stretch.done = (reached - start) / (end - start or 1)
+            stretch.used_up = passed < stops.count
         cutoff = dynamics.cutoff
         return Replica(
             records,
@@ -96,24 +111,21 @@ class Runner:
             int(run.events),
             int(run.attempts) - int(run.events),
             end if done else reached,
-            float(run.last_event) if done and report.absorbed else np.inf,
+            float(run.last_event) if done and recorded.absorbed else np.inf,
             halt,
-            np.asarray(report.rates) if halt == BAD_RATE else None,
+            np.asarray(recorded.rates) if halt == BAD_RATE else None,
         )
 
-    def _advance(self, process: Process, run: Run, at: int) -> tuple[Run, Any, Stops]:
+    def _advance(
+        self, process: Process, run: SamplePath, at: int, attempts: int
+    ) -> tuple[SamplePath, Recorded, Stops]:
         """One compiled call, from the stop `at` to the next impulse at most."""
         table, block = self.table, int(np.clip(2**17 // self.x0.size, 2, 256))
         count = min(block, self._ends[np.searchsorted(self._ends, at)] + 1 - at)
         rows = np.arange(at, at + block).clip(max=table.stops.size - 1)
         stops = Stops(table.stops[rows], table.since[rows], table.until[rows], np.int64(count))
         options = Options(self.dynamics.cutoff is not None, table.smooth, self.arrived)
-        started = time.perf_counter()
-        run, report = advance(process, self.schedule, run, stops, np.int64(self.budget), options)
-        unfinished = int(report.passed) < count
-        if (spent := time.perf_counter() - started) > 2 * STRETCH or unfinished:
-            self.budget = int(np.clip(self.budget * np.clip(STRETCH / spent, 0.25, 4), 64, 2**24))
-        return run, report, stops
+        return *advance(process, self.schedule, run, stops, np.int64(attempts), options), stops
 
     def _grown(self, dynamics: Dynamics) -> Dynamics | None:
         """The model with twice the levels, if it may have them."""
@@ -123,14 +135,14 @@ class Runner:
         return dynamics.cut(cutoff.at_least(2 * cutoff.levels))
 
 
-def _padded_state(process: Process, x0: Any, state: Any, random: np.random.Generator) -> Any:
+def _padded_state(process: Process, x0: Array, state: Any, random: np.random.Generator) -> Any:
     """`state` in the shapes of `process`, which has more levels. A new start would bias the run."""
     shapes = process.start(np.asarray(x0), random.spawn(1)[0])
     return jax.tree.map(lambda a, like: padded(a, np.shape(like)), state, shapes)
 
 
 def _after_impulse(
-    process: Process, state: Any, change: np.ndarray, owed: np.ndarray, random: Any
+    process: Process, state: Any, change: np.ndarray, owed: np.ndarray, random: np.random.Generator
 ) -> tuple[Any, np.ndarray]:
     """The new state, or None if that is outside the space by more than half a count; and what
     rounding has left `owed`, so that many small impulses add up."""

@@ -20,7 +20,7 @@ from .._numerics.compiling import jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.arguments import check_times, read_impulses
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
-from .events import AT_CUTOFF, BAD_RATE, OVERDRAWN, PAST_BOUND
+from .gillespie import AT_CUTOFF, BAD_RATE, OVERDRAWN, PAST_BOUND
 from .replica import Replica, Runner, records_of
 from .simulation import Simulation
 from .timetable import timetable

@@ -3,23 +3,20 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import chosen_series
 from .estimate import Estimate, estimate
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _DRAWN = 8
 _LINES = "dashed", "dotted", "solid", "dashdot"
@@ -75,8 +72,6 @@ class Simulation(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time of each replica, with the metrics or else the state."""
-        import pandas as pd
-
         index = pd.MultiIndex.from_product([range(len(self.xs)), self.ts], names=["replica", "t"])
         columns = apart_from(index.names, entries(self.metrics or {"x": self.xs}, leading=2))
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -13,8 +13,8 @@ from .._model.dynamics import Dynamics
 from .._numerics.arrays import select, uniform
 from .._numerics.compiling import jit_iteration
 from .._numerics.tolerances import LAST_DIGITS
+from .._trajectories.events.switches import Switches, bisect, unheld
 from .._trajectories.schedule import Schedule, values_at
-from .._trajectories.switches import Switches, bisect, unheld
 
 _CELLS = 2**18  # in which a run's schedule is sampled
 _LONGEST = 2**8  # cells, in a piece where the schedule moves: the rates are sampled in each piece

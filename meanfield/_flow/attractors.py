@@ -1,19 +1,20 @@
 """`attractor` and `basins`: where the flow from given starts ends up."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .. import _limits as limits
 from .._cycles.cycle import SAVES, Cycle
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
-from .._equilibria.equation import equation_of, fastest_rate
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status, is_traced
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.first_order import at_known_values, with_slopes
@@ -22,14 +23,11 @@ from .._model.process import whole
 from .._numerics.arrays import padded
 from .._numerics.compiling import untransformed
 from .._numerics.tasks import progress_bar
+from .._roots.equation import equation_of
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .cycles import find_cycle, is_same_cycle
 from .sampling import uniform_states
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _MOST_STEPS = 200_000  # in one stretch; each is four times as long as the last
 
@@ -72,16 +70,16 @@ def _attractor(model: Model, x0: Any) -> Equilibrium | Cycle:
         raise ModelError("An attractor has no derivative in x0. Make the start a parameter.")
     dynamics = Dynamics(model).fitting(x0)
     model, x = dynamics.model, dynamics.start if x0 is None else dynamics.read_state(x0, "x0")
-    horizon = 50 / float(fastest_rate(equation_of(dynamics, None), x.ravel()))
+    horizon = 50 * equation_of(dynamics).time_scale(x)
     start = np.abs(x)
     for rtol in _RTOLS:
         run = integrate(model, np.linspace(0, horizon, SAVES), x, rtol=rtol)
-        model, x, horizon = run.model, run.xs[-1], 4 * horizon
+        model, x, horizon = run.model, np.asarray(run.xs)[-1], 4 * horizon
         if found := _rest(run, start):
             return found
         if cycle := find_cycle(run):
-            return dataclasses.replace(cycle, _anchor=None if x0 is None else x)
-        if run.steps > _MOST_STEPS:
+            return dataclasses.replace(cycle, _anchor=None if x0 is None else jax.device_put(x))
+        if int(run.steps) > _MOST_STEPS:
             break
     raise SolverError(
         f"The flow had not settled on an equilibrium or a cycle after a time of {horizon / 3:.3g}. "
@@ -103,7 +101,7 @@ def _rest(run: Trajectory, start: np.ndarray) -> Equilibrium | None:
     sizes, late = _sizes(run.model, start, xs), xs[len(xs) // 2 :]
     if np.any(np.ptp(late, axis=0) > _AT_REST * sizes):
         return None
-    eq = equilibrium(run.model, guess=run.model.space.project(run.xs[-1]), throw=False)
+    eq = equilibrium(run.model, guess=run.model.space.project(xs[-1]), throw=False)
     if eq.status is not Status.OK:
         return None
     x = np.asarray(eq.x)[tuple(map(slice, sizes.shape))]  # the cut-off may have grown
@@ -140,8 +138,6 @@ class Basins(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each start, with the number of its attractor."""
-        import pandas as pd
-
         states = zip(self.model.state_names(), self.starts.reshape(len(self.starts), -1).T)
         columns = apart_from(["attractor"], states, "state")
         return pd.DataFrame(columns | {"attractor": self.labels})
@@ -177,6 +173,11 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
         starts: states along the first axis, or how many to draw uniformly from a bounded space,
             with the model's conserved totals.
         seed: for that draw.
+
+    >>> import meanfield as mf
+    >>> wells = mf.ode(lambda x, p: p.tilt + x - x**3, [0.5], {"tilt": 0})
+    >>> print(mf.basins(wells, [[-2], [-0.1], [-0.5], [3]]).shares)
+    [0.75 0.25]
     """
     dynamics = Dynamics(model)
     # A float is one start of a scalar model, unless it is too large for anything but a count.

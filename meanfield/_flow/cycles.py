@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .._cycles.cycle import RTOL, Cycle
 from .._model.dynamics import Dynamics
-from .._numerics.compiling import jit
+from .._model.kernels import Kernels, rounded_drift
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 
@@ -21,23 +22,18 @@ _SHRUNK = 0.1  # an orbit under this share of the size that the run showed is a 
 
 
 def is_same_cycle(a: Cycle, b: Cycle) -> bool:
-    mine, theirs = (np.reshape(c.orbit.xs, (len(c.orbit.ts), -1)) for c in (a, b))
+    mine, theirs = (np.asarray(c.orbit.xs).reshape(len(c.orbit.ts), -1) for c in (a, b))
     near = 2 * np.abs(np.diff(theirs, axis=0)).max()
     close = mine.shape == theirs.shape and np.abs(theirs - mine[0]).max(axis=1).min() <= near
     return close and abs(a.period / b.period - 1) < _SAME_PERIOD
 
 
-@jit
-def _drift(dynamics: Dynamics, x: Any) -> Any:
-    return dynamics.drift(x)
-
-
 def find_cycle(run: Trajectory) -> Cycle | None:
     """The cycle through the end of `run`, if the flow from there returns."""
-    model, start, times = run.model, run.xs[-1], np.asarray(run.ts)
-    origin, size = np.ravel(start), np.ptp(np.asarray(run.xs[len(times) // 2 :]), axis=0).max()
-    normal = np.asarray(_drift(Dynamics(model), origin))
-    if not size > _LEAST_AMPLITUDE * np.abs(run.xs).max():
+    model, xs, times = run.model, np.asarray(run.xs), np.asarray(run.ts)
+    start, origin, size = xs[-1], xs[-1].ravel(), np.ptp(xs[len(times) // 2 :], axis=0).max()
+    normal = Kernels(Dynamics(model))(rounded_drift, origin, origin)[0]
+    if not size > _LEAST_AMPLITUDE * np.abs(xs).max():
         return None
 
     def flow(x: Any, duration: float) -> Trajectory:
@@ -45,7 +41,7 @@ def find_cycle(run: Trajectory) -> Cycle | None:
 
     def returns(duration: float) -> list[float]:
         """The times when the flow passes near its start again, the same way through its plane."""
-        path = np.reshape(flow(start, duration).xs, (len(times), -1)) - origin
+        path = np.asarray(flow(start, duration).xs).reshape(len(times), -1) - origin
         height, stride = path @ normal, np.abs(np.diff(path, axis=0)).max(axis=1)
         passing = (
             (height[:-1] < 0) & (height[1:] >= 0) & (np.abs(path[1:]).max(axis=1) <= 2 * stride)
@@ -65,18 +61,18 @@ def _closed(
     flow: Any, start: Any, near: float, slack: float, normal: np.ndarray, size: float
 ) -> Cycle | None:
     """The cycle with a period within `slack` of `near`, if the flow closes up there."""
-    from scipy.optimize import brentq
 
     def height(period: float) -> float:
-        return np.ravel(flow(start, period).xs[-1] - start) @ normal
+        return np.ravel(np.asarray(flow(start, period).xs)[-1] - start) @ normal
 
     early, late = near - _BRACKET * slack, near + _BRACKET * slack
     if not height(early) < 0 < height(late):
         return None
-    period = brentq(height, early, late, xtol=RTOL / 10 * near)
+    period = scipy.optimize.brentq(height, early, late, xtol=RTOL / 10 * near)
     orbit = flow(start, period)
     amplitude = np.ptp(np.asarray(orbit.xs), axis=0).max()
     closed = (
-        np.abs(orbit.xs[-1] - start).max() <= _CLOSES * amplitude and amplitude > _SHRUNK * size
+        np.abs(np.asarray(orbit.xs)[-1] - start).max() <= _CLOSES * amplitude
+        and amplitude > _SHRUNK * size
     )
     return Cycle(period, orbit) if closed else None

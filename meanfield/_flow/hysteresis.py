@@ -1,7 +1,7 @@
 """`hysteresis`: the response to a slow ramp of one parameter, up and down again."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,16 +9,13 @@ from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
 from .._equilibria.equilibrium import equilibrium
 from .._errors import ModelError
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.params import unknown
 from .._model.varied import Varied, read_varied
 from .._numerics.arrays import EPS
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +34,6 @@ class Hysteresis(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each value of the parameter on each way."""
-        import pandas as pd
-
         names = ["way", *apart_from(["way"], [(str(self._varied), None)], "parameter")]
         columns = apart_from(names, ((name, v.ravel()) for name, v in self._loops().items()))
         index = pd.MultiIndex.from_product([["up", "down"], self.parameter], names=names)
@@ -68,6 +63,12 @@ def hysteresis(
 
     `duration` is the time for each way. The default is 2,000 relaxation times, so that the state
     jumps close to the folds. It always jumps a little late, and less so on a slower ramp.
+
+    >>> import meanfield as mf
+    >>> wells = mf.ode(lambda x, p: p.tilt + x - x**3, [0.5], {"tilt": 0})
+    >>> loop = mf.hysteresis(wells, "tilt", (-1, 1))
+    >>> print(loop.up.xs[-1].round(2), loop.down.xs[-1].round(2))
+    [1.32] [-1.32]
     """
     varied, low, high = read_varied(model, parameter, span)
     first = equilibrium(varied.set(model, low))

@@ -53,4 +53,4 @@ def planar_cycles(
             continue
         if isinstance(end, Cycle) and not any(is_same_cycle(end, other) for other in found):
             found.append(end)
-            yield np.reshape(end._resolved.xs, (-1, far.size)), backward
+            yield np.asarray(end._resolved.xs).reshape(-1, far.size), backward

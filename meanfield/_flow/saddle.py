@@ -1,7 +1,7 @@
 """`saddle_paths`: the two ways down from a saddle."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -10,18 +10,14 @@ from .. import _limits as limits
 from .._cycles.cycle import Cycle
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
-from .._equilibria.equation import Equation, equation_of
-from .._equilibria.linearisation import Linearisation
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError
+from .._lazy import Axes, pd
 from .._model.dynamics import Dynamics
+from .._roots.equation import Equation, equation_of
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .attractors import attractor
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _NUDGE = 1e-6  # off the saddle, as a share of an entry: far above its error, and still linear
 
@@ -41,8 +37,6 @@ class SaddlePaths(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The rows of both paths."""
-        import pandas as pd
-
         tables = [pd.DataFrame(apart_from(["path"], p.to_pandas().items())) for p in self.paths]
         return pd.concat(tables, keys=range(len(tables)), names=["path"])
 
@@ -74,16 +68,16 @@ class SaddlePaths(Shown):
 
 def _is_inside(x: np.ndarray, equation: Equation) -> bool:
     """Whether no entry is out of bounds by more than the eigenvector's rounding."""
-    return bool(np.all(np.abs(equation.clip(x) - x) <= _NUDGE**2 * equation.scale))
+    return bool(np.all(np.abs(equation.region.clip(x) - x) <= _NUDGE**2 * equation.scale))
 
 
 def departures(saddle: Equilibrium) -> tuple[list[Array], float]:
     """The states just beside it along its most unstable direction, and the rate of growth there."""
     dynamics, x = Dynamics(saddle.model), np.asarray(saddle.x)
-    local = Linearisation(equation := equation_of(dynamics, saddle.x), x.ravel())
-    values, vectors = np.linalg.eig(local.matrix)
-    direction = (local.basis @ vectors[:, np.argmax(values.real)]).real.reshape(x.shape)
-    shares = direction.ravel() / np.where(equation.shared | (local.x == 0), equation.scale, local.x)
+    equation, flat = equation_of(dynamics, x), x.ravel()
+    values, vectors, _ = equation.modes(flat)
+    direction = vectors[:, np.argmax(values.real)].real.reshape(x.shape)
+    shares = direction.ravel() / np.where(equation.shared | (flat == 0), equation.scale, flat)
     direction *= np.copysign(_NUDGE / np.abs(shares).max(), max(direction.flat, key=abs))
     starts = [
         start for start in (x - direction, x + direction) if _is_inside(start.ravel(), equation)
@@ -96,6 +90,12 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
 
     On the boundary, only the way into the state space is followed. The barriers are those of
     `function(x, p)`, or of the model's own Lyapunov function.
+
+    >>> import meanfield as mf
+    >>> wells = mf.ode(lambda x, p: p.tilt + x - x**3, [0.5], {"tilt": 0})
+    >>> energy = lambda x, p: x**4 / 4 - x**2 / 2
+    >>> print(mf.saddle_paths(mf.equilibrium(wells, [0]), energy).barriers.round(6))
+    [0.25 0.25]
     """
     if not isinstance(saddle, Equilibrium) or saddle.stability.unstable_dim != 1:
         raise ModelError("saddle_paths needs an equilibrium with exactly one unstable direction.")

@@ -7,7 +7,7 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .._display.tables import entry_name, format_value
 from .._errors import ModelError
 from .._numerics.arrays import Constant
 from .._numerics.closures import closed
+from .._numerics.compiling import result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
 from .._storage.stored import StoredModule
@@ -26,7 +27,10 @@ from .globals import Globals
 from .params import Params, as_floats, known_value, require, shaped_like, unknown
 from .process import Process
 from .spaces import Box, Space
-from .tracing import call, call_for_array
+from .tracing import call
+
+if TYPE_CHECKING:
+    from .._conservation.structure import Structure
 
 _NO_JUMPS = (
     "This {} gives a drift but no jumps, so it cannot {}: many random systems share one drift. "
@@ -138,7 +142,7 @@ class Model(StoredModule):
 
     def state_names(self) -> list[str]:
         """A label for each entry of the flattened state, for tables and plots."""
-        return [entry_name("x", index) for index in np.ndindex(jnp.shape(self.initial_state()))]
+        return [entry_name("x", index) for index in np.ndindex(self._shape())]
 
     @property
     def params(self) -> Params:
@@ -223,14 +227,12 @@ class Model(StoredModule):
         """Raise if `x` is not a state of this model."""
         self.space.check(x, name)
 
-    def _motion(self, x: Array, weights: Array) -> Array:
-        """A direction in which the flat state `x` can move, varied by random `weights`."""
-        self._require_unchanged()
-        return call_for_array(self.drift, "The drift", x.reshape(self._shape())).ravel()
-
-    def _surveyed(self) -> Any:
-        """The `Survey` of a large model, if that was made when it was built."""
+    def _known_structure(self) -> "Structure | None":
+        """That which was found when the model was built."""
         return None
+
+    def _without_structure(self) -> Self:
+        return self
 
     def _declared_laws(self) -> tuple[Constant, Constant | None] | None:
         """All the laws, if they are known: a label for each entry's sum, and rows of others."""
@@ -258,7 +260,10 @@ class Model(StoredModule):
         return {}
 
     def _shape(self) -> tuple[int, ...]:
-        return as_floats(call(self.initial_state, "initial_state"), "The initial state").shape
+        return result_shapes(Model._start_state, self).shape
+
+    def _start_state(self) -> Array:
+        return as_floats(call(self.initial_state, "initial_state"), "The initial state")
 
     def _jump_name(self, index: int) -> str:
         return f"event {index}"

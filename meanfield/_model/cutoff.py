@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from .._errors import is_traced
 
 FIRST_LEVELS = 64
 # Few sizes, so that other parameter values mostly meet code that is already compiled.
@@ -29,7 +33,8 @@ def pad_levels(x: Array, shape: tuple[int, ...]) -> Array:
     """`x` with zeros for the levels that it lacks; unchanged if it cannot be made to fit."""
     if x.ndim != len(shape) or not x.ndim or x.shape[:-1] != shape[:-1] or x.shape[-1] >= shape[-1]:
         return x
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, shape[-1] - x.shape[-1])])
+    widths = [(0, 0)] * (x.ndim - 1) + [(0, shape[-1] - x.shape[-1])]
+    return jnp.pad(x, widths) if is_traced(x) else jax.device_put(np.pad(x, widths))
 
 
 def edge_note(cutoff: Cutoff | None, mass: Array) -> str:

@@ -16,6 +16,8 @@ from jax import Array
 
 from .. import _limits as limits
 from .._errors import ModelError
+from .._numerics.arrays import AnyArray
+from .._numerics.closures import holds_tracers
 from .._numerics.compiling import result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
@@ -25,7 +27,7 @@ from .jumps import Jumps
 from .labels import by_label, in_order
 from .params import Named, Params, as_floats, unknown
 from .process import Process
-from .spaces import Space
+from .spaces import Region, Space
 from .tracing import call, call_for_array, trace_function
 
 
@@ -33,6 +35,8 @@ class Dynamics(eqx.Module):
     """A model as an ODE on flat states, with its space, its validity and its cut-off."""
 
     model: Model
+
+    __getattribute__ = object.__getattribute__  # equinox would make a PyTree of each method
 
     def __check_init__(self) -> None:
         require_float64()
@@ -42,12 +46,24 @@ class Dynamics(eqx.Module):
                 f"{type(self.model).__name__}."
             )
 
+    def without_structure(self) -> "Dynamics":
+        """The same equations, as they were before their structure was found."""
+        model = self.model._without_structure()
+        return self if model is self.model else Dynamics(model)
+
+    @property
+    def hides_tracers(self) -> bool:
+        """Whether the model's class closes over traced values, which are no leaves of it."""
+        functions = (getattr(self.model, name) for name in self.size_names)
+        read = self.model._globals
+        return bool(read and read.traced) or any(map(holds_tracers, functions))
+
     # States
 
     @property
     def start(self) -> Array:
         """The initial state, in its own shape."""
-        return as_floats(call(self.model.initial_state, "initial_state"), "The initial state")
+        return self.model._start_state()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,10 +78,14 @@ class Dynamics(eqx.Module):
         return self.model.space
 
     @property
-    def bounds(self) -> tuple[Array, Array]:
+    def region(self) -> Region:
+        """The space, for flat states."""
+        return self.space.region(self.shape)
+
+    @property
+    def bounds(self) -> tuple[AnyArray, AnyArray]:
         """The least and the greatest value of each entry of the flat state."""
-        lower, upper = self.space.bounds(self.shape)
-        return jnp.ravel(lower), jnp.ravel(upper)
+        return (region := self.region).lower, region.upper
 
     def read_state(self, x: Any, name: str, missing: float | None = None) -> Array:
         """A user's state as an array of the right shape."""
@@ -258,7 +278,7 @@ class Dynamics(eqx.Module):
         (wanted,) = (x.shape if hasattr(x, "shape") else as_floats(x, "The state").shape)[-1:] or (
             0,
         )
-        while (width := eqx.filter_eval_shape(lambda d: d.start, dynamics).shape[-1]) < wanted:
+        while (width := dynamics.shape[-1]) < wanted:
             # A state with about one entry for each level goes straight to its cut-off.
             levels = cutoff.levels + (wanted - width if width <= cutoff.levels + 1 else 1)
             limits.GROWN_LEVELS.require(levels, "Leave out its empty levels, or pass levels.")
@@ -278,6 +298,20 @@ class Dynamics(eqx.Module):
         """That whose roots are sought: the reduction, where there is one."""
         reduction = self.reduction
         return self if reduction is None else Dynamics(reduction)
+
+    @property
+    def has_solution(self) -> bool:
+        """Whether the reduction has a closed form or a solver of its own."""
+        return result_shapes(_solution, self) is not None
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether a theorem rules out a second root."""
+        return bool((reduction := self.reduction) and reduction.uniqueness())
+
+
+def _solution(dynamics: Dynamics) -> Array | None:
+    return (reduction := dynamics.reduction) and reduction.solution()
 
 
 def _metrics_at_start(dynamics: Dynamics) -> dict[str, Array]:

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from .._errors import ModelError
-from .._numerics.arrays import Constant, take
+from .._numerics.arrays import AnyArray, Constant, take
 from .._storage.stored import Stored
 from .params import as_floats, known_value
 
@@ -18,8 +19,6 @@ class Jumps(Stored):
     """A matrix with one row for each jump, and one column for each entry of the flat state."""
 
     def __init__(self, jumps: Any, shape: tuple[int, ...]) -> None:
-        import scipy.sparse
-
         size = int(np.prod(shape))
         if not scipy.sparse.issparse(jumps):
             if hasattr(jumps, "todense"):  # JAX's sparse matrices
@@ -78,8 +77,10 @@ class Jumps(Stored):
         index, weight = self._tables
         return jnp.sum(weight * take(rates, index), axis=0)
 
-    def combine_squares(self, rates: Array) -> Array:
+    def combine_squares(self, rates: AnyArray) -> AnyArray:
         """The sum of `rates[i]` times the outer product of `jumps[i]` with itself."""
+        if isinstance(rates, np.ndarray):
+            return (self.matrix.T @ (self.matrix * rates[:, None])).toarray()
         (entries, changes), size = self.by_row(), self.matrix.shape[1]
         if entries.shape[1] ** 2 > size:
             return (matrix := self.matrix.toarray()).T @ (rates[:, None] * matrix)
@@ -111,8 +112,6 @@ class Jumps(Stored):
 
     def components(self) -> np.ndarray:
         """A label for each entry of the state; the same for any two that one jump changes."""
-        import scipy.sparse.csgraph
-
         pattern = abs(self.matrix)
         return scipy.sparse.csgraph.connected_components(pattern.T @ pattern, directed=False)[1]
 

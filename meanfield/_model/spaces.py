@@ -1,14 +1,16 @@
 """The sets in which a state may live."""
 
 import abc
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._errors import ModelError, is_traced
-from .._numerics.arrays import Constant
+from .._numerics.arrays import AnyArray, Constant, clip, finite_or_zero, namespace
 from .._storage.stored import Stored
 from .params import as_floats, require
 
@@ -32,13 +34,13 @@ class Space(Stored, abc.ABC):
     def check(self, x: np.ndarray, name: str) -> None:
         """Raise a `ModelError` that says why, if `x` is not in the set."""
 
-    @abc.abstractmethod
-    def project(self, x: Array) -> Array:
-        """A state of the set near `x`."""
+    def region(self, shape: tuple[int, ...]) -> "Region":
+        lower, upper = self.bounds(shape)
+        return Region(lower.ravel(), upper.ravel(), shape[-1] if isinstance(self, Simplex) else 0)
 
-    @abc.abstractmethod
-    def sample(self, u: Array, centre: Array, spread: Array) -> Array:
-        """Map uniform numbers to a state; unbounded entries fall about `spread` from `centre`."""
+    def project(self, x: AnyArray) -> AnyArray:
+        """A state of the set near `x`."""
+        return self.region(x.shape).project(x.ravel()).reshape(x.shape)
 
 
 class Box(Space):
@@ -94,18 +96,6 @@ class Box(Space):
         inside = (x >= lower - slack) & (x <= upper + slack)
         require(inside, x, name, f"in the state space, {self!r:.80}")
 
-    def project(self, x: Array) -> Array:
-        return jnp.clip(x, *self.bounds(x.shape))
-
-    def sample(self, u: Array, centre: Array, spread: Array) -> Array:
-        lower, upper = self.bounds(u.shape)
-        odds = u / (1 - u)
-        return jnp.where(
-            jnp.isfinite(lower),
-            lower + jnp.where(jnp.isfinite(upper), u * (upper - lower), spread * odds),
-            jnp.where(jnp.isfinite(upper), upper - spread * odds, centre + spread * jnp.log(odds)),
-        )
-
 
 class Simplex(Space):
     """States whose rows, along the last axis, are each a probability distribution."""
@@ -132,11 +122,46 @@ class Simplex(Space):
         sums = np.asarray(x.sum(-1))
         require(abs(sums - 1) <= SUM_SLACK, sums, f"The sum of {name}", "1 on a Simplex")
 
-    def project(self, x: Array) -> Array:
-        x = jnp.maximum(x, 0)
-        return x / x.sum(-1, keepdims=True)
 
-    def sample(self, u: Array, centre: Array, spread: Array) -> Array:
-        # A large spread sharpens the weights, so samples reach the corners in high dimension too.
-        sharpness = 1 + 2 * jnp.abs(jnp.log(spread))
-        return self.project((jnp.log(u) / jnp.log(u.min(-1, keepdims=True))) ** sharpness)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Region:
+    """A space for flat states, which lie along the last axis of an array."""
+
+    lower: AnyArray
+    upper: AnyArray
+    row_length: int = dataclasses.field(metadata={"static": True})  # of a Simplex; 0 for a Box
+
+    @property
+    def landmarks(self) -> list[AnyArray]:
+        """The values at which an entry may come to rest exactly: zero and the bounds, or NaN."""
+        xp, zero = namespace(self.lower), self.clip(0 * finite_or_zero(self.lower))
+        bounds = (xp.where(xp.isfinite(b), b, np.nan) for b in (self.lower, self.upper))
+        return [zero, *(b for b in bounds if xp is not np or np.any((b == b) & (b != zero)))]
+
+    def rows(self, x: AnyArray) -> AnyArray:
+        """The distributions that a state on a Simplex holds."""
+        return x.reshape(*x.shape[:-1], -1, self.row_length)
+
+    def clip(self, x: AnyArray) -> AnyArray:
+        return clip(x, self.lower, self.upper)
+
+    def project(self, x: AnyArray) -> AnyArray:
+        """A state of the set near `x`."""
+        if not self.row_length:
+            return self.clip(x)
+        rows = self.rows(namespace(x).maximum(x, 0))
+        return (rows / rows.sum(-1, keepdims=True)).reshape(x.shape)
+
+    def sample(self, u: AnyArray, centre: AnyArray, spread: AnyArray) -> AnyArray:
+        """Map uniform numbers to a state; unbounded entries fall about `spread` from `centre`."""
+        xp, lower, upper = namespace(centre), self.lower, self.upper
+        if self.row_length:
+            logs = self.rows(xp.log(u))
+            weights = (logs / logs.min(-1, keepdims=True)).reshape(u.shape)
+            # A large spread sharpens the weights, so samples reach the corners in high dimension.
+            return self.project(weights ** (1 + 2 * abs(xp.log(spread))))
+        odds, low, high = u / (1 - u), xp.isfinite(lower), xp.isfinite(upper)
+        above = lower + xp.where(high, u * (upper - lower), spread * odds)
+        free = xp.where(high, upper - spread * odds, centre + spread * xp.log(odds))
+        return xp.where(low, above, free)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits as limits
-from .._numerics.structure import DENSE_UP_TO, sparse_rows
+from .._linalg.sparsity import DENSE_UP_TO, sparse_rows
 from .dynamics import Dynamics
 from .jumps import Jumps
 
@@ -41,11 +41,15 @@ class SparseRates(NamedTuple):
         return self.jumps.combine(jnp.sum(second * w[self.read[:, None], self.read], axis=(0, 1)))
 
 
+def has_many_jumps(dynamics: Dynamics) -> bool:
+    """Whether that is so of a large model whose Jacobian still fits as a dense matrix."""
+    if dynamics.jumps is None or not DENSE_UP_TO < dynamics.size <= limits.JACOBIAN.most:
+        return False
+    return len(dynamics.jumps) >= MANY_JUMPS * dynamics.size
+
+
 def sparse_rates(dynamics: Dynamics, x: Array) -> SparseRates | None:
-    jumps = dynamics.jumps
-    if jumps is None or len(jumps) < MANY_JUMPS * x.size:
-        return None
-    if not DENSE_UP_TO < x.size <= limits.JACOBIAN.most:
+    if (jumps := dynamics.jumps) is None or not has_many_jumps(dynamics):
         return None
     found = sparse_rows(dynamics.rates, x, _MOST_COLOURS)
     return found and SparseRates(dynamics, jumps, *found)

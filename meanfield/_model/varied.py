@@ -30,7 +30,12 @@ class Varied:
 
     def whole(self, model: Model, value: Any) -> Array:
         """The whole parameter, with this entry at `value`."""
-        return jnp.asarray(model.params[self.name]).at[self.index].set(value)
+        old = model.params[self.name]
+        if is_traced((old, value)):
+            return jnp.asarray(old).at[self.index].set(value)
+        new = np.array(old)
+        new[self.index] = value
+        return as_floats(new, self.name)
 
     def set(self, model: Model, value: Any) -> Model:
         return model._with({self.name: self.whole(model, value)})
@@ -38,8 +43,8 @@ class Varied:
     def shape(self, model: Model) -> tuple[int, ...]:
         return model.params[self.name].shape[len(self.index) :]
 
-    def get(self, model: Model) -> Array:
-        return model.params[self.name][self.index].mean()
+    def get(self, model: Model) -> float:
+        return float(np.asarray(model.params[self.name])[self.index].mean())
 
 
 def at_point(model: Model, axes: tuple[Varied, ...], values: Any) -> Model:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, ops
 
 from .._model.params import Params
@@ -115,11 +116,9 @@ class _Rows(Closure):
     @cached_property
     def laws(self) -> tuple[Constant, None]:
         """In each row, the states that transitions join keep their sum."""
-        from scipy.sparse.csgraph import connected_components
-
         joined = np.zeros((len(self.states),) * 2)
         joined[tuple(zip(*self.moves))] = 1
-        count, labels = connected_components(joined, directed=False)
+        count, labels = scipy.sparse.csgraph.connected_components(joined, directed=False)
         return Constant((count * np.arange(len(self._rows))[:, None] + labels).ravel()), None
 
 

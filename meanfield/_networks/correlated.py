@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, ops
 
 from .. import _limits as limits
@@ -36,8 +37,6 @@ class _Flows(Closure):
 
     @cached_property
     def _jumps(self) -> Jumps:
-        import scipy.sparse
-
         sources, targets, size = self._paths
         each = scipy.sparse.eye_array(size, format="csr")
         return Jumps(each[targets] - each[sources], (size,))
@@ -144,14 +143,14 @@ class Neighbourhoods(_Flows):
 
     def _place(self, counts: Any, kinds: Any) -> Any:
         """The row of these counts in the table. Each total's rows are in lexicographic order."""
-        from scipy.special import comb
-
         xp: Any = jnp if isinstance(counts, jax.Array) else np
         parts, place = len(self.states), xp.searchsorted(self._table.owners, kinds)
         left = xp.asarray(self.graph.degrees)[kinds]
         for i in range(parts - 1):
             splits = np.round(
-                comb(np.arange(self.graph.degrees[-1] + 1) + parts - i - 1, parts - i - 1)
+                scipy.special.comb(
+                    np.arange(self.graph.degrees[-1] + 1) + parts - i - 1, parts - i - 1
+                )
             )
             splits = xp.asarray(splits.astype(int))
             place, left = place + splits[left] - splits[left - counts[:, i]], left - counts[:, i]

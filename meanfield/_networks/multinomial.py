@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, ops
 
 from .. import _limits as limits
@@ -38,8 +39,6 @@ class Compositions(NamedTuple):
 @functools.lru_cache(16)
 def compositions(totals: tuple[int, ...], parts: int) -> Compositions:
     """In lexicographic order, for each total in turn."""
-    from scipy.special import comb
-
     remedy = "Use lower degrees, or a rule that is linear in the counts."
     limits.NEIGHBOURHOODS.require(count_compositions(totals, parts), remedy)
     limits.DEGREE_BITS.require(max(totals) * math.log2(parts), remedy)
@@ -48,7 +47,7 @@ def compositions(totals: tuple[int, ...], parts: int) -> Compositions:
     for _ in range(parts - 1):
         rows = np.repeat(np.arange(left.size), left + 1)
         taken = np.arange(rows.size) - (np.cumsum(left + 1) - left - 1)[rows]
-        ways = ways[rows] * comb(left[rows], taken)
+        ways = ways[rows] * scipy.special.comb(left[rows], taken)
         counts, owners, left = np.c_[counts[rows], taken], owners[rows], left[rows] - taken
     return Compositions(np.c_[counts, left], owners, ways)
 

@@ -112,7 +112,7 @@ def _is_affine(code: Code, counts: list[int]) -> bool:
             "div",
             [1, 0],
         )
-        widens = name == "convert_element_type" and operation.params["new_dtype"] == np.float64
+        widens = name == "convert_element_type" and code.types[operation.outputs[0]].dtype == float
         picks = name == "select_n" and not moves[0]
         if any(moves) and not (name in _LINEAR or scales or widens or picks):
             return False

@@ -1,8 +1,9 @@
-"""Arrays as static data, reproducible noise, and padding."""
+"""What NumPy's arrays and JAX's are both asked to do, and arrays as static data."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._storage.stored import Stored
+
+# An array of NumPy's or of JAX's. Type checkers know no type with the operations of both.
+AnyArray: TypeAlias = Any
+Map: TypeAlias = Callable[[AnyArray], AnyArray]
+Tree = TypeVar("Tree")
 
 EPS = float(np.finfo(float).eps)
 _MOST_CONSTANT = 2**16  # up to this many, numbers that are known beforehand compile as a constant
@@ -46,27 +52,84 @@ def hashed(z: Array) -> Array:
     return ((z >> 12).astype(float) + 0.5) / 2.0**52
 
 
-def uniform(shape: tuple[int, ...], seed: int | Array = 0) -> Array:
-    """Fixed pseudo-random numbers in (0, 1)."""
-    size = math.prod(shape)
-    xp: Any = np if isinstance(seed, int) and size <= _MOST_CONSTANT else jnp
+def namespace(array: AnyArray) -> Any:
+    """The module, `numpy` or `jax.numpy`, that computes with this array."""
+    return np if isinstance(array, (np.ndarray, np.generic, float)) else jnp
+
+
+def _uniform(xp: Any, shape: tuple[int, ...], seed: int | Array) -> AnyArray:
     offset = (xp.asarray(seed).astype(xp.uint64) + np.uint64(1)) << np.uint64(36)
-    return jnp.asarray(hashed(xp.arange(size, dtype=xp.uint64) + offset).reshape(shape))
+    return hashed(xp.arange(math.prod(shape), dtype=xp.uint64) + offset).reshape(shape)
 
 
-def magnitude(x: Array) -> Array:
-    """The largest absolute entry, or 1 for an array of zeros."""
-    largest = jnp.max(jnp.abs(x), initial=0.0)
-    return jnp.where(largest > 0, largest, 1.0)
+_remembered_uniform = functools.lru_cache(64)(_uniform)
 
 
-def finite_or_zero(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0.0)
+def uniform(shape: tuple[int, ...], seed: int | Array = 0, xp: Any = jnp) -> AnyArray:
+    """Fixed pseudo-random numbers in (0, 1)."""
+    if isinstance(seed, int) and math.prod(shape) <= _MOST_CONSTANT:
+        return xp.asarray(_remembered_uniform(np, shape, seed))
+    return _uniform(xp, shape, seed)
 
 
-def take(array: Array, places: Any) -> Array:
+def magnitude(x: AnyArray, axis: int | None = None) -> AnyArray:
+    """The largest absolute entry, or 1 for zeros. An axis that is given stays, with length 1."""
+    largest = abs(x).max(axis, keepdims=axis is not None, initial=0.0)
+    return namespace(x).where(largest > 0, largest, 1.0)
+
+
+def finite_or_zero(x: AnyArray) -> AnyArray:
+    xp = namespace(x)
+    return xp.where(xp.isfinite(x), x, 0.0)
+
+
+def clip(x: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+    """Several times quicker than NumPy's own, on a short array."""
+    xp = namespace(x)
+    return xp.minimum(xp.maximum(x, lower), upper)
+
+
+def constant(array: AnyArray) -> AnyArray:
+    """`array` without its derivatives."""
+    return array if namespace(array) is np else lax.stop_gradient(array)
+
+
+def matvec(matrix: AnyArray, v: AnyArray) -> AnyArray:
+    """Each matrix times its vector."""
+    return (matrix @ v[..., None])[..., 0] if matrix.ndim > 2 else v @ matrix.T
+
+
+def take(array: AnyArray, places: AnyArray) -> AnyArray:
     """`array[places]`, without the checks that slow it down."""
-    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if namespace(array) is np and namespace(places) is np:
+        return array[places]
+    return jnp.asarray(array).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def while_loop(xp: Any, going: Callable, body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Python's loop for NumPy, and a compiled one for JAX."""
+    if xp is not np:
+        return lax.while_loop(going, body, state)
+    while going(state):
+        state = body(state)
+    return state
+
+
+def rows_of(tree: Tree, rows: AnyArray) -> Tree:
+    """These members of a batch, which lies along the first axis of every array."""
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def select_rows(condition: AnyArray, chosen: Tree, otherwise: Tree) -> Tree:
+    """For each member of a batch, its part of one PyTree or of the other."""
+    xp = namespace(condition)
+    if xp is np and (count := np.count_nonzero(condition)) in (0, condition.size):
+        return chosen if count else otherwise
+
+    def where(a: AnyArray, b: AnyArray) -> AnyArray:
+        return xp.where(condition[(..., *[None] * (xp.ndim(a) - condition.ndim))], a, b)
+
+    return jax.tree.map(where, chosen, otherwise)
 
 
 def row(array: Any, i: Any) -> Array:

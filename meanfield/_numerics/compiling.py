@@ -1,29 +1,31 @@
 """`jit` for PyTrees of any leaves: keyed on traced programs, quick to call, and bounded in size."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from .._setup import COMPILER_OPTIONS, ITERATION_OPTIONS, SHORT_ITERATION_OPTIONS
+from .._compat import xla
+from .._compat.tracing import is_transformed as is_transformed
+from .._compat.tracing import untransformed as untransformed
 from .program import Data, Form
 
 Function = TypeVar("Function", bound=Callable)
+Tree = TypeVar("Tree")
 
 # Each compiled function holds megabytes and a hundred memory maps, of which Linux allows 65,000.
 _MOST_KEPT = 128
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
-_UNTRANSFORMED = get_opaque_trace_state()
 _compiled: collections.OrderedDict[tuple, Any] = collections.OrderedDict()
-_inner: list[Any] = []
+_ABSENT = object()
 _lock = threading.RLock()
 
 
@@ -43,6 +45,29 @@ class _TracedData:
 @jax.tree_util.register_static
 class Static(tuple):
     """Values that pass through compiled code as they are."""
+
+
+class Packed(NamedTuple, Generic[Tree]):
+    """A PyTree as one array of floats: each that enters or leaves compiled code takes time."""
+
+    numbers: jax.Array | np.ndarray
+    layout: Static
+
+    @staticmethod
+    def of(tree: Tree) -> "Packed[Tree]":
+        leaves, structure = jax.tree.flatten(tree)
+        numbers = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
+        return Packed(numbers, Static((structure, *((a.shape, a.dtype) for a in leaves))))
+
+    def unpacked(self) -> Tree:
+        (structure, *types), leaves, at = self.layout, [], 0
+        for shape, dtype in types:
+            part = self.numbers[at : (at := at + math.prod(shape))]
+            leaves.append(part.reshape(shape).astype(dtype))
+        return jax.tree.unflatten(structure, leaves)
+
+    def on_host(self) -> Tree:
+        return Packed(np.asarray(self.numbers), self.layout).unpacked()
 
 
 def split(tree: Any, kinds: tuple[type, ...]) -> tuple[list, list, Static]:
@@ -71,12 +96,16 @@ def join(arrays: list, nodes: Iterator, static: Static) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _compile(function: Callable, static: Static, options: dict | None) -> Callable:
+def join_traced(arrays: list, data: list, static: Static) -> Any:
+    """The inverse of `split` within compiled code, where `data` has the arrays of each program."""
     forms = [item for item in static[0] if type(item) is Form]
+    return join(arrays, map(_TracedData, data, forms, range(len(forms))), static)
 
+
+def _compile(function: Callable, static: Static, options: xla.Options | None) -> Callable:
     def flat(arrays: list, data: list) -> tuple:
-        nodes = map(_TracedData, data, forms, range(len(forms)))
-        arrays, returned, rest = split(function(*join(arrays, nodes, static)), (_TracedData,))
+        results = function(*join_traced(arrays, data, static))
+        arrays, returned, rest = split(results, (_TracedData,))
         return arrays, Static(node.index for node in returned), rest
 
     flat.__name__ = function.__name__
@@ -85,45 +114,41 @@ def _compile(function: Callable, static: Static, options: dict | None) -> Callab
 
 def kept(key: tuple, make: Callable[[], Any]) -> Any:
     with _lock:
-        value = _compiled[key] = _compiled.pop(key, None) or make()
-        if len(_compiled) > _MOST_KEPT:
-            # Many go at once, for the traces that all of them share must go too.
-            while len(_compiled) > _MOST_KEPT * 3 // 4:
-                _compiled.popitem(last=False)
-            for inner in _inner:
-                inner.clear_cache()
+        if (value := _compiled.pop(key, _ABSENT)) is _ABSENT:
+            value = make()
+        _compiled[key] = value
+        while len(_compiled) > _MOST_KEPT:
+            _compiled.popitem(last=False)
     return value
 
 
-def bounded(function: Function) -> Function:
-    """Let an `equinox.filter_jit` that compiled code calls forget its traces with that code."""
-    _inner.extend(filter(None, [getattr(function, "_cached", None)]))
-    return function
-
-
-def is_transformed() -> bool:
-    """Whether the caller runs under `jit`, `vmap` or a derivative."""
-    return get_opaque_trace_state() != _UNTRANSFORMED
-
-
-def untransformed() -> contextlib.AbstractContextManager:
-    """A context for work on known values, which no transformation around it needs to see."""
-    return jax.core.eval_context() if is_transformed() else contextlib.nullcontext()
-
-
-def jit(function: Function, options: dict = COMPILER_OPTIONS) -> Function:
-    """Compile `function`, whose arguments are all positional, with the arrays among them traced."""
-
+def _jit(function: Function, options: Callable[..., xla.Options], cache: Callable) -> Function:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         arrays, data, static = split(args, (Data, _TracedData))
-        # JAX takes compiler options on the outermost function only.
-        own = None if is_transformed() else options
-        compiled = kept((function, static, own is None), lambda: _compile(function, static, own))
+        inner = is_transformed()  # JAX takes compiler options on the outermost function only
+        compiled = cache(
+            (function, static, inner),
+            lambda: _compile(function, static, None if inner else options(*args)),
+        )
         arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
         return join(arrays, (data[i] for i in returned), rest)
 
     return cast(Function, call)
+
+
+def jit(function: Function, options: xla.Options = xla.OPTIONS) -> Function:
+    """Compile `function`, whose arguments are all positional, with the arrays among them traced."""
+    return _jit(function, lambda *_: options, kept)
+
+
+def traced_once(function: Function) -> Function:
+    """`jit` within compiled code that would trace `function` again and again. The trace is kept
+    only as long as the result of this call."""
+    own: dict[tuple, Callable] = {}
+    return _jit(
+        function, lambda *_: {}, lambda key, new: own.get(key) or own.setdefault(key, new())
+    )
 
 
 def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], Any]:
@@ -131,7 +156,7 @@ def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], Any]:
     called often, outside any transformation. The fixed arguments are taken apart only once."""
     arrays, data, static = split((*fixed, np.zeros(0)), (Data,))
     compiled = kept(
-        (function, static, False), lambda: _compile(function, static, SHORT_ITERATION_OPTIONS)
+        (function, static, False), lambda: _compile(function, static, xla.SHORT_ITERATION)
     )
     arrays, numbers = jax.device_put((arrays[:-1], [node.arrays for node in data]))
 
@@ -152,12 +177,17 @@ def in_chunks(function: Callable, size: int, *arrays: np.ndarray) -> list[np.nda
 
 def jit_iteration(function: Function) -> Function:
     """`jit` for a function that is one loop over many small operations."""
-    return jit(function, ITERATION_OPTIONS)
+    return jit(function, xla.ITERATION)
 
 
 def jit_briefly(function: Function) -> Function:
     """`jit` for a function that does little work, which is not worth the wait for optimising it."""
-    return jit(function, COMPILER_OPTIONS | {"xla_backend_optimization_level": 0})
+    return jit(function, xla.UNOPTIMISED)
+
+
+def jit_briefly_if(small: Callable[..., bool]) -> Callable[[Function], Function]:
+    """`jit_briefly` if `small(*args)`, else `jit`. It is asked once for all that is no array."""
+    return lambda f: _jit(f, lambda *args: xla.UNOPTIMISED if small(*args) else xla.OPTIONS, kept)
 
 
 def once(function: Callable, *args: Any) -> Any:
@@ -173,8 +203,3 @@ def _shapes(function: Callable, *args: Any) -> Any:
 def result_shapes(function: Callable, *args: Any) -> Any:
     """The shapes and types of `function(*args)`, which is traced once."""
     return once(_shapes, function, *args)
-
-
-def zeros_like_result(function: Callable, *args: Any) -> Any:
-    shapes = result_shapes(function, *args)
-    return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)

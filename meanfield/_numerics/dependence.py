@@ -1,37 +1,16 @@
 """Which entries of a linear operation's results can depend on which entries of an operand."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._compat import primitives
 from .program import Code, Operation
 
 MOST_ENTRIES = 30_000_000  # of any pattern: beyond that, it is taken for dense
 
-_ELEMENTWISE = {"add", "add_any", "convert_element_type", "copy", "device_put", "div", "mul"}
-_ELEMENTWISE |= {"neg", "select_n", "sub"}
-# Each result is a copy of one entry of an operand, so running it on entries' numbers shows which.
-_MOVING = {"dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter", "split"}
-_MOVING |= {"stack", "tile", "unstack"}
-# The commonest of those, in NumPy, which need not compile them.
-_QUICK: dict[str, Any] = {
-    "broadcast_in_dim": lambda p, a: np.broadcast_to(
-        np.expand_dims(a, tuple({*range(len(p["shape"]))} - {*p["broadcast_dimensions"]})),
-        p["shape"],
-    ),
-    "concatenate": lambda p, *arrays: np.concatenate(arrays, p["dimension"]),
-    "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"]),
-    "slice": lambda p, a: a[
-        tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
-    ],
-    "squeeze": lambda p, a: a.squeeze(tuple(p["dimensions"])),
-    "transpose": lambda p, a: a.transpose(p["permutation"]),
-}
-# Each entry of an operand goes into one result, so the transpose is of the kind above.
-_SUMMING = {"reduce_sum", "scatter-add", "scatter_add"}
 _LONGEST_KERNEL = 64  # of a convolution
 
 Pairs = tuple[np.ndarray, np.ndarray]  # flat entries of a result, and of the operand
@@ -51,8 +30,8 @@ class Dependence:
 
     def pairs(self, operation: Operation, k: int) -> list[Pairs] | None:
         """For the operand `k` and each result; None if any entry may depend on any."""
-        name, places = operation.primitive.name, operation.inputs
-        if name in _ELEMENTWISE and len(operation.outputs) == 1:
+        name, places = operation.name, operation.inputs
+        if name in primitives.ENTRYWISE_LINEAR and len(operation.outputs) == 1:
             return [self._elementwise(operation, k)]
         if name == "dot_general":
             return [self._product(operation, k)]
@@ -65,16 +44,16 @@ class Dependence:
         operands = [self._zeros(p) if self._is_float(p) else self._known(p) for p in places]
         if any(operand is None for operand in operands):
             return None
-        if name in _MOVING or name in _QUICK:
+        if name in primitives.MOVES:
             return self._moved(operation, operands, k)
-        return [self._summed(operation, operands, k)] if name in _SUMMING else None
+        return [self._summed(operation, operands, k)] if name in primitives.DISJOINT_SUMS else None
 
     def _known(self, place: int) -> Any:
         if place in self._varying:
             return None
         if place not in self._values:
             operation = self._makers[place]
-            results = _run(operation, [self._known(operand) for operand in operation.inputs])
+            results = operation.on_host(*map(self._known, operation.inputs))
             self._values.update(zip(operation.outputs, results))
         return np.asarray(self._values[place])
 
@@ -100,13 +79,15 @@ class Dependence:
         return results[used], entries[used]
 
     def _moved(self, operation: Operation, operands: list, k: int) -> list[Pairs]:
+        """Run on the entries' numbers, the operation shows which each result copies."""
         numbered = [*operands[:k], self._numbers(operation.inputs[k]) + 1.0, *operands[k + 1 :]]
-        return [_copies(result) for result in _run(operation, numbered)]
+        return [_copies(result) for result in operation.on_host(*numbered)]
 
     def _summed(self, operation: Operation, operands: list, k: int) -> Pairs:
+        """The transpose of a disjoint sum only moves entries."""
         numbers = self._numbers(operation.outputs[0]) + 1.0
         if operation.name == "reduce_sum":
-            spread = np.expand_dims(numbers, tuple(operation.params["axes"])) + operands[0]
+            spread = np.expand_dims(numbers, tuple(operation.axes)) + operands[0]
         else:
             _, back = jax.vjp(
                 lambda a: operation(*operands[:k], a, *operands[k + 1 :]), operands[k]
@@ -115,7 +96,7 @@ class Dependence:
         return _copies(spread)[::-1]
 
     def _product(self, operation: Operation, k: int) -> Pairs:
-        summed, batch = operation.params["dimension_numbers"]
+        summed, batch = operation.dimension_numbers
 
         def arranged(array: np.ndarray, side: int) -> np.ndarray:
             """With one axis for the batch, one for the free entries and one for the sum."""
@@ -133,11 +114,9 @@ class Dependence:
         return (results[b, j, i] if k else results[b, i, j]).ravel(), own[b, i, s].ravel()
 
     def _running_sum(self, operation: Operation) -> Pairs:
-        lines = np.moveaxis(self._numbers(operation.inputs[0]), operation.params["axis"], -1)
+        lines = np.moveaxis(self._numbers(operation.inputs[0]), operation.axis, -1)
         require_room(lines.size * lines.shape[-1])
-        i, j = (np.triu_indices if operation.params["reverse"] else np.tril_indices)(
-            lines.shape[-1]
-        )
+        i, j = (np.triu_indices if operation.reverse else np.tril_indices)(lines.shape[-1])
         return lines[..., i].ravel(), lines[..., j].ravel()
 
     def _convolution(self, operation: Operation, k: int) -> list[Pairs] | None:
@@ -152,7 +131,7 @@ class Dependence:
     def _sparse_product(self, operation: Operation, k: int) -> list[Pairs] | None:
         """Of one of JAX's sparse matrices, with a vector or a matrix."""
         indices, operand = self._known(operation.inputs[1]), self._numbers(operation.inputs[k])
-        (own, other), (batch, _) = operation.params["dimension_numbers"]
+        (own, other), (batch, _) = operation.dimension_numbers
         if k != 2 or indices is None or indices.shape[1:] != (2,) or batch or len(own) != 1:
             return None
         results, operand = self._numbers(operation.outputs[0]), np.moveaxis(operand, other[0], 0)
@@ -164,11 +143,6 @@ class Dependence:
 def require_room(entries: float) -> None:
     if entries > MOST_ENTRIES:
         raise Dense
-
-
-def _run(operation: Operation, operands: Sequence) -> list:
-    quick = _QUICK.get(operation.primitive.name)
-    return [quick(operation.params, *operands)] if quick else operation(*operands)
 
 
 def _copies(numbered: Any) -> Pairs:

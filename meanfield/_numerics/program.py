@@ -8,12 +8,13 @@ on it.
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
 
+from .._compat.jaxprs import FlatJaxpr, Operation, Traced, source_of_rule
+from .._compat.tracing import Tracer
 from .._errors import ModelError
 from .._storage.stored import Stored
 from .arrays import Constant
@@ -21,83 +22,12 @@ from .closures import Identity, frozen, is_library
 
 _SPARSE_SIDE, _SPARSE_SHARE = 128, 0.1  # the zeros of a matrix so large and so empty are structure
 
-
-class Operation(NamedTuple):
-    """One primitive. Its inputs and outputs are places in a table of values."""
-
-    primitive: Primitive
-    params: dict[str, Any]
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
-
-    @property
-    def name(self) -> str:
-        """That of the primitive or, for a function that is kept whole, of the function."""
-        return self.params["name"] if self.primitive.name == "jit" else self.primitive.name
-
-    def __call__(self, *args: Any) -> list:
-        result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
-        return result if self.primitive.multiple_results else [result]
-
-
 # Computes an operation's outputs from its inputs, in the usual way or in another.
 Rule = Callable[..., Sequence]
 
 
-class Code:
-    """A jaxpr as one flat list of operations, which compares by content.
-
-    With `flatten_branches`, every branch of a `cond` is computed and one result is selected, which
-    lays open the comparisons within them.
-    """
-
-    def __init__(self, traced: Any, flatten_branches: bool = False) -> None:
-        self._flatten_branches = flatten_branches
-        self.operations: list[Operation] = []
-        self.constants: dict[int, Any] = {}
-        self.types: list[Any] = []
-        self.own: list[int] = []  # the constants of the function itself, not of those it calls
-        self.inputs = [self._place(var.aval) for var in traced.jaxpr.invars]
-        self.outputs = self._read(traced, self.inputs, outermost=True)
-
-    def _place(self, aval: Any) -> int:
-        self.types.append(aval)
-        return len(self.types) - 1
-
-    def _read(self, traced: Any, inputs: Sequence[int], outermost: bool = False) -> list[int]:
-        jaxpr = traced.jaxpr
-
-        def constant(var: Any, value: Any) -> int:
-            self.constants[place := self._place(var.aval)] = value
-            self.own += [place] * outermost
-            return place
-
-        def find(var: Any) -> int:
-            return constant(var, var.val) if isinstance(var, Literal) else places[var]
-
-        places = dict(zip(jaxpr.invars, inputs))
-        places |= {var: constant(var, c) for var, c in zip(jaxpr.constvars, traced.consts)}
-        for eqn in jaxpr.eqns:
-            operands = tuple(map(find, eqn.invars))
-            places.update(zip(eqn.outvars, self._read_equation(eqn, operands)))
-        return [find(var) for var in jaxpr.outvars]
-
-    def _read_equation(self, eqn: Any, operands: tuple[int, ...]) -> list[int]:
-        name, params = eqn.primitive.name, eqn.params
-        if name == "jit" and "searchsorted" not in params["name"]:
-            return self._read(params["jaxpr"], operands)
-        inner = params["call_jaxpr"].jaxpr if name == "custom_jvp_call" else None
-        if self._flatten_branches and inner and inner.debug_info.func_name in ("relu", "relu6"):
-            return self._read(params["call_jaxpr"], operands)
-        results = [self._place(var.aval) for var in eqn.outvars]
-        if self._flatten_branches and name == "cond" and _is_plain(eqn):
-            cases = [self._read(branch, operands[1:]) for branch in params["branches"]]
-            for result, *choices in zip(results, *cases):
-                chosen = (operands[0], *choices)
-                self.operations.append(Operation(jax.lax.select_n_p, {}, chosen, (result,)))
-        else:
-            self.operations.append(Operation(eqn.primitive, params, operands, (*results,)))
-        return results
+class Code(FlatJaxpr):
+    """A flat list of operations that can be run by any rule, and compared by content."""
 
     def run(self, inputs: Sequence, rule: Rule = Operation.__call__) -> list:
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
@@ -121,29 +51,19 @@ class Code:
 
     @cached_property
     def key(self) -> Hashable:
-        steps = tuple((o.primitive, _key(o.params), o.inputs) for o in self.operations)
-        constants = tuple((place, _key(np.asarray(c))) for place, c in self.constants.items())
-        types = tuple(aval.str_short() for aval in self.types)
-        return steps, constants, types, tuple(self.inputs), tuple(self.outputs)
-
-
-def _is_plain(eqn: Any) -> bool:
-    """Whether this surely ends and has no effect, on whatever operands."""
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
-    opaque = eqn.effects or any(word in eqn.primitive.name for word in ("while", "callback"))
-    return not opaque and "branches_platforms" not in eqn.params and all(map(_is_plain, inner))
+        return self.content(_key)
 
 
 def _key(value: Any) -> Hashable:
-    if isinstance(value, (ClosedJaxpr, Jaxpr)):
-        return Code(value if hasattr(value, "consts") else ClosedJaxpr(value, ())).key
+    if isinstance(value, Traced):
+        return Code(value).key
     if isinstance(value, dict):
         return tuple((name, _key(item)) for name, item in value.items())
     if isinstance(value, (tuple, list)):
         return tuple(map(_key, value))
     if isinstance(value, np.ndarray):
         return Constant(value)
-    if source := getattr(getattr(value, "debug_info", None), "func_src_info", None):
+    if source := source_of_rule(value):
         # A rule for derivatives, which is traced only when needed. A library's never changes.
         return source if is_library(source) else Identity(value)
     try:
@@ -264,7 +184,7 @@ def trace(function: Callable, *example: Any) -> Program:
     """What `function` means now, for arguments shaped like these."""
     traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     code = Code(traced)
-    hidden = [p for p, value in code.constants.items() if isinstance(value, jax.core.Tracer)]
+    hidden = [p for p, value in code.constants.items() if isinstance(value, Tracer)]
     tracers = code.take_out(hidden)
     # Indices, exponents and sparse matrices stay in the code, where they are made use of.
     exponents = {o.inputs[1] for o in code.operations if o.name == "pow"}
@@ -297,7 +217,7 @@ def with_explicit_constants(
 
     def is_leaf(value: Any) -> bool:
         varies = isinstance(value, jax.Array) and value.dtype == float
-        return varies or isinstance(value, jax.core.Tracer) or (tables and np.ndim(value) > 0)
+        return varies or isinstance(value, Tracer) or (tables and np.ndim(value) > 0)
 
     constants = code.take_out([p for p, value in code.constants.items() if is_leaf(value)])
     form = Form(code, None, jax.tree.structure(results), 0).shared()

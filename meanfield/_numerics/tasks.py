@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import contextlib
+import dataclasses
 import functools
 import os
 import pickle
@@ -21,6 +22,7 @@ Watch = Callable[[float], bool]
 Task = Callable[[Any, Watch], Any]
 
 STRETCH = 0.2  # seconds: about how long compiled code runs before it looks for Ctrl-C
+_MOST_CHANGE = 4  # the factor by which the work in a stretch may differ from that in the last
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -45,6 +47,53 @@ def progress_line(title: str) -> Iterator[Callable[[str], None]]:
             bar.update()
 
         yield say
+
+
+@contextlib.contextmanager
+def showing_progress(title: str) -> Iterator[Watch]:
+    """The watch of work in this thread. It makes its bar, which takes time, only for long work."""
+    started, bars = time.perf_counter(), list[Any]()
+
+    def watch(share: float) -> bool:
+        if not bars and time.perf_counter() > started + STRETCH:
+            bars.append(progress_bar(title, 1))
+        for bar in bars:
+            bar.update(min(share, 1) - bar.n)
+        return True
+
+    try:
+        yield watch
+    finally:
+        for bar in bars:
+            bar.close()
+
+
+@dataclasses.dataclass
+class Stretch:
+    """One call of compiled code. The caller reads how much `work` to ask for, and sets the rest."""
+
+    work: int
+    done: float = 0.0  # the share of the whole
+    used_up: bool = True  # False if it ended for another reason, and so was quicker than its work
+
+
+@dataclasses.dataclass
+class Pace:
+    """The work that takes about STRETCH seconds, as learnt so far. Threads may share one."""
+
+    work: int
+    least: int = 1
+
+    def stretches(self, watch: Watch) -> Iterator[Stretch]:
+        """Until the loop over them breaks, or `watch` says to stop."""
+        while True:
+            started = time.perf_counter()
+            yield (stretch := Stretch(self.work))
+            factor = STRETCH / max(time.perf_counter() - started, STRETCH / _MOST_CHANGE)
+            if stretch.used_up or factor < 1 / 2:
+                self.work = max(round(stretch.work * max(factor, 1 / _MOST_CHANGE)), self.least)
+            if not watch(stretch.done):
+                return
 
 
 def read_executor(executor: Any) -> Any:

@@ -1,29 +1,23 @@
 """`phase_portrait`: the flow of a model with two degrees of freedom."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from .._display import figures
-from .._equilibria.equation import Equation, equation_of, fastest_rate
 from .._equilibria.equilibria import equilibria
-from .._equilibria.linearisation import Linearisation
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError
 from .._flow.planar import planar_cycles
+from .._lazy import Axes
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._model.spaces import Simplex
-from .._numerics.compiling import jit
 from .._numerics.tolerances import NEGLIGIBLE
+from .._roots.equation import Equation, equation_of
 from .._trajectories.integrate import integrate
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_STATES = 64  # more cannot plausibly leave two degrees of freedom
 _GRID = 121
@@ -31,11 +25,6 @@ _GRID = 121
 _SKETCH, _SKETCH_LENGTH, _SKETCH_SAVES = 1e-4, 30, 200
 _RUNAWAY = 50  # times the size of the start and the equilibria
 _FAR = 0.9  # of the way from the middle of the window to its corner
-
-
-@jit
-def _drifts(dynamics: Dynamics, states: Array) -> Array:
-    return jax.vmap(dynamics.drift)(states)
 
 
 def phase_portrait(
@@ -52,13 +41,18 @@ def phase_portrait(
         ax: the axes to draw on.
         states: the names of the two entries on the axes; by default the first free ones.
         limits: `((left, right), (bottom, top))`; by default around all of those.
+
+    >>> import meanfield as mf
+    >>> spring = mf.ode(lambda x, p: [x[1], -x[0] - x[1]], [1, 0])
+    >>> mf.phase_portrait(spring, limits=((-1, 1), (-2, 2))).get_ylabel()
+    'x[1]'
     """
     dynamics = Dynamics(model)
     names = model.state_names()
     if len(names) > _MOST_STATES:
         raise ModelError(f"A phase portrait needs 2 degrees of freedom, not {len(names)} states.")
     equation = equation_of(dynamics, None)
-    basis = Linearisation(equation, np.asarray(equation.anchor)).basis
+    basis = equation.laws.echelon(equation.anchor).basis
     plane = _Plane(dynamics, equation, basis, _choose(names, states, basis))
     found = equilibria(model)
     seen = _landmarks(plane, found) if limits is None else None
@@ -102,19 +96,19 @@ class _Plane(NamedTuple):
     pair: list[int]
 
     def window(self, states: np.ndarray) -> list[tuple[float, float]]:
-        lower, upper = np.asarray(self.equation.lower), np.asarray(self.equation.upper)
+        lower, upper = self.equation.region.lower, self.equation.region.upper
         if isinstance(self.dynamics.model.space, Simplex):
             upper = np.minimum(upper, 1.0)
         return [_window(states[:, i], lower[i], upper[i]) for i in self.pair]
 
     def grid(self, limits: Any) -> _Grid:
-        dynamics, equation, basis, pair = self
-        start, lower, upper = map(np.asarray, (equation.anchor, equation.lower, equation.upper))
+        _, equation, basis, pair = self
+        start = equation.anchor
         across, up = (np.linspace(low, high, _GRID) for low, high in limits)
         places = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
         xs = start + (places - start[pair]) @ np.linalg.solve(basis[pair].T, basis.T)
-        outside = np.any(np.abs(xs.clip(lower, upper) - xs) > NEGLIGIBLE * equation.scale, 1)
-        flow = np.where(outside[:, None], np.nan, np.asarray(_drifts(dynamics, xs))[:, pair])
+        outside = np.any(np.abs(equation.region.clip(xs) - xs) > NEGLIGIBLE * equation.scale, 1)
+        flow = np.where(outside[:, None], np.nan, equation.drift(xs)[:, pair])
         u, v = np.ma.masked_invalid(flow.T.reshape(2, _GRID, _GRID))
         return _Grid(limits, across, up, u, v, xs[~outside])
 
@@ -123,9 +117,9 @@ def _landmarks(plane: _Plane, found: Sequence[Equilibrium]) -> np.ndarray:
     """The start, the equilibria, and the path from the start unless it runs away."""
     start = plane.equation.anchor
     points = np.array([start, *(np.ravel(eq.x) for eq in found)])
-    ts = np.linspace(0, _SKETCH_LENGTH, _SKETCH_SAVES) / fastest_rate(plane.equation, start)
+    ts = np.linspace(0, _SKETCH_LENGTH, _SKETCH_SAVES) * plane.equation.time_scale(start)
     run = integrate(plane.dynamics.model, ts, rtol=_SKETCH, throw=False)
-    path = np.reshape(run.xs, (len(ts), -1))
+    path = np.asarray(run.xs).reshape(len(ts), -1)
     stays = np.abs(path).max() < _RUNAWAY * np.abs(points).max()
     return np.vstack([points, path]) if stays else points
 

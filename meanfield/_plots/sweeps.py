@@ -1,17 +1,14 @@
 """`plot_sweep`: lines over one parameter, and phase diagrams over two."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._display import figures
 from .._display.tables import entries
 from .._errors import ModelError, Status
+from .._lazy import Axes, xr
 from .._model.params import unknown
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
 
 _PHASES = ("stable_equilibria", "equilibria", "kind", "unstable_dim", "status")
 _MOST_LINES = 8
@@ -22,6 +19,11 @@ def plot_sweep(dataset: "xr.Dataset", ax: "Axes | None" = None, show: str | None
 
     One parameter gives lines, and two give a map, or a line for each of a few values of the second.
     A map of a count, `"kind"` or `"status"` is a phase diagram. Points with no value are grey.
+
+    >>> import meanfield as mf
+    >>> table = mf.sweep(mf.ode(lambda x, p: p.inflow - x, [0], {"inflow": 1}), {"inflow": [1, 2]})
+    >>> mf.plot_sweep(table).get_xlabel()
+    'inflow'
     """
     from .._display.netcdf import with_own_names
 

@@ -1,6 +1,7 @@
 """Deciding small boxes of states: each holds exactly one root, or none, or it stays undecided."""
 
 import numpy as np
+import scipy
 
 from .._numerics.tolerances import ROUNDING
 from . import intervals as iv
@@ -28,12 +29,10 @@ class Judge:
 
     def isolate(self, boxes: Interval) -> tuple[Interval, np.ndarray]:
         """Disjoint enclosures with exactly one root each; and which holds each box, or −1."""
-        from scipy.sparse.csgraph import connected_components
-
         boxes = iv.meet(iv.widened(boxes, ROUNDING), self._problem.space)
         tried, owners = self._krawczyk(boxes).regular, np.full(len(boxes.lower), -1)
         grown, exists = self._roots_near(boxes.at(tried))
-        count, groups = connected_components(_overlaps(grown))
+        count, groups = scipy.sparse.csgraph.connected_components(_overlaps(grown))
         hulls = Interval(*np.full((2, count, self._sizes.size), [[[np.inf]], [[-np.inf]]]))
         np.minimum.at(hulls.lower, groups, grown.lower)
         np.maximum.at(hulls.upper, groups, grown.upper)

@@ -11,9 +11,10 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from .. import _limits as limits
+from .._compat import primitives
+from .._compat.jaxprs import Traced
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._numerics.program import Code, Operation
@@ -70,16 +71,7 @@ _NOT_ON_INTEGERS = ("div", "and", "or", "not")  # there they round, or work on b
 _REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "and": ("and", 1), "or": ("or", 0)}
 _REDUCTIONS |= {"max": ("max", -np.inf), "min": ("min", np.inf)}  # type: ignore[dict-item]
 _SCATTERS = ("add", "sub", "mul", "min", "max")
-
-# Operations that move entries about, and the operands whose entries they move.
-_ALL = (
-    "concatenate copy optimization_barrier pad rev split stack stop_gradient tile transpose unstack"
-)
-_MOVES = dict.fromkeys(_ALL.split(), slice(None))
-_MOVES |= {"gather": slice(1), "dynamic_slice": slice(1), "dynamic_update_slice": slice(2)}
-_MOVES |= {"scatter": slice(0, 3, 2), "reshape": slice(1)}
-_EXACT = {"ceil", "floor", "iota", "round", "select_n", "sort", *_MOVES}  # on known numbers
-_CALLS = ("checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2")
+_EXACT = {*primitives.WHOLE, *primitives.MOVES, "select_n", "sort"}  # on known numbers
 
 
 def read(function: Callable, size: int) -> list[Expression]:
@@ -122,8 +114,8 @@ class _Reader:
     def __init__(self) -> None:
         self._work = 0
 
-    def run(self, traced: Any, inputs: Sequence) -> list[np.ndarray]:
-        code = Code(traced if hasattr(traced, "consts") else ClosedJaxpr(traced, ()))
+    def run(self, traced: Traced, inputs: Sequence) -> list[np.ndarray]:
+        code = Code(traced)
 
         def rule(operation: Operation, *operands: Any) -> list[np.ndarray]:
             types = [code.types[place] for place in operation.outputs]
@@ -136,65 +128,49 @@ class _Reader:
         return [np.asarray(result) for result in code.run(inputs, rule)]
 
     def _apply(self, operation: Operation, operands: list, source: Any, types: list) -> Sequence:
-        name, params = operation.primitive.name, operation.params
-        if name in _CALLS:
-            return self.run(params.get("call_jaxpr") or params["jaxpr"], operands)
+        name = operation.name
+        if name in primitives.CALLS:
+            return self.run(operation.functions[0], operands)
         if name in ("scan", "while", "cond"):
-            return getattr(self, f"_{name}")(params, operands, types)
-        if name in _RESHAPES:
-            return [_RESHAPES[name](operands[0], params, types[0].shape)]
+            return getattr(self, f"_{name}")(operation, operands, types)
+        if name in ("broadcast_in_dim", "slice", "squeeze"):  # these copy nothing in NumPy
+            return operation.on_host(*operands)
         known = all(operand.dtype != object for operand in operands)
         if name == "convert_element_type":
             return [_converted(operands[0], source, types[0].dtype)]
         if known and (name in _EXACT or all(aval.dtype.kind in "biu" for aval in types)):
-            return operation(*operands)
+            return operation.on_host(*operands)
         if any(aval.dtype.kind in "fc" and aval.dtype != float for aval in types):
             _refuse(f"`{name}` in {types[0].dtype}")
-        if name in _MOVES:
+        if name in primitives.MOVES:
             return _moved(operation, operands)
         return [_computed(operation, operands, types[0].dtype)]
 
-    def _scan(self, params: dict, operands: list, types: list) -> list:
-        first, count = params["num_consts"], params["num_carry"]
-        fixed, carry, rows = operands[:first], operands[first:][:count], operands[first + count :]
+    def _scan(self, operation: Operation, operands: list, types: list) -> list:
+        fixed, carry, rows = operation.scan_operands(operands, types)
+        (body,), count = operation.functions, len(carry)
         stacks = [np.empty(aval.shape, object) for aval in types[count:]]
-        for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
-            results = self.run(params["jaxpr"], [*fixed, *carry, *(row[i] for row in rows)])
+        for i in range(operation.length)[:: -1 if operation.reverse else 1]:
+            results = self.run(body, [*fixed, *carry, *(row[i] for row in rows)])
             carry = results[:count]
             for stack, result in zip(stacks, results[count:]):
                 stack[i, ...] = result
         return [*carry, *stacks]
 
-    def _while(self, params: dict, operands: list, types: list) -> list:
-        tested, read = params["cond_nconsts"], params["body_nconsts"]
-        carry, what = operands[tested + read :], "a `while` loop with a length"
-        while _known(self.run(params["cond_jaxpr"], [*operands[:tested], *carry])[0], what):
-            carry = self.run(params["body_jaxpr"], [*operands[tested:][:read], *carry])
+    def _while(self, operation: Operation, operands: list, types: list) -> list:
+        (test, body), (tested, read, carry) = (
+            operation.functions,
+            operation.while_operands(operands),
+        )
+        while _known(self.run(test, [*tested, *carry])[0], "a `while` loop with a length"):
+            carry = self.run(body, [*read, *carry])
         return carry
 
-    def _cond(self, params: dict, operands: list, types: list) -> list:
+    def _cond(self, operation: Operation, operands: list, types: list) -> list:
         if operands[0].dtype != object:
-            return self.run(params["branches"][int(operands[0])], operands[1:])
-        cases = [self.run(branch, operands[1:]) for branch in params["branches"]]
+            return self.run(operation.functions[int(operands[0])], operands[1:])
+        cases = [self.run(branch, operands[1:]) for branch in operation.functions]
         return [_entrywise(_choice, *map(_expressions, (operands[0], *c))) for c in zip(*cases)]
-
-
-def _broadcast(value: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
-    new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-    return np.broadcast_to(np.expand_dims(value, new), shape)
-
-
-def _slice(value: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
-    ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * value.ndim
-    return value[tuple(map(slice, *ends))]
-
-
-# The commonest moves, for each of which JAX would compile a program.
-_RESHAPES: dict[str, Callable] = {
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "squeeze": lambda value, params, shape: value.reshape(shape),
-}
 
 
 def _converted(value: np.ndarray, source: np.dtype, target: np.dtype) -> np.ndarray:
@@ -215,7 +191,7 @@ def _choice(index: Expression, *cases: Expression) -> Expression:
 
 def _moved(operation: Operation, operands: list) -> list:
     """Run the operation on the entries' numbers, and see where each goes."""
-    moving, numbered = range(len(operands))[_MOVES[operation.primitive.name]], []
+    moving, numbered = range(len(operands))[primitives.MOVES[operation.name]], []
     entries: list = []
     for k, operand in enumerate(operands):
         if k in moving:
@@ -223,14 +199,13 @@ def _moved(operation: Operation, operands: list) -> list:
             entries.extend(operand.ravel())
         else:
             numbered.append(_known(operand, f"an index of `{operation.name}`"))
-    if (fill := operation.params.get("fill_value")) is not None:  # for an index out of range
-        operation = operation._replace(params=operation.params | {"fill_value": np.nan})
-    table = np.array([*entries, np.nan if fill is None else fill], object)
-    return [table[np.nan_to_num(places, nan=-1).astype(int)] for places in operation(*numbered)]
+    table = np.array([*entries, np.nan if (fill := operation.fill_value) is None else fill], object)
+    results = operation.filling(np.nan).on_host(*numbered)
+    return [table[np.nan_to_num(places, nan=-1).astype(int)] for places in results]
 
 
 def _computed(operation: Operation, operands: list, dtype: np.dtype) -> np.ndarray:
-    name, params = operation.primitive.name.replace("-", "_"), operation.params
+    name = operation.name
     family, _, member = name.replace("cum", "cum_").partition("_")
     if family == "scatter" and member in _SCATTERS:
         return _scattered(operation, _ENTRYWISE[member], *operands)
@@ -240,17 +215,17 @@ def _computed(operation: Operation, operands: list, dtype: np.dtype) -> np.ndarr
     if name == "select_n":
         return _entrywise(_choice, *operands)
     if name == "integer_pow":
-        return _entrywise(lambda u: u ** params["y"], *operands)
+        return _entrywise(lambda u: u**operation.exponent, *operands)
     if name == "dot_general":
-        return _contracted(*operands, *params["dimension_numbers"])  # type: ignore[call-arg]
+        return _contracted(*operands, *operation.dimension_numbers)  # type: ignore[call-arg]
     if family in ("reduce", "cum") and member in _REDUCTIONS:
         pairwise, nothing = _REDUCTIONS[member]
         (value,), combine = operands, np.frompyfunc(_ENTRYWISE[pairwise], 2, 1)
         if family == "cum":
-            flip = partial(np.flip, axis=params["axis"] if params["reverse"] else ())
-            return flip(combine.accumulate(flip(value), params["axis"]))
+            flip = partial(np.flip, axis=operation.axis if operation.reverse else ())
+            return flip(combine.accumulate(flip(value), operation.axis))
         start = {} if value.size else {"initial": number(nothing)}
-        axes = sorted(params["axes"], reverse=True)
+        axes = sorted(operation.axes, reverse=True)
         return reduce(lambda v, axis: combine.reduce(v, axis, **start), axes, value)  # type: ignore[call-overload]
     _refuse(f"the operation `{operation.name}`")
 
@@ -267,12 +242,8 @@ def _scattered(
     operation: Operation, combine: Callable, target: np.ndarray, index: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
     """Its transpose gathers, for each update, the number of the entry that it goes to."""
-    index, params = _known(index, f"an index of `{operation.name}`"), operation.params
-
-    def spread(updates: Any) -> Any:
-        numbers, mode = params["dimension_numbers"], params["mode"]
-        return jax.lax.scatter_add(np.zeros(target.shape), index, updates, numbers, mode=mode)
-
+    index = _known(index, f"an index of `{operation.name}`")
+    spread = partial(operation.as_scatter_add, np.zeros(target.shape), index)
     numbers = np.arange(1.0, target.size + 1).reshape(target.shape)
     (places,) = jax.vjp(spread, np.zeros(new.shape))[1](numbers)
     result = _expressions(target).ravel().copy()

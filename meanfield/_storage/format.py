@@ -29,7 +29,7 @@ from .stored import Stored, blank, content_of
 
 _PYTHON = "{}.{}".format(*sys.version_info)
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
-_DERIVED = ("_globals", "_survey", "_cancelling")  # `_restored` makes them again
+_DERIVED = ("_globals", "_survey", "_cancelling", "_structure")  # `_restored` makes them again
 
 
 class _Part:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import scipy
+
 from .._model.jumps import Jumps
 from .._numerics.program import Data
 
@@ -17,8 +19,6 @@ def _jump_parts(jumps: Jumps) -> tuple:
 
 
 def _jumps(cls: type[Jumps], *parts: Any) -> Jumps:
-    import scipy.sparse
-
     return cls(scipy.sparse.csr_array(parts[:3], parts[3]), parts[3][1:])
 
 

@@ -63,5 +63,9 @@ class StoredModule(Stored, eqx.Module):
         note_if_empty(cls)
         cls.__doc__ = cls.__doc__ or cls.__name__  # else it would list the paths of our classes
 
+    def __getattribute__(self, name: str) -> Any:
+        """equinox makes a PyTree of each method that is looked up, which private ones can spare."""
+        return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         return super().__new__(usable(cls))

@@ -1,4 +1,4 @@
-"""The compiled equilibria of many parameter values, one after another so that none waits."""
+"""The equilibria at many parameter values: side by side in NumPy, or in turn in compiled code."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,20 +9,24 @@ import numpy as np
 from jax import Array, lax
 
 from .._equilibria.point import Equilibrium, assemble, state_of
-from .._equilibria.solve import solve, valid_input
-from .._equilibria.tolerances import ACCURACY
+from .._equilibria.solve import is_valid_input, search, solve
 from .._errors import Status
+from .._linalg.dense import inverse
 from .._model.dynamics import Dynamics
-from .._model.varied import at_point
+from .._model.kernels import Kernels
+from .._model.varied import Varied, at_point
 from .._numerics.arrays import magnitude, select
 from .._numerics.compiling import jit
-from .._numerics.linear import inverse
+from .._roots.equation import pose
+from .._roots.tolerances import ACCURACY
 
 _ROUNDS = 5  # each with a Jacobian, new but for the first
 _STEPS = 10
 _LEAST_SHARE = 1e-3
 # Row k extends the polynomial through the last k + 1 values.
-_FORETELL = np.array([[(-1.0) ** j * math.comb(k + 1, j + 1) for j in range(5)] for k in range(5)])
+_PREDICTORS = np.array(
+    [[(-1.0) ** j * math.comb(k + 1, j + 1) for j in range(5)] for k in range(5)]
+)
 
 
 class Rows(NamedTuple):
@@ -40,6 +44,20 @@ def row_of(eq: Equilibrium) -> Rows:
         "x": state_of(eq.model, eq._root) * jnp.where(eq._code == Status.OK, 1.0, jnp.nan)
     }
     return Rows(eq._code, eq._root, eq.edge_mass, metrics, eq._simple)
+
+
+def _row(dynamics: Dynamics, x: Array, code: Array, simple: Array) -> Rows:
+    return row_of(assemble(dynamics, x, None, 0.0, code[0], simple[0] > 0))
+
+
+def search_together(
+    dynamics: Dynamics, axes: tuple[Varied, ...], values: tuple, start: Any, anchor: Any
+) -> Rows:
+    """The search of `equilibrium`, on a batch of equations."""
+    values = tuple(v.reshape(len(v), -1) for v in values[: len(axes)])
+    equation = pose(Kernels.reduced_of(dynamics, axes).at(*values), anchor)
+    root, code = search(equation, start, anchor is None)
+    return Kernels(dynamics, False, axes, values)(_row, root.x, code[:, None], root.simple[:, None])
 
 
 def _at(dynamics: Dynamics, axes: tuple, values: tuple, i: Any) -> Dynamics:
@@ -74,20 +92,21 @@ def follow_each(dynamics: Dynamics, axes: tuple, values: tuple, count: Any, firs
 
     def row(i: Any, z: Array, residual: Array, verified: Array) -> Rows:
         here = _at(dynamics, axes, values, i)
-        verified &= valid_input(here, None) & here.reduced.space.contains(z.reshape(first.shape))
+        verified &= is_valid_input(Kernels.reduced_of(here), True, jnp)
+        verified &= here.reduced.space.contains(z.reshape(first.shape))
         code = jnp.where(verified, int(Status.OK), int(Status.NOT_CONVERGED))
-        return row_of(assemble(here, z.reshape(first.shape), None, residual, code))
+        return row_of(assemble(here, z, None, residual, code))
 
     def point(i: Array, carry: tuple) -> tuple:
         rows, past, run, memory = carry
         drift = _at(dynamics, axes, values, i).reduced.drift
-        # Along an axis of the grid, the last few roots foretell the next.
+        # Polynomial predictor through the last roots, while the grid is about evenly spaced.
         steady = jnp.array(True)
         for v in values:
             step, before = v[i] - v[i - 1], v[i - 1] - v[i - 2]
             steady &= jnp.all(jnp.abs(step - before) <= 0.3 * jnp.abs(before))
         run = jnp.where(steady, jnp.minimum(run, len(past) - 1), 0)
-        guess = jnp.sum(jnp.asarray(_FORETELL)[run, :, None] * past, axis=0)
+        guess = jnp.sum(jnp.asarray(_PREDICTORS)[run, :, None] * past, axis=0)
         new, residual, verified, learned = _broyden(drift, guess, past[0], memory, i == 0)
         rows = _put(rows, i, row(i, new, residual, verified))
         return rows, *select(
@@ -96,7 +115,7 @@ def follow_each(dynamics: Dynamics, axes: tuple, values: tuple, count: Any, firs
 
     z = first.ravel()
     blank = _blank(jax.eval_shape(row, 0, z, jnp.zeros(()), jnp.array(True)), len(values[0]))
-    start = blank, jnp.tile(z, (len(_FORETELL), 1)), 0, (jnp.eye(z.size), 0 * z)
+    start = blank, jnp.tile(z, (len(_PREDICTORS), 1)), 0, (jnp.eye(z.size), 0 * z)
     return lax.fori_loop(0, count, point, start)[0]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 _RESTARTS = 30
 _ACTIVE = 1e-7  # how near to a constraint counts as on it, in the variables' own sizes
@@ -92,8 +93,6 @@ def _round(
 
     The unknowns are the scaled step and a last one, which bounds every piece of the objective.
     """
-    from scipy.optimize import minimize
-
     scale = _lengths(start.pieces, units)[np.argmax(start.pieces[:, 0])]
     seen: dict[bytes, Point | None] = {np.zeros(units.size).tobytes(): start}
     best, several = start, len(start.pieces) > 1
@@ -134,7 +133,7 @@ def _round(
 
     parts = {"ineq": inequalities, "eq": lambda u: rows(u, "equal")}
     with np.errstate(all="ignore"):
-        minimize(
+        scipy.optimize.minimize(
             lambda u: objective(u)[0],
             np.zeros(units.size + 1),
             jac=lambda u: objective(u)[1:].copy(),
@@ -156,8 +155,6 @@ def _is_stationary(
     evaluate: Evaluate, point: Point, units: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> bool:
     """Whether the objective's gradient is a mix of those of the constraints that hold it back."""
-    from scipy.optimize import nnls
-
     slopes = _lengths(point.pieces, units)
     top = point.value - point.pieces[:, 0] <= _ACTIVE * slopes
     tight = point.above[:, 0] <= _ACTIVE * _lengths(point.above, units)
@@ -172,7 +169,7 @@ def _is_stationary(
     matrix = forces(point)
     shares = np.arange(matrix.shape[1]) < top.sum()  # those of the pieces sum to 1
     target = np.r_[np.zeros(units.size), _SUM_WEIGHT]
-    weights = nnls(np.vstack([matrix, _SUM_WEIGHT * shares]), target)[0]
+    weights = scipy.optimize.nnls(np.vstack([matrix, _SUM_WEIGHT * shares]), target)[0]
     down = matrix @ weights
     if (left := np.linalg.norm(down)) <= _STATIONARY:
         return True

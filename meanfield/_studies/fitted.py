@@ -1,20 +1,16 @@
 """The result of `fit`."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._display import figures
 from .._display.tables import Shown, Table, entries
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.params import Params
 from .._trajectories.trajectory import Trajectory
 from .observations import Series, columns, layout_of, predicted
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,8 +37,6 @@ class Fit(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each entry of the parameters."""
-        import pandas as pd
-
         parts = {"estimate": self.params, "stderr": self.stderr}
         return pd.DataFrame(
             {k: {name: float(v) for name, v in entries(p)} for k, p in parts.items()}

@@ -14,16 +14,15 @@ import numpy as np
 from .. import _limits as limits
 from .._equilibria.equilibria import equilibria
 from .._equilibria.equilibrium import equilibrium, read_guess
-from .._equilibria.point import Equilibrium, has_solution, kind_of
+from .._equilibria.point import Equilibrium, kind_of
 from .._equilibria.sensitivity import jacobians
 from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats
 from .._model.varied import Varied, at_point, read_parameters
-from .._numerics.compiling import jit
 from .._numerics.tasks import STRETCH, Watch
-from .batch import Rows, follow_each, row_of, search_each
+from .batch import Rows, follow_each, row_of, search_each, search_together
 
 _MOST_FOLLOWED = 64  # unknowns
 
@@ -97,7 +96,8 @@ def _axis(values: Any, name: str) -> np.ndarray:
 @dataclasses.dataclass
 class Sweeper:
     grid: Grid
-    width: int  # the rows of a compiled call
+    width: int  # the rows of a call
+    is_compiled: bool
     guess: Any
     stability: bool
     count: bool
@@ -134,8 +134,12 @@ class Sweeper:
             bad = np.array([bool(self.grid.fault(model, self.grid.at(place))) for place in left])
             blocks.append((left[bad], {"status": np.full(bad.sum(), Status.INVALID_INPUT)}))
             left = left[~bad]
+        while not self.is_compiled and left.size and watch(1 - left.size / len(points)):
+            places, values = left[: self.width], self.grid.at(left[: self.width])
+            keep(places, search_together(dynamics, self.grid.axes, values, start, anchor))
+            left = left[self.width :]
         follows = left.size > 8 and _can_follow(dynamics)
-        while left.size and watch(1 - left.size / len(points)):
+        while self.is_compiled and left.size and watch(1 - left.size / len(points)):
             started = time.perf_counter()
             places = left[:size]
             rows = solved(search_each, places, start, anchor)
@@ -172,10 +176,9 @@ class Sweeper:
         return extras
 
 
-@jit
 def _can_follow(dynamics: Dynamics) -> bool:
-    unique = dynamics.reduction is not None and dynamics.reduction.uniqueness() is not None
-    return unique and not has_solution(dynamics) and dynamics.reduced.size <= _MOST_FOLLOWED
+    is_small = dynamics.reduced.size <= _MOST_FOLLOWED
+    return dynamics.is_unique and not dynamics.has_solution and is_small
 
 
 def _needs_more(dynamics: Dynamics, rows: Rows) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from .._errors import ModelError, Status
@@ -65,8 +66,6 @@ class Misfit:
         return run
 
     def minimise(self, u: np.ndarray, weights: np.ndarray, say: Callable[[str], None]) -> Any:
-        from scipy.optimize import least_squares
-
         which, accepted = np.nonzero(self.seen)[1], u.copy()
 
         def residuals(u: np.ndarray) -> np.ndarray:
@@ -80,7 +79,7 @@ class Misfit:
             say(self.selection.describe(self.vector(u)))
             return (weights[:, None] * self.jacobian(u))[which]
 
-        return least_squares(
+        return scipy.optimize.least_squares(
             residuals,
             u,
             jacobian,

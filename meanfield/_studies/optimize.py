@@ -3,18 +3,21 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compat.jaxprs import with_each_candidate
+from .._conservation.laws import Laws
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium, assemble, kind_of, moved_root
 from .._errors import ModelError, NoEquilibriumError, Status
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import Params, as_floats
@@ -25,10 +28,6 @@ from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
 from .descent import Point, minimise
 from .selection import Selection, with_vector
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 Function = Callable[[Equilibrium], Any]
 
@@ -54,8 +53,6 @@ class Optimum(Shown):
 
     def to_pandas(self) -> "pd.Series":
         """Each entry of the parameters."""
-        import pandas as pd
-
         return pd.Series({name: float(value) for name, value in entries(self.params)})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -109,7 +106,8 @@ def optimize(
         eq = equilibrium(selection.at(vector), guess, throw=False)
         if eq.status is not Status.OK:
             return None
-        slopes, values = jax.device_get(_with_slopes(eq, selection.chosen, functions, vector))
+        laws = None if Dynamics(eq.model).has_solution else eq._equation().laws
+        slopes, values = jax.device_get(_with_slopes(eq, laws, selection.chosen, functions, vector))
         rows = [np.column_stack(pair) for pair in zip(values, slopes)]
         if not all(np.isfinite(row).all() for row in rows):
             return None
@@ -203,29 +201,19 @@ def _pieces(function: Callable[[], Array]) -> Array:
 
     If it takes the maximum or minimum of an array, each entry in that place gives one.
     """
-    traced, value = jax.make_jaxpr(function)(), function()
-    jaxpr = traced.jaxpr
-    extremes = [e for e in jaxpr.eqns if e.primitive.name in ("reduce_max", "reduce_min")]
-    if value.size > 1 or not extremes or extremes[-1].outvars[0].aval.size > 1:
+    value = function()
+    if value.size > 1 or (pieces := with_each_candidate(function)) is None:
         return value
-    (array,), (extreme,) = extremes[-1].invars, extremes[-1].outvars
-    (candidates,) = jax.core.eval_jaxpr(jaxpr.replace(outvars=[array]), traced.consts)
-    rest = jaxpr.replace(
-        invars=[extreme],
-        eqns=[e for e in jaxpr.eqns if e is not extremes[-1]],
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    pieces = jax.vmap(lambda entry: jax.core.eval_jaxpr(rest, traced.consts, entry)[0])(
-        candidates.reshape(-1, *extreme.aval.shape)
-    )
     return jnp.where(jnp.isclose(pieces.max(), value, rtol=_SAME_VALUE, atol=0), pieces, value)
 
 
 @jit
-def _with_slopes(eq: Equilibrium, chosen: tuple[Varied, ...], functions: tuple, vector: Any) -> Any:
+def _with_slopes(
+    eq: Equilibrium, laws: Laws | None, chosen: tuple[Varied, ...], functions: tuple, vector: Any
+) -> Any:
     def moved(vector: Array) -> Equilibrium:
         dynamics = Dynamics(with_vector(eq.model, chosen, vector))
-        root = moved_root(eq, dynamics)
+        root = moved_root(eq, dynamics, laws)
         return assemble(dynamics, root, eq._anchor, eq.residual, eq._code, eq._simple)
 
     def values(vector: Array) -> tuple[list[Array], list[Array]]:

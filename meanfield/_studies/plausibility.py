@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .._display.tables import entry_name
-from .._equilibria.equation import equation_of
-from .._equilibria.linearisation import Linearisation
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
+from .._roots.equation import equation_of
 from .observations import Series
 from .selection import Selection
 
@@ -72,16 +72,14 @@ def _observed_states(dynamics: Dynamics, series: list[Series]) -> Iterator[tuple
 
 def _greatest(dynamics: Dynamics, start: Any, place: int) -> float:
     """The most that an entry can be with the conserved totals of `start`: a linear program."""
-    from scipy.optimize import linprog
-
     equation = equation_of(dynamics, start)
-    x, basis = np.asarray(equation.anchor), Linearisation(equation, equation.anchor).basis
-    room = np.concatenate([equation.upper - x, x - equation.lower])
+    x, basis = equation.anchor, equation.laws.echelon(equation.anchor).basis
+    room = np.concatenate([equation.region.upper - x, x - equation.region.lower])
     if not basis.size:
         return x[place]
     sides, finite = np.vstack([basis, -basis]), np.isfinite(room)
-    found = linprog(-basis[place], sides[finite], room[finite], bounds=(None, None))
-    return x[place] - found.fun if found.success else float(equation.upper[place])
+    found = scipy.optimize.linprog(-basis[place], sides[finite], room[finite], bounds=(None, None))
+    return x[place] - found.fun if found.success else float(equation.region.upper[place])
 
 
 def _noise(values: np.ndarray) -> float:

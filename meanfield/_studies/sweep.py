@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .. import _limits as limits
 from .._display.tables import apart_from
 from .._equilibria.equilibrium import read_guess
 from .._errors import ModelError, Status
+from .._lazy import xr
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
@@ -17,10 +18,9 @@ from .._numerics.arrays import padded
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .grid import Block, Grid, Sweeper
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 _TASKS = 16  # at least, so that every core has some
+_COMPILED_FROM = 1000  # points of one model: they repay the seconds that compiling a search takes
+_MOST_TOGETHER = 2**14  # entries of the Jacobians of the points that NumPy solves side by side
 
 
 def sweep(
@@ -83,12 +83,21 @@ def sweep(
     # How the grid is cut depends on nothing else, so every executor gives the same numbers.
     width = int(np.clip(2**17 // (unknowns + sum(map(math.prod, shapes.values()))), 1, 1024))
     size = min(width, -(-points.points // _TASKS))
+    has_extras = stability or count or wanted  # which take far longer than any search
+    is_compiled = largest.has_solution or (points.points >= _COMPILED_FROM and not has_extras)
+    if not is_compiled:
+        width = int(np.clip(_MOST_TOGETHER // unknowns**2, 1, min(width, 256)))
+        size = size if has_extras or executor else max(size, width)
     ends = range(points.points, total + 1, points.points)
     tasks = [
         range(i, min(i + size, end)) for end in ends for i in range(end - points.points, end, size)
     ]
     cause = run_tasks(
-        Sweeper(points, width, guess, stability, count, wanted), tasks, keep, executor, "sweep"
+        Sweeper(points, width, is_compiled, guess, stability, count, wanted),
+        tasks,
+        keep,
+        executor,
+        "sweep",
     )
     dataset = _dataset(points, labels, store, layout).assign_attrs(model=repr(model))
     report_stop(cause, dataset)
@@ -131,8 +140,6 @@ def _widened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _dataset(
     grid: Grid, labels: dict[str, str], store: dict[str, np.ndarray], layout: dict
 ) -> "xr.Dataset":
-    import xarray as xr
-
     from .._display.netcdf import savable
 
     axes = {labels[name]: v for name, v in [*grid.sizes.items(), *zip(grid.names, grid.values)]}

@@ -1,17 +1,13 @@
 """`sweep_table`: a sweep as a plain table."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._display.tables import entries
 from .._errors import ModelError, Status
+from .._lazy import pd, xr
 from .._model.params import unknown
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 
 def sweep_table(dataset: "xr.Dataset", show: str | Sequence[str] | None = None) -> "pd.DataFrame":
@@ -26,8 +22,6 @@ def sweep_table(dataset: "xr.Dataset", show: str | Sequence[str] | None = None) 
     0   0.5    0.632843              ok
     1   1.1         NaN  no equilibrium
     """
-    import pandas as pd
-
     from .._display.netcdf import with_own_names
 
     dataset = with_own_names(dataset)

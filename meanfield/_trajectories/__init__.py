@@ -1,10 +1,11 @@
 """Trajectories. From the outside in:
 
-`integrate`, `hitting`   the public calls, with `arguments`, `failures` and `trajectory`
-`derivatives`            both modes of differentiation, by the `variational` equations
-`solve`, `stretches`     the loop over segments, from `run` to `solution`
-`segments`               one call of `diffrax.diffeqsolve`, on a `piece` of the `problem`
-`switching`              the choice between the `explicit` and `rosenbrock` solvers
-`control`, `review`      the step size, and when to give up
-`switches`, `events`     where the drift is not smooth, and `sliding` along such a place
+`integrate`, `hitting`   the public calls, with their `arguments`, `schedule` and `trajectory`
+`derivatives/`           both modes of differentiation, by the variational equations
+`driver/`                a run as a series of segments, each one call of `diffrax.diffeqsolve`
+`steppers/`              the methods, the choice among them, and the step size
+`events/`                where the drift is not smooth
+`system`, `problem`      what is integrated; a `segment` is the view of it within one call
+
+Only the first three folders import diffrax, and the public calls import those when first used.
 """

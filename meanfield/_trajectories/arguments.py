@@ -14,38 +14,39 @@ from .._model.params import as_floats, known_value, require
 from .._model.spaces import Simplex
 from .._numerics.arrays import EPS
 from .._numerics.tolerances import NEGLIGIBLE
-from .problem import Impulses, Problem
-from .schedule import read_schedule
-from .switching import Chosen
+from .problem import Impulses, Problem, Times
+from .schedule import Schedule, read_schedule
 
 _LEAST_RTOL = 10 * EPS  # rounding alone would fail a tighter one
 
 
 def read_problem(
     dynamics: Dynamics,
-    ts: Any,
+    ts: Times,
     x0: Any,
     rtol: Any,
     atol: Any,
-    schedule: Any,
+    schedule: Schedule | None,
     impulses: Any,
-    target: Any,
-    solver: Any,
+    solver: object,
 ) -> Problem:
     schedule = read_schedule(dynamics, schedule)
-    dynamics = dynamics.fitting(x0)
+    dynamics = dynamics if x0 is None else dynamics.fitting(x0)
     if impulses is not None:
         dynamics, impulses = read_impulses(dynamics, impulses, ts[0])
     x0 = None if x0 is None else dynamics.read_state(x0, "x0")
     rtol = _tolerance(rtol, "rtol", _LEAST_RTOL)
     atol = None if atol is None else _tolerance(atol, "atol", 0.0)
-    solver = None if solver is None else Chosen(solver)
-    problem = Problem(dynamics, schedule, x0, ts, rtol, atol, impulses, target, solver)
+    if solver is not None:
+        from .steppers.chosen import Chosen
+
+        solver = Chosen(solver)
+    problem = Problem(dynamics, schedule, x0, ts, rtol, atol, impulses, None, solver)
     return problem if x0 is None else problem.with_start()
 
 
 def read_impulses(
-    dynamics: Dynamics, impulses: Any, start: Any
+    dynamics: Dynamics, impulses: Any, start: Array | float
 ) -> tuple[Dynamics, Impulses | None]:
     """The model with enough levels for them, and the impulses as arrays with flat changes."""
     if impulses is None:
@@ -83,7 +84,7 @@ def read_impulses(
     return dynamics, Impulses(when, sizes.reshape(len(pairs), -1))
 
 
-def check_times(ts: Any) -> Any:
+def check_times(ts: Any) -> Times:
     ts = read_times(ts, "days")[0] if is_temporal(ts) else ts
     times = ts.copy() if type(ts) is np.ndarray and ts.dtype == float else as_floats(ts, "ts")
     known = known_value(times)

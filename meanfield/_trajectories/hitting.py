@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,14 @@ from jax import Array
 
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError, Status, as_status, fail_when_run, is_traced
+from .._lazy import pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
 from .._numerics.compiling import jit_briefly
 from .arguments import read_problem
-from .failures import public_code, raise_for, solve_with_enough_levels
-from .problem import Report
 from .schedule import Schedule
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .system import Report
 
 
 @jax.tree_util.register_dataclass
@@ -45,8 +42,6 @@ class Hit(Shown):
 
     def to_pandas(self) -> "pd.Series":
         """The time, and each entry of the metrics or, for a model that has none, of the state."""
-        import pandas as pd
-
         values = {"time": self.time} | apart_from(["time"], entries(self.metrics or {"x": self.x}))
         return pd.Series({name: float(value) for name, value in values.items()})
 
@@ -89,6 +84,8 @@ def hitting_time(
     >>> print(f"{mf.hitting_time(decay, lambda x, p: x[0] - 0.5, horizon=10).time:.6f}")
     0.346574
     """
+    from .driver.failures import public_code, raise_for, solve_with_enough_levels
+
     dynamics = Dynamics(model)
     if not callable(function):
         raise ModelError(f"function must be a function of (x, p), not {function!r:.80}.")
@@ -98,7 +95,7 @@ def hitting_time(
     if (known := known_value(horizon)) is not None:
         require(np.isfinite(known) & (known >= 0), known, "horizon", "finite and not negative")
     ts = jnp.stack([0.0, horizon]) if known is None else np.array([0.0, known])
-    problem = read_problem(dynamics, ts, x0, rtol, atol, schedule, impulses, None, None)
+    problem = read_problem(dynamics, ts, x0, rtol, atol, schedule, impulses, None)
     target = problem.dynamics.trace(_one_number(function), "The function")
     problem, (report, outcome) = solve_with_enough_levels(
         dataclasses.replace(problem, target=target)

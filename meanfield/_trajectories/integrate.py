@@ -9,7 +9,6 @@ from .._errors import Status, fail_when_run, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .arguments import check_times, read_problem
-from .failures import public_code, raise_for, solve_with_enough_levels
 from .schedule import Schedule
 from .trajectory import Trajectory
 
@@ -50,8 +49,10 @@ def integrate(
     >>> print(mf.integrate(decay, [0, 1]).xs[-1].round(6))
     [0.135335]
     """
+    from .driver.failures import public_code, raise_for, solve_with_enough_levels
+
     ts = check_times(ts)
-    problem = read_problem(Dynamics(model), ts, x0, rtol, atol, schedule, impulses, None, solver)
+    problem = read_problem(Dynamics(model), ts, x0, rtol, atol, schedule, impulses, solver)
     problem, (report, outcome) = solve_with_enough_levels(problem)
     ts, code = problem.ts if is_traced(problem.ts) else outcome.ts, public_code(outcome.code)
     model, arrays = problem.dynamics.model, (ts, report.x, report.metrics)

@@ -1,9 +1,8 @@
 """An initial value problem on flat states, whose drift is smooth piece by piece."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _limits as limits
+from .._compat import primitives
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
 from .._numerics.arrays import EPS, finite_or_zero, uniform
 from .._numerics.powers import with_safe_powers
 from .._numerics.program import Code, Operation, Program, Rule
+from .events.sliding import Regime, filippov, most_surfaces
+from .events.switches import Hold, Switches, unheld
 from .schedule import Schedule, dynamics_at
-from .sliding import Mode, filippov, most_surfaces
-from .switches import Hold, Switches, unheld
-from .switching import Chosen
+from .system import Report
 
-# Operations that are NaN on one side of some point.
-_PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh"}
-# Operations in which digits can cancel; the last three may hold any other.
-_CANCELLING = {"add", "sub", "reduce_sum", "dot_general", "scatter-add", "cumsum", "log", "sin"}
-_CANCELLING |= {"cos", "scan", "cond", "custom_jvp_call"}
-_MOST_FOLLOWED = 64  # entries, each of which keeps its relative accuracy as it decays
+if TYPE_CHECKING:
+    from .steppers.chosen import Chosen
+
+Times = Array | np.ndarray
+
+MOST_FOLLOWED = 64  # entries, each of which keeps its relative accuracy as it decays
 _JITTER = 1e-10  # far above rounding, and small enough for its effect to be linear
 _UNMOVED = 1e-12  # a switch's argument that changes by less than this share has not jumped
 
@@ -40,18 +40,10 @@ class Impulses(NamedTuple):
         return list(zip(np.asarray(self.times), np.reshape(self.changes, (-1, *shape))))
 
 
-class Report(NamedTuple):
-    """What is reported at each save time."""
-
-    t: Array | None  # where it is not known beforehand
-    x: Array
-    metrics: dict[str, Array]
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The first switches are the times of the impulses, and the last is the target's sign."""
+    """A `System`. Its first switches are the impulses' times, and its last the target's sign."""
 
     dynamics: Dynamics
     schedule: Schedule
@@ -61,21 +53,23 @@ class Problem:
     atol: Any
     impulses: Impulses | None
     target: Program | None  # the run ends at its first zero
-    solver: Chosen | None
+    solver: "Chosen | None"
     # Set by `traced`. Sliding is compiled only if it `slides`.
     switches: Any = dataclasses.field(default=None, metadata={"static": True})
     slides: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    depth = 0  # how many derivatives the state carries
-    moves_times = False  # whether any is in a time that is reported
+    depth, moves_times = 0, False
 
     @property
     def problem(self) -> "Problem":
         return self
 
+    def with_problem(self, problem: "Problem") -> "Problem":
+        return problem
+
     @property
     def follows_decay(self) -> bool:
-        return self.atol is None and self.x0.size <= _MOST_FOLLOWED
+        return self.atol is None and self.x0.size <= MOST_FOLLOWED
 
     def with_start(self) -> "Problem":
         """This problem with its start as an array, if that suits the other arguments."""
@@ -121,7 +115,7 @@ class Problem:
         """The drift of one piece. A trial step may go past that piece, or the state space, to
         where this is NaN: there it is the true drift at the nearest state."""
         drift = self._run(t, x, _holding(cells))[0][0]
-        if not any(o.name in _PARTIAL for o in self.switches.code.operations):
+        if not any(o.name in primitives.PARTIAL for o in self.switches.code.operations):
             return drift
 
         def nearest() -> Array:
@@ -137,84 +131,85 @@ class Problem:
 
         return lax.cond(jnp.isnan(drift).any(), nearest, lambda: drift)
 
-    def drift(self, t: Array, x: Array, mode: Mode) -> Array:
+    def drift(self, t: Array, x: Array, regime: Regime) -> Array:
         if not self.slides:
-            return self.smooth_drift(t, x, mode.cells)
+            return self.smooth_drift(t, x, regime.cells)
         return lax.cond(
-            (mode.leaders >= 0).any(),
-            lambda: filippov(self, t, x, mode)[0],
-            lambda: self.smooth_drift(t, x, mode.cells),
+            regime.in_use.any(),
+            lambda: filippov(self, t, x, regime)[0],
+            lambda: self.smooth_drift(t, x, regime.cells),
         )
 
-    def gaps(self, t: Array, x: Array, cells: Array) -> Array:
+    def switch_values(self, t: Array, x: Array, cells: Array) -> Array:
         """The arguments of the switches."""
         return self._run(t, x, _holding(cells))[1]
 
-    def margins(self, t: Array, x: Array, mode: Mode) -> Array:
-        """Those, and then the shares of the sliding surfaces: all that can end a mode."""
-        shares = jnp.full(mode.leaders.size, 0.5)
+    def event_values(self, t: Array, x: Array, regime: Regime) -> Array:
+        """Those, and then the shares of the sliding surfaces: all that can end a regime."""
+        shares = jnp.full(regime.defining.size, 0.5)
         if self.slides:
-            sliding = (mode.leaders >= 0).any()
-            shares = lax.cond(sliding, lambda: filippov(self, t, x, mode)[1], lambda: shares)
-        return jnp.concatenate([self.gaps(t, x, mode.cells), shares])
+            sliding = regime.in_use.any()
+            shares = lax.cond(sliding, lambda: filippov(self, t, x, regime)[1], lambda: shares)
+        return jnp.concatenate([self.switch_values(t, x, regime.cells), shares])
 
-    def approach(self, t: Array, x: Array, cells: Array, velocity: Array) -> Array:
+    def switch_rates(self, t: Array, x: Array, cells: Array, velocity: Array) -> Array:
         """How fast they change, for a state that moves with this velocity."""
-        return jax.jvp(lambda t, x: self.gaps(t, x, cells), (t, x), (jnp.ones(()), velocity))[1]
+        return jax.jvp(
+            lambda t, x: self.switch_values(t, x, cells), (t, x), (jnp.ones(()), velocity)
+        )[1]
 
     def refreshed(
-        self, t: Array, x: Array, cells: Array, gaps: Array, kept: Array
+        self, t: Array, x: Array, cells: Array, values: Array, kept: Array
     ) -> tuple[Array, Array]:
-        """`cells`, put right where an argument has jumped from `gaps`; and where that is."""
+        """One switch may feed another. The cells that follow where an argument has jumped from its
+        old value, except in those that are `kept`; and which arguments have jumped."""
 
         def has_jumped(numbers: slice, z: Array) -> Array:
-            return ~kept[numbers] & (jnp.abs(z - gaps[numbers]) > _UNMOVED * jnp.abs(z))
+            return ~kept[numbers] & (jnp.abs(z - values[numbers]) > _UNMOVED * jnp.abs(z))
 
         _, z, new = self._run(t, x, lambda i, z, cell: jnp.where(has_jumped(i, z), cell, cells[i]))
         return new, has_jumped(slice(None), z)
 
     def rounding(self, t: Array, x: Array, cells: Array) -> Array:
         """Two samples of the drift's rounding error, by stochastic arithmetic (Vignes, 1993)."""
+        code = self.switches.code
+        places = [p for o in code.operations if o.name in primitives.CANCELLING for p in o.inputs]
+        shapes = [code.types[p].shape for p in places if code.types[p].dtype == float]
+        sizes = np.array([0, _JITTER, _JITTER])
+        factors = [1 + (sizes * (uniform((3, *s), i) - 0.5).T).T for i, s in enumerate(shapes)]
 
-        def jittered(sample: Array) -> Array:
-            seeds = itertools.count()
+        def jittered(factors: list[Array]) -> Array:
+            left = iter(factors)
 
-            def jitter(value: Any) -> Any:
-                if jnp.result_type(value) != jnp.float64:
-                    return value
-                noise = uniform((3, *jnp.shape(value)), next(seeds))[sample] - 0.5
-                return value * (1 + _JITTER * jnp.sign(sample) * noise)
-
-            def rule(operation: Operation, *operands: Any) -> Sequence:
+            def rule(operation: Operation, *operands: Array) -> Sequence:
+                if operation.name not in primitives.CANCELLING:
+                    return operation(*operands)
                 return operation(
-                    *(map(jitter, operands) if operation.name in _CANCELLING else operands)
+                    *(a * next(left) if jnp.result_type(a) == jnp.float64 else a for a in operands)
                 )
 
             return self._run(t, x, _holding(cells), rule)[0][0]
 
-        drifts = jax.vmap(jittered)(jnp.arange(3))
+        drifts = jax.vmap(jittered, axis_size=3)(factors)
         return finite_or_zero(drifts[1:] - drifts[0]) * (4 * EPS / _JITTER)
 
-    def first_mode(self) -> Mode:
+    def first_regime(self) -> Regime:
         cells = self._run(self.ts[0], self.start(None), unheld)[2]
         if self.impulses is not None:  # one at the very start is yet to come
             cells = cells.at[: self.impulses.times.size].set(self.impulses.times < self.ts[0])
         surfaces = most_surfaces(self.x0.size, int(self.switches.may_slide.sum()))
-        return Mode(cells, cells, jnp.full(cells.size, -1, int), jnp.full(surfaces, -1, int))
+        return Regime(cells, cells, jnp.full(cells.size, -1, int), jnp.full(surfaces, -1, int))
 
-    # With `drift`, these are what `Variational` extends to the derivatives of the state.
-
-    def start(self, mode: Any) -> Array:
+    def start(self, regime: Regime | None) -> Array:
         x0 = self.x0.ravel()
         return x0 + lax.stop_gradient(jnp.clip(x0, *self.bounds()) - x0)
 
-    def jump(self, t: Array, x: Array, before: Mode, after: Mode, *_: Any) -> Array:
-        """The state just after an event."""
+    def jump(self, t: Array, x: Array, before: Regime, after: Regime, *_: object) -> Array:
         if self.impulses is None:
             return x
         return x + (after.cells - before.cells)[: self.impulses.times.size] @ self.impulses.changes
 
-    def report(self, t: Array, x: Array, mode: Any, *_: Any) -> Report:
+    def report(self, t: Array, x: Array, regime: Regime, *_: object) -> Report:
         state, (leaves, structure) = x.reshape(self.x0.shape), jax.tree.flatten(self.dynamics_at(t))
         traced, names = jax.make_jaxpr(
             lambda leaves, x: jax.tree.unflatten(structure, leaves).metrics(x), return_shape=True

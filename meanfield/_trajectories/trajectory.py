@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +12,11 @@ from jax import Array
 from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._errors import ModelError, Status, as_status, is_traced
+from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.cutoff import edge_note
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +49,6 @@ class Trajectory(Shown):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each time, and a column for each entry of the state and of the metrics."""
-        import pandas as pd
-
         self._require_one()
         states, metrics = _states(self.model, self.xs, 1), dict(entries(self.metrics, leading=1))
         # A named state is a metric too, unless the user gave another metric that name.

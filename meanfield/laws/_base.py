@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,11 @@ from jax import Array, lax
 from .._display import figures
 from .._display.tables import Table, format_value
 from .._errors import ModelError, SolverError, is_traced
+from .._lazy import Axes, pd
 from .._model.params import as_floats, known_value, require
 from .._numerics.compiling import jit
 from .._numerics.tolerances import HUGE, TINY
 from .._storage.stored import StoredModule
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _POINTWISE = ("pdf", "pmf", "cdf", "sf", "ppf", "laplace", "laplace_sf", "pgf")
 _SPAN = 1e-12, 1e4  # in means: where the bulk of a law is first looked for
@@ -165,8 +162,6 @@ class Law(StoredModule):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The density or mass function, the cdf and the tail, over the bulk of the law."""
-        import pandas as pd
-
         x, names = self._grid(), ["pmf" if isinstance(self, Discrete) else "pdf", "cdf", "sf"]
         return pd.DataFrame(
             {n: np.asarray(getattr(self, n)(x)) for n in names}, pd.Index(x, name="x")

@@ -8,11 +8,11 @@ transform's real saddle point, which makes the error relative to the value, far 
 from collections.abc import Callable
 from functools import partial
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compat.equinox import bounded_while_loop
 from .._numerics.tolerances import TINY
 
 LogTransform = Callable[[Array], Array]
@@ -67,13 +67,8 @@ def invert(
     start = 0, zero, zero, zero, size <= TINY
     counts = 4 * lax.stop_gradient(ripples(fixed)), 2 * fixed if lattice else jnp.inf + zero
     args = log_transform, t, line, spacing, level, counts
-    _, _, estimate, _, settled = eqxi.while_loop(
-        _unsettled,
-        partial(_add_block, args),
-        start,
-        max_steps=_MOST_BLOCKS,
-        kind="bounded",
-        base=32,
+    _, _, estimate, _, settled = bounded_while_loop(
+        _unsettled, partial(_add_block, args), start, max_steps=_MOST_BLOCKS, base=32
     )
     return jnp.where(settled, size * estimate, jnp.nan)
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.jet import jet
 
+from .._compat.tracing import derivatives_at_zero
 from .._errors import ModelError, is_traced
 from .._model.params import as_floats
 from .._model.tracing import call
@@ -139,7 +139,7 @@ class FromLaplace(ByTransform):
             return self._whole(-s)
 
         try:
-            terms = jet(reflected, (0.0,), ([1.0] + [0.0] * (k - 1),))[1]
+            terms = derivatives_at_zero(reflected, k)
         except (AssertionError, KeyError, NotImplementedError):  # Taylor mode lacks an operation
             return self._moment_on_circle(k)
         # A formula such as (1 − exp(−s))/s has no derivatives at 0, though its limit has.

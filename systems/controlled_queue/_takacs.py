@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import Array, lax
 from jax.scipy import special
 
@@ -68,6 +67,8 @@ class BusyPeriod(mf.laws.ByTransform):
 
         Plain iteration takes some 1/(1 − ρ) steps, so the fixed point is found by Newton's method.
         """
+        import optimistix as optx
+
         floor = self._branch_point()
 
         def takacs(pair: Array, args: tuple) -> Array:

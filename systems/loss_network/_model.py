@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import Array
 
 import meanfield as mf
@@ -76,6 +75,8 @@ class LossNetwork(Network):
 
 @eqx.filter_jit
 def _large_capacity_limit(net: LossNetwork) -> dict[str, Array]:
+    import optimistix as optx
+
     demand = np.array(net.demand)
 
     def metrics(decay: Array) -> dict[str, Array]:

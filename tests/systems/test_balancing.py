@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from zoo import as_plain_ode, slope
 
 import meanfield as mf
-from meanfield._equilibria.arnoldi import nearest_zero
+from meanfield._spectra.arnoldi import nearest_zero
 from systems import LocalChoice, RandomChoice, light_traffic_series
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from zoo import as_plain_ode
 
 import meanfield as mf
-from meanfield._equilibria.arnoldi import nearest_zero
+from meanfield._spectra.arnoldi import nearest_zero
 from systems import CSMA
 
 EDGES = [(0, c) for c in range(1, 10)] + [

@@ -129,8 +129,8 @@ def test_loaded_models_solve(version):
     assert load(version, "sized").rates(np.ones(1), 2)[0] == 1.5
     second = jax.tree.map(lambda a: a[1], load(version, "batch"))
     assert_allclose(mf.equilibrium(second.model).x, second.x)
-    assert load(version, "cancelling")._cancelling
-    assert load(version, "large")._survey is not None
+    assert load(version, "cancelling")._structure.rates_cancel
+    assert load(version, "large")._structure is not None
     assert load(version, "fold_curves").plot().patches or version == 0
 
 
@@ -219,7 +219,7 @@ def test_every_class_that_can_be_stored_has_a_kind():
         below = [c for c in cls.__subclasses__() if c.__module__.split(".")[0] in TABLES]
         return {leaf for c in below for leaf in final(c)} or {cls}
 
-    never_in_a_result = {"Critical", "_Fluctuations", "_Reversed", "_ScheduledNodes"}
+    never_in_a_result = {"Critical", "Groups", "_Fluctuations", "_Reversed", "_ScheduledNodes"}
     assert {cls.__name__ for cls in final(Stored) if not kinds.kind_of(cls)} <= never_in_a_result
 
 

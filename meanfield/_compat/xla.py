@@ -1,0 +1,30 @@
+"""XLA's options. They change the time to compile and to run, and no result."""
+
+import os
+
+import jax
+
+Options = dict[str, object]
+
+OPTIONS: Options = {}
+ITERATION: Options = {}  # for a loop over many small operations, which should be one kernel
+SHORT_ITERATION: Options = {}  # for one of a few steps only
+
+if jax.__version_info__[:2] == (0, 10):
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False  # the older ones compile faster
+    # A library call for a small product would break the kernel up. So would work that is moved out
+    # of the loop, which pays only if the loop is long.
+    ITERATION |= OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
+    SHORT_ITERATION |= ITERATION | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+
+UNOPTIMISED = OPTIONS | {"xla_backend_optimization_level": 0}
+
+
+def compile_small_loops_whole() -> None:
+    """XLA's CPU runtime pays a fixed price for each operation in a loop, unless the loop touches so
+    few bytes that it is compiled as one kernel. Before jax 0.12 that bound is too low for a solver
+    step, which then runs four times slower. XLA reads the flag at JAX's first computation."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
+        option = f"xla_cpu_small_while_loop_byte_threshold={2**22}"
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()

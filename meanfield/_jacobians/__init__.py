@@ -1,0 +1,1 @@
+"""The Jacobian of a drift, in three forms behind one interface."""

@@ -1,0 +1,1 @@
+"""Linear systems: dense, sparse plus low rank, or given by products, in NumPy and in JAX."""

@@ -1,0 +1,1 @@
+"""Where the drift is not smooth: its `switches`, their `detection` and `crossing`, `sliding`."""
