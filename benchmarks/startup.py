@@ -6,6 +6,8 @@ import sys
 import tempfile
 import time
 
+from . import waits
+
 _MODEL = """
 import meanfield as mf
 from systems import LossNetwork
@@ -18,11 +20,6 @@ def _inside(code: str, setup: str = "") -> float:
     return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
-def _beside(name: str, ours: str, theirs: str) -> None:
-    mine, bare = map(min, zip(*((_inside(ours), _inside(theirs)) for _ in range(3))))
-    print(f"{name:44} {mine:5.2f} s  diffrax {bare:.2f} s  ours takes {mine / bare:.2f} of that")
-
-
 def _command(cache: str, *words: str) -> float:
     start = time.perf_counter()
     env = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
@@ -31,12 +28,18 @@ def _command(cache: str, *words: str) -> float:
 
 
 def run() -> None:
-    _beside("import", "import meanfield", "import diffrax")
+    unit = waits.unit()
+    for name in ("meanfield", "jax"):
+        print(f"{'import ' + name:44} {min(_inside(f'import {name}') for _ in range(3)):5.2f} s")
     first = min(_inside("mf.equilibria(model)", _MODEL) for _ in range(3))
     print(f"{'first equilibria':44} {first:5.2f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        first, *later = (_command(cache, "loss-network") for _ in range(3))
-        print(
-            f"{'meanfield loss-network':44} {first:5.2f} s, then {min(later):.2f} s from its cache"
-        )
-        print(f"{'meanfield --help':44} {min(_command(cache, '--help') for _ in range(3)):5.2f} s")
+    firsts = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            firsts.append(_command(cache, "loss-network"))
+            later, helped = _command(cache, "loss-network"), _command(cache, "--help")
+    print(
+        f"{'meanfield loss-network':44} {min(firsts):5.2f} s = {min(firsts) / unit:.1f} units, "
+        f"then {later:.2f} s from its cache"
+    )
+    print(f"{'meanfield --help':44} {helped:5.2f} s")
