@@ -41,19 +41,22 @@ def _node(curve: Curve, arc: Arc, s: float, moves: bool = True) -> Node:
 
 def close_in(curve: Curve, arc: Arc, test: Test) -> Arc:
     """A short part of `arc` on which `test` changes sign, by false position with a bracket."""
-    length = abs(arc.move[arc.independent])
+    length, is_curved = abs(arc.move[arc.independent]), False
     for _ in range(_MOST_BRACKETS):
         if abs(arc.move[arc.independent]) <= _CLOSE * length or arc.finest > 1 / 4:
             break
         first, last, width = test(arc.a), test(arc.b), max(_BRACKET, arc.finest)
-        s = first / (first - last)
+        s = 0.5 if is_curved else first / (first - last)
         # Three parts of which none is a sliver, unless the point lies in it.
         cuts = [0, 4 * width] if s <= width else [1 - 4 * width, 1]
         cuts = [s - width, s + width] if width < s < 1 - width else cuts
         nodes = [arc.a, *(_node(curve, arc, cut) for cut in cuts), arc.b]
         a, b = next((a, b) for a, b in pairwise(nodes) if (test(a) > 0) != (test(b) > 0))
-        if (arc := Arc(a, b, arc.independent)).error > 1 / _BRACKET:
+        before, arc = arc, Arc(a, b, arc.independent)
+        if arc.error > 1 / _BRACKET:
             raise Unresolved
+        # Where false position did worse than bisection, bisection is next.
+        is_curved = 2 * abs(arc.move[arc.independent]) > abs(before.move[arc.independent])
     return arc
 
 
@@ -127,7 +130,8 @@ def _crossings(curve: Curve, arc: Arc) -> list[SpecialPoint]:
     ends = critical(short.a).real, critical(short.b).real
     test = (lambda node: critical(node).real) if ends[0] * ends[1] < 0 else growth
     # Rounding may split a multiple real eigenvalue, but by far less than it moves over the arc.
-    frequency = min(abs(critical(node).imag) for node in (short.a, short.b))
+    # At the stable end, a slow mode that does not cross may be the nearer to the axis.
+    frequency = abs(critical(max(short.a, short.b, key=growth)).imag)
     turns = frequency > _CLOSE * max(map(abs, ends))
     node = zero_on(curve, short, test, moves=turns)
     if abs(test(node)) > _BRACKET * max(abs(test(short.a)), abs(test(short.b))):

@@ -2,7 +2,7 @@
 
 A rate of zero can add a law, and a volume or a yield can be a coefficient in one. A population's
 laws are the null space of the jumps that can happen, and any other model's that of its drift at
-sampled states. A large model has candidates in its `Structure`, which are only checked.
+sampled states. A large model has candidates in its `Structure`, which are checked first.
 """
 
 import dataclasses
@@ -18,11 +18,11 @@ from .._model.dynamics import Dynamics
 from .._model.jumps import Jumps
 from .._model.kernels import Kernels, drift
 from .._model.spaces import Region
-from .._numerics.arrays import EPS, AnyArray, constant, namespace
+from .._numerics.arrays import EPS, AnyArray, Constant, constant, namespace
 from .laws import ROUNDED, Laws, Samples
 from .null_space import null_space
 from .sampling import motions_at, telling_states
-from .structure import Structure, declared_laws, structure_of
+from .structure import Structure, declared_laws, present_rows, structure_of
 
 _CHECKS = 12  # states at which a candidate must hold
 
@@ -41,7 +41,8 @@ def find_laws(kernels: Kernels, region: Region, x0: AnyArray) -> Laws:
         return Laws.of(xp.asarray(rows), groups, groups and xp.ones(x0.shape[-1], bool))
     structure = structure_of(dynamics)
     if structure and structure.groups:
-        return _that_hold(structure, kernels, region, x0)
+        laws = _that_hold(structure, kernels, region, x0)
+        return _with_any_more(laws, structure, kernels, region, x0) if xp is np else laws
     states = telling_states(region, x0, _sample_count(x0.shape[-1]))
     if dynamics.jumps is None or (structure and structure.rates_cancel):
         return _of_drift(kernels, region, states)
@@ -128,6 +129,22 @@ def _that_hold(structure: Structure, kernels: Kernels, region: Region, x0: AnyAr
         kept = _are_kept(candidates[np.flatnonzero(doubted)], constant(motions), terms)
         holds = holds | kept[..., np.cumsum(doubted) - 1]
     return Laws.of(holds[..., groups.sizes.size :, None] * rows, groups, holds[..., labels])
+
+
+def _with_any_more(
+    laws: Laws, structure: Structure, kernels: Kernels, region: Region, x0: np.ndarray
+) -> Laws:
+    """Further candidates come from the present values, or from the first member of a batch."""
+    assert structure.groups is not None
+    first = kernels.at(*(v.reshape(-1, v.shape[-1])[0] for v in kernels.values))
+    summed = laws.summed.reshape(-1, x0.shape[-1])[0]
+    rows = present_rows(first, structure, np.where(summed, structure.groups.value, -1))
+    known = laws.rows.any(-1).sum(-1)
+    if len(rows) <= known.max():
+        return laws
+    more = _that_hold(structure._replace(rows=Constant(rows)), kernels, region, x0)
+    counts = more.rows.any(-1).sum(-1)
+    return more if np.all(counts >= known) and np.any(counts > known) else laws
 
 
 def _are_kept(laws: "scipy.sparse.sparray", motions: AnyArray, terms: AnyArray) -> AnyArray:

@@ -1,6 +1,7 @@
 """What is found out once about a large model's equations: their sparsity, and their laws.
 
-The laws are candidates. Each analysis checks them again, at the parameter values that it has.
+The laws are candidates. Each analysis checks them again, at the parameter values that it has, and
+outside compiled code it looks for more.
 """
 
 import math
@@ -146,8 +147,12 @@ def _search(kernels: Kernels) -> Structure:
     if matrix is None and (simplex or not searchable):
         matrix = _dense_law_matrix(kernels)
     summed = _conserves(motions, groups.value)[groups.value] | bool(simplex)
-    rows, complete = _further_laws(kernels, matrix, np.where(summed, groups.value, -1))
-    return Structure() if searchable and not complete else Structure(cost, groups, Constant(rows))
+    found = _null_rows(kernels, matrix, np.where(summed, groups.value, -1))
+    rows = np.zeros((0, dynamics.size)) if found is None else found
+    holds = _hold_nearby(kernels, rows) if len(rows) else np.zeros(0, bool)
+    if searchable and (found is None or not holds.all()):
+        return Structure()
+    return Structure(cost, groups, Constant(rows[holds]))
 
 
 def _states(dynamics: Dynamics, count: int) -> np.ndarray:
@@ -159,7 +164,7 @@ def _states(dynamics: Dynamics, count: int) -> np.ndarray:
 
 
 def _motions(kernels: Kernels, count: int) -> np.ndarray:
-    states = _states(kernels.dynamics, count)
+    states = _states(kernels.solved, count)
     motions = kernels(rounded_drift, states, EPS * np.abs(states))[0]
     return motions[np.isfinite(motions).all(axis=1)]
 
@@ -201,7 +206,7 @@ def _checked_jacobian(kernels: Kernels, groups: Groups) -> tuple[Split | None, f
 
 def _dense_law_matrix(kernels: Kernels) -> np.ndarray | None:
     """One whose left null space holds the laws."""
-    dynamics = kernels.dynamics
+    dynamics = kernels.solved
     if dynamics.size > _MOST_DENSE:
         return None
     if (jumps := dynamics.jumps) is not None and len(jumps) > MANY_JUMPS * dynamics.size:
@@ -228,36 +233,56 @@ def _inverse_iteration(matrix: Split | np.ndarray, pinned: np.ndarray) -> Map:
     return lambda basis: np.linalg.qr((solve(shift * basis) * ~pinned).T)[0].T
 
 
-def _further_laws(
+def _null_rows(
     kernels: Kernels, matrix: Split | np.ndarray | None, labels: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    """Those that are no sums, and whether that is all of them and none moves with a parameter.
+) -> np.ndarray | None:
+    """The laws that are no sums, or None if they cannot all be found.
 
     Inverse iteration gives a few vectors, among which the laws are the null space of the motions.
     Each is zero at the first entry of every conserved group.
     """
-    n, none = labels.size, np.zeros((0, labels.size))
     if matrix is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(matrix)):
-        return none, False
+        return None
+    n = labels.size
     pinned = np.isin(np.arange(n), np.unique(labels, return_index=True)[1]) & (labels >= 0)
     iterate, random = _inverse_iteration(matrix, pinned), np.random.default_rng(0)
     for count in (_SAMPLES, _MOST_ROWS + 1):
         basis = iterate(iterate(iterate(random.standard_normal((count, n)) * ~pinned)))
         motions = _motions(kernels, count + _SAMPLES)
         if len(motions) <= count or not np.isfinite(basis).all():
-            return none, False
+            return None
         motions /= np.linalg.norm(motions, axis=1, keepdims=True) + TINY
         _, singular, mixtures = np.linalg.svd(motions @ basis.T, full_matrices=False)
         if len(laws := mixtures[singular < NEGLIGIBLE] @ basis) < count:
-            break
-    else:
-        return none, False
-    if not len(laws):
-        return none, True
-    laws = _in_echelon_form(iterate(laws))
-    motions = _motions(Kernels(_scattered(kernels.dynamics, False)), 2)
-    holds = np.all(np.abs(motions @ laws.T) <= NEGLIGIBLE * np.abs(motions) @ np.abs(laws.T), 0)
-    return laws[holds], bool(holds.all())
+            return _in_echelon_form(iterate(laws)) if len(laws) else laws
+    return None
+
+
+def _hold_nearby(kernels: Kernels, rows: np.ndarray) -> np.ndarray:
+    """Which of these laws hold at other parameter values too."""
+    motions = _motions(_scattered(kernels, False), 2)
+    return np.all(np.abs(motions @ rows.T) <= NEGLIGIBLE * np.abs(motions) @ np.abs(rows.T), 0)
+
+
+def _law_matrix(kernels: Kernels, structure: Structure) -> Split | np.ndarray | None:
+    if structure.step_cost is None:
+        return _dense_law_matrix(kernels)
+    return kernels(sparse_jacobian, _states(kernels.solved, 1)[0], fixed=(structure.groups,))[1][0]
+
+
+def present_rows(kernels: Kernels, structure: Structure, labels: np.ndarray) -> np.ndarray:
+    """The laws that are no sums, at these parameter values: a zero rate may have added some.
+
+    Those whose coefficients move with the parameters are left out, for they have no derivatives.
+    """
+    rows = _null_rows(kernels, _law_matrix(kernels, structure), labels)
+    if rows is None or not len(rows):
+        return np.zeros((0, labels.size))
+    if (holds := _hold_nearby(kernels, rows)).all():
+        return rows
+    nearby = _scattered(kernels, False)
+    others = _null_rows(nearby, _law_matrix(nearby, structure), labels)
+    return rows if others is not None and len(others) <= holds.sum() else rows[holds]
 
 
 def _in_echelon_form(laws: np.ndarray) -> np.ndarray:

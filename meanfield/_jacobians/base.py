@@ -1,15 +1,17 @@
 """`Jacobian`: what every analysis asks of the derivative of a drift."""
 
 import abc
+from typing import ClassVar
 
 import jax
 import numpy as np
 
 from .._conservation.laws import Echelon
 from .._linalg.dense import Factored
-from .._numerics.arrays import AnyArray, namespace, uniform
+from .._numerics.arrays import AnyArray, Map, namespace, uniform
 from .._numerics.powers import STEEP
 from .._spectra.arnoldi import rightmost
+from .._spectra.cayley import survivor
 from .._spectra.spectrum import Modes, Spectrum
 
 
@@ -18,6 +20,8 @@ class Jacobian(abc.ABC):
 
     Products and factors work in NumPy and in JAX. Eigenvalues are for one matrix, in NumPy.
     """
+
+    takes_complex_shifts: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __matmul__(self, v: AnyArray) -> AnyArray:
@@ -51,6 +55,20 @@ class Jacobian(abc.ABC):
         `rough` ones are only good enough for their signs to guide a search.
         """
         return rightmost(self.__matmul__, laws.totals, laws.dependent, x)
+
+    def is_surely_stable(self, laws: Echelon, sizes: np.ndarray) -> bool:
+        """Shown without any eigenvalue, for entries of about these `sizes`."""
+        free = ~laws.dependent
+
+        def resolvent(shift: complex) -> Map:
+            solve = self.factor(laws, sizes, shift).solve
+            return lambda v: solve(free * sizes * v) / sizes
+
+        v = free * sizes * np.random.default_rng(0).standard_normal(sizes.size)
+        v = (v - laws.totals(v)) / sizes
+        norm = float(np.max(self.terms(sizes) / sizes)) or 1.0
+        real_poles = not self.takes_complex_shifts
+        return survivor(resolvent, v, norm, real_poles=real_poles) is None
 
     @abc.abstractmethod
     def modes(self, laws: Echelon, x: np.ndarray) -> Modes:

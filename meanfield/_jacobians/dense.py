@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from .._conservation.laws import Echelon
-from .._linalg.dense import Factored, factor_dense, plus_diagonal
+from .._linalg.dense import DENSE_LIMIT, Factored, factor_dense, plus_diagonal
 from .._numerics.arrays import AnyArray, matvec, namespace
 from .._numerics.powers import STEEP
-from .._spectra.dense import DENSE_SPECTRUM, eigenvalues, measured_spectrum
+from .._spectra.dense import eigenvalues, measured_spectrum
 from .._spectra.scaling import balancing
 from .._spectra.spectrum import Modes, Spectrum
 from .base import Jacobian
@@ -88,7 +88,7 @@ class Dense(Jacobian):
         self, laws: Echelon, x: np.ndarray, rough: bool = False, nearby: Sequence["Dense"] = ()
     ) -> Spectrum:
         """The tolerance allows for the Jacobians `nearby`, as at the ends of the error of `x`."""
-        if x.size > DENSE_SPECTRUM and not nearby:
+        if x.size > DENSE_LIMIT and not nearby:
             return super().spectrum(laws, x)
         matrix, factors = self._restricted(laws), np.ones(())
         if len(matrix) > (_SHORT_FOR_SIGNS if rough else _SHORT_CHAIN):

@@ -14,7 +14,7 @@ from .._linalg.sparse import Split, factor_split
 from .._linalg.sparsity import Sparsity
 from .._numerics.arrays import AnyArray, Map, namespace
 from .._spectra.spectrum import Modes, Spectrum
-from .._spectra.structured import Rescaled
+from .._spectra.structured import rightmost_modes, rightmost_spectrum
 from .base import Jacobian
 from .dense import Dense
 
@@ -70,12 +70,12 @@ class Structured(_Large):
         )
 
     def spectrum(self, laws: Echelon, x: np.ndarray, rough: bool = False) -> Spectrum:
-        return Rescaled(self.split_with_laws(laws), ~laws.dependent, x).spectrum(rough)
+        return rightmost_spectrum(self.split_with_laws(laws), ~laws.dependent, x, rough)
 
     def modes(self, laws: Echelon, x: np.ndarray) -> Modes:
         if not self.is_finite:
             return super().modes(laws, x)
-        return Rescaled(self.split_with_laws(laws), ~laws.dependent, x).modes()
+        return rightmost_modes(self.split_with_laws(laws), ~laws.dependent, x)
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +83,8 @@ class Structured(_Large):
 class MatrixFree(_Large):
     product: Map
     transposed: Map
+
+    takes_complex_shifts = False
 
     def __matmul__(self, v: AnyArray) -> AnyArray:
         return self.product(v)

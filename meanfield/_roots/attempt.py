@@ -2,11 +2,15 @@
 
 import enum
 
+import jax
 import numpy as np
 
+from .._conservation.laws import Echelon
+from .._jacobians.base import Jacobian
 from .._jacobians.dense import Dense
+from .._jacobians.forms import Form
 from .._linalg.sparsity import DENSE_UP_TO
-from .._numerics.arrays import AnyArray, namespace, select_rows, while_loop
+from .._numerics.arrays import AnyArray, namespace, rows_of, select_rows, while_loop
 from .deflation import Deflation
 from .equation import Equation
 from .iteration import Driver, snapped
@@ -70,9 +74,29 @@ def _polished(equation: Equation, root: Root, start: AnyArray) -> AnyArray:
 
 
 def looks_stable(equation: Equation, root: Root) -> AnyArray:
-    """For a large model, the sign of the determinant stands in for the eigenvalues."""
-    if not 1 < root.x.shape[-1] <= DENSE_UP_TO:
+    """Of a simple root. Compiled code has no test for a large Jacobian given by products alone."""
+    xp, x = namespace(root.x), root.x
+    if x.shape[-1] == 1 or (xp is not np and equation.form is Form.MATRIX_FREE):
         return root.sign > 0
-    jacobian = equation.linearise(root.x).jacobian
-    assert isinstance(jacobian, Dense)
-    return jacobian.unstable_dim(equation.laws.echelon(root.x)) == 0
+    if x.shape[-1] > DENSE_UP_TO and x.ndim > 1:
+        return np.array([looks_stable(equation[i], rows_of(root, i)) for i in range(len(x))])
+    jacobian, laws = equation.linearise(x).jacobian, equation.laws.echelon(x)
+    if x.shape[-1] <= DENSE_UP_TO:
+        assert isinstance(jacobian, Dense)
+        return jacobian.unstable_dim(laws) == 0
+    given = root.verified & root.simple, jacobian, laws, xp.maximum(abs(x), equation.scale)
+    if xp is np:
+        return _is_surely_stable(*given)
+    verdict = jax.ShapeDtypeStruct((), bool)
+    return jax.pure_callback(_called_back, verdict, *given, vmap_method="sequential")
+
+
+@np.errstate(all="ignore")
+def _is_surely_stable(
+    is_simple: AnyArray, jacobian: Jacobian, laws: Echelon, sizes: np.ndarray
+) -> np.bool_:
+    return np.bool_(is_simple and jacobian.is_surely_stable(laws, sizes))
+
+
+def _called_back(*given: object) -> np.bool_:
+    return _is_surely_stable(*jax.tree.map(np.asarray, given))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._conservation.sampling import sample_states
+from .._jacobians.forms import Form
 from .._linalg.sparsity import DENSE_UP_TO
 from .._numerics.arrays import AnyArray, clip, namespace
 from .attempt import looks_stable
@@ -48,7 +49,8 @@ def plan_for(equation: Equation, guess: AnyArray, is_unique: bool) -> Plan:
     if guess is not None:
         states = xp.broadcast_to(xp.asarray(guess).ravel(), (2, *anchor.shape))
         return Plan(equation.region.clip(states), np.array([False, True]), False)
-    shares, flows = np.array(_FIRST + _FURTHER * (anchor.shape[-1] <= DENSE_UP_TO)).T
+    is_cheap = anchor.shape[-1] <= DENSE_UP_TO or equation.form is Form.STRUCTURED
+    shares, flows = np.array(_FIRST + _FURTHER * is_cheap).T
     step = sample_states(equation.region, anchor, len(shares), 1) - anchor
     shares = shares.reshape(-1, *[1] * anchor.ndim)
     # The start just off the model's own is so in every entry, however far the random state is.

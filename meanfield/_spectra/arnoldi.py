@@ -3,12 +3,13 @@
 import numpy as np
 import scipy
 
-from .._errors import SolverError
+from .._linalg.krylov import factor_matrix_free
 from .._linalg.superlu import decompose
 from .._numerics.arrays import Map
 from .._numerics.tolerances import ROUNDING
-from .rational_krylov import ATTAINABLE, UNSURE
-from .scaling import MOST_LOG_SCALE, log_scalings
+from .cayley import line_beside, survivor
+from .rational_krylov import ATTAINABLE, UNSURE, too_crowded
+from .scaling import MOST_LOG_SCALE, log_scalings, scale_of
 from .spectrum import Spectrum, ordered
 
 _SWEEP_LIMIT = 30_000  # reading the Jacobian's large entries takes one product for each column
@@ -43,13 +44,12 @@ def rightmost(product: Map, totals: Map, dependent: np.ndarray, x: np.ndarray) -
     large, free = _large_entries(product, x.size), np.flatnonzero(~dependent)
 
     def scaled(log_scale: np.ndarray) -> Map:
-        # The large entries are scaled exactly. The rest is lost only where the scale underflows.
+        # The large entries are scaled exactly. The rest is, as far as floats allow.
         exact = large.tocoo(copy=True)
         exact.data *= np.exp(
             np.minimum(log_scale[exact.col] - log_scale[exact.row], MOST_LOG_SCALE)
         )
-        scale = np.where(log_scale > -MOST_LOG_SCALE, np.exp(log_scale), 0.0)
-        inverse = np.divide(1, scale, out=np.zeros(x.size), where=scale > 0)
+        scale = scale_of(log_scale)
 
         def apply(entries: np.ndarray) -> np.ndarray:
             v = np.zeros(x.size)
@@ -58,14 +58,14 @@ def rightmost(product: Map, totals: Map, dependent: np.ndarray, x: np.ndarray) -
             image = product(scale * v + needed)
             if not large.nnz and not log_scale.any():
                 return image[free]
-            v += inverse * needed
+            v += needed / scale
             rest = image - large @ (scale * v)
-            return (exact @ v + inverse * rest)[free]
+            return (exact @ v + rest / scale)[free]
 
         return apply
 
     n = free.size
-    probe = np.random.default_rng(0).standard_normal(n)
+    probe, check = np.random.default_rng(0).standard_normal((2, n))
     with np.errstate(over="ignore", invalid="ignore"):
         candidates = map(scaled, log_scalings(large, x))
         apply = min(candidates, key=lambda apply: np.linalg.norm(apply(probe)))
@@ -74,39 +74,47 @@ def rightmost(product: Map, totals: Map, dependent: np.ndarray, x: np.ndarray) -
     operator = scipy.sparse.linalg.LinearOperator(
         (n, n), lambda v: apply(v) / size + v.ravel(), dtype=float
     )
+
+    def resolvent(shift: complex) -> Map:
+        return factor_matrix_free(lambda v: shift * v - apply(v), apply, probe).solve
+
     # In a huge model they crowd, and are told apart only as far as their signs need.
     rough = [(6, tolerance) for tolerance in _ROUGH if x.size > _SWEEP_LIMIT]
     for count, tolerance in [*rough, (6, ATTAINABLE), (24, ATTAINABLE), (96, ATTAINABLE)]:
         options = {"which": "LR", "ncv": 2 * count + 60, "tol": tolerance, "maxiter": 1000}
         try:
-            found = scipy.sparse.linalg.eigs(
-                operator, count, v0=probe, return_eigenvectors=False, **options
-            )
+            found, vectors = scipy.sparse.linalg.eigs(operator, count, v0=probe, **options)
         except scipy.sparse.linalg.ArpackError:
             break
         values = ordered((found - 1) * size)
         clear = tolerance == ATTAINABLE or np.abs(values.real).min() > _CLEAR * tolerance * size
         if values[-1].real < -UNSURE * size and clear:
+            line = line_beside(values, UNSURE * size)
+            if survivor(resolvent, check, size, line, vectors, real_poles=True):
+                break
             return Spectrum(values, UNSURE * size, n)
-    raise SolverError(
-        f"The rightmost of {n} eigenvalues could not be told apart: they are too crowded, or "
-        f"over 96 of them are not stable. Use a smaller version of the model."
-    )
+    raise too_crowded(n)
 
 
 def nearest_zero(matrix: "scipy.sparse.sparray", n: int) -> Spectrum:
     """The six eigenvalues nearest to zero of a reduction's `sparse_jacobian`, by inversion."""
-    # Free pivoting would pick the few dense rows, and fill the factors.
-    factors = decompose(matrix, _PIVOT_THRESHOLD)
-    extra = matrix.shape[0] - n
-    inverse = scipy.sparse.linalg.LinearOperator(
-        (n, n), lambda v: factors.solve(np.pad(v, (0, extra)))[:n], dtype=float
-    )
-    start = np.random.default_rng(0).standard_normal(n)
+    extra, norm = matrix.shape[0] - n, float(np.abs(matrix.diagonal()[:n]).max())
+    identity = scipy.sparse.diags_array(1.0 * (np.arange(n + extra) < n))
+
+    def resolvent(shift: complex) -> Map:
+        # Free pivoting would pick the few dense rows, and fill the factors.
+        factors = decompose(shift * identity - matrix, _PIVOT_THRESHOLD)
+        return lambda v: factors.solve(np.pad(v, (0, extra)) + 0 * shift)[:n]
+
+    inverse = scipy.sparse.linalg.LinearOperator((n, n), resolvent(0.0), dtype=float)
+    start, check = np.random.default_rng(0).standard_normal((2, n))
     try:
-        found = scipy.sparse.linalg.eigs(
-            inverse, 6, v0=start, ncv=48, tol=UNSURE, maxiter=300, return_eigenvectors=False
+        found, vectors = scipy.sparse.linalg.eigs(
+            inverse, 6, v0=start, ncv=48, tol=UNSURE, maxiter=300
         )
     except scipy.sparse.linalg.ArpackError:
-        raise SolverError("The rightmost eigenvalues are too crowded. Use fewer levels.") from None
-    return Spectrum(ordered(1 / found), ROUNDING * np.abs(matrix.diagonal()[:n]).max(), n)
+        raise too_crowded(n) from None
+    values = ordered(-1 / found)
+    if survivor(resolvent, check, norm, line_beside(values, ROUNDING * norm), vectors):
+        raise too_crowded(n)
+    return Spectrum(values, ROUNDING * norm, n)

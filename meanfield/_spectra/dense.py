@@ -16,11 +16,16 @@ _CLEAR = 1e-4  # of the norm: even a fourfold eigenvalue this far from the axis 
 _ENTRY_NOISE = 32 * EPS
 
 
+def is_swamped(values: np.ndarray) -> np.ndarray:
+    """Whether the slowest eigenvalue along the last axis has lost its digits to the fastest."""
+    sizes = np.abs(values)
+    return sizes.min(-1, initial=np.inf) < _SWAMPED * sizes.max(-1, initial=0)
+
+
 def eigenvalues(matrix: np.ndarray) -> np.ndarray:
     """Rightmost first. Where time scales lie far apart, the slow ones come from the inverse."""
     values = np.linalg.eigvals(matrix)
-    sizes = np.abs(values)
-    if sizes.min(initial=np.inf) >= _SWAMPED * sizes.max(initial=0):
+    if not is_swamped(values):
         return ordered(values)
     try:
         with np.errstate(all="ignore"):
@@ -29,6 +34,7 @@ def eigenvalues(matrix: np.ndarray) -> np.ndarray:
             slow = 1 / np.linalg.eigvals(np.linalg.inv(matrix / rows[:, None]) / rows)
     except np.linalg.LinAlgError:
         return ordered(values)
+    sizes = np.abs(values)
     fast = values[sizes > np.sqrt(sizes.max()) * np.sqrt(np.abs(slow).min())]
     return ordered(np.append(fast, slow[np.argsort(np.abs(slow))][: values.size - fast.size]))
 

@@ -1,7 +1,8 @@
 """The rightmost eigenvalues of a large matrix, by Ruhe's rational Krylov method (1984).
 
 A few solves at one real shift in each decade resolve the spectrum on every time scale. Further
-shifts go to the rightmost Ritz values until those converge, which also parts a crowd of them.
+shifts go to the rightmost Ritz values until those converge, which also parts a crowd of them. Any
+eigenvalue that this misses survives the check by Cayley transforms, and joins the basis.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._errors import SolverError
 from .._numerics.arrays import EPS
+from .cayley import line_beside, survivor
 
 ATTAINABLE = 1e-12  # a residual, as a share of the norm
 UNSURE = 10 * ATTAINABLE  # a real part under this share has no known sign
@@ -57,7 +59,7 @@ class _Basis:
         if not (length := np.linalg.norm(rest)) > _NEW * np.linalg.norm(v):
             return 0 * v
         if (k := self.count) == _MOST_VECTORS:
-            raise _too_crowded(self.operator)
+            raise too_crowded(self.operator.dimension)
         new = self._outside(self.operator.completed(rest / length))
         self._vectors[k] = new = new / np.linalg.norm(new)
         self._images[k], self.count = self.operator.product(new), k + 1
@@ -95,10 +97,11 @@ def _combined(coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return real + 1j * (coordinates.imag @ rows) if coordinates.imag.any() else real
 
 
-def _too_crowded(operator: Operator) -> SolverError:
+def too_crowded(dimension: int) -> SolverError:
     return SolverError(
-        f"The rightmost of {operator.dimension} eigenvalues could not be told apart: they are too "
-        f"crowded, or over {MOST_UNSTABLE} of them are not stable. Use a smaller model."
+        f"The unstable ones among {dimension} eigenvalues could not be counted: too many lie near "
+        f"the imaginary axis, or over {MOST_UNSTABLE} are not stable. Use a smaller model, or "
+        f"integrate from a state nearby."
     )
 
 
@@ -144,5 +147,12 @@ def rightmost_pairs(operator: Operator, stable: int, accuracy: float, most: int)
                 if value.imag >= 0:
                     basis.extend(value + UNSURE * norm, fresh())
         else:
-            return Eigenpairs(values[wanted], basis.vectors(coordinates[wanted]).T, norm)
-    raise _too_crowded(operator)
+            found = Eigenpairs(values[wanted], basis.vectors(coordinates[wanted]).T, norm)
+            line, before = line_beside(found.values, UNSURE * norm), basis.count
+            if (missed := survivor(operator.resolvent, fresh(), norm, line, found.vectors)) is None:
+                return found
+            if missed.value.real > line - UNSURE * norm:
+                basis.extend(missed.value + UNSURE * norm, missed.vector)
+            if basis.count == before:
+                break
+    raise too_crowded(operator.dimension)

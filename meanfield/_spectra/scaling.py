@@ -36,6 +36,11 @@ def log_scalings(jacobian: "np.ndarray | scipy.sparse.sparray", x: np.ndarray) -
     return [scaling - scaling.max() for scaling in scalings]
 
 
+def scale_of(logs: np.ndarray) -> np.ndarray:
+    """Entries whose scale would underflow share the least one, and so keep their couplings."""
+    return np.exp(np.maximum(logs, -MOST_LOG_SCALE))
+
+
 def balancing(
     matrix: np.ndarray, jacobian: np.ndarray, x: np.ndarray, free: np.ndarray
 ) -> np.ndarray:

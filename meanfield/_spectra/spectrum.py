@@ -23,6 +23,25 @@ class Spectrum(NamedTuple):
         tolerance = _AXIS_NOISE * xp.minimum(largest, sizes / _HALF_THE_DIGITS)
         return cls(eigenvalues, tolerance, eigenvalues.shape[-1])
 
+    def joined(self, other: "Spectrum") -> "Spectrum":
+        """That of a block triangular matrix, from those of two blocks."""
+        values = np.append(self.eigenvalues, other.eigenvalues)
+        tolerances = [np.broadcast_to(s.tolerance, s.eigenvalues.shape) for s in (self, other)]
+        order = np.argsort(values + 0j)[::-1]
+        dimension = self.dimension + other.dimension
+        return Spectrum(values[order] + 0j, np.concatenate(tolerances)[order], dimension)
+
+    def few(self, stable: int) -> "Spectrum":
+        """Those that are not stable, and so many more."""
+        tolerance = np.broadcast_to(self.tolerance, self.eigenvalues.shape)
+        count = np.flatnonzero(np.r_[True, self.eigenvalues.real >= -tolerance])[-1] + stable
+        return Spectrum(self.eigenvalues[:count], tolerance[:count], self.dimension)
+
+    def singular(self) -> "Spectrum":
+        """For a matrix that is known to be: its eigenvalue nearest to zero has no sign."""
+        sizes = np.abs(self.eigenvalues)
+        return self._replace(tolerance=np.maximum(self.tolerance, sizes * (sizes == sizes.min())))
+
     @property
     def unstable_dim(self) -> AnyArray:
         return (self.eigenvalues.real > self.tolerance).sum(-1)

@@ -11,7 +11,7 @@ from meanfield._spectra.structured import Rescaled
 def _spectrum(sparse, left, right):
     pattern, n = Pattern(abs(sparse) + scipy.sparse.eye_array(sparse.shape[0])), sparse.shape[0]
     matrix = Split(pattern, -sparse.tocsr()[pattern.rows, pattern.cols], -left, right)
-    return Rescaled(matrix, np.ones(n, bool), np.ones(n)).spectrum().eigenvalues
+    return Rescaled(matrix, np.ones(n, bool), np.ones(n)).pairs(6, 1e-5).values
 
 
 @pytest.mark.parametrize("frequency", [1e-2, 30.0])
