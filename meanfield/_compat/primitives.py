@@ -38,6 +38,8 @@ NUMPY_MOVES: dict[str, Any] = {
 ORDER_STATISTICS = _names("reduce_max reduce_min sort")
 # They round nothing: each entry of a result is one of an operand, up to its sign and type.
 PICKS = ORDER_STATISTICS | _names("abs clamp convert_element_type max min neg select_n")
+# Their results jump as their operands change.
+JUMPS = _names("argmax argmin ceil eq floor ge gt le lt ne rem round sign top_k")
 # Their results are exact, whatever their operands.
 WHOLE = _names("ceil floor iota round")
 
@@ -45,7 +47,7 @@ WHOLE = _names("ceil floor iota round")
 DISJOINT_SUMS = _names("reduce_sum scatter_add")
 SUMS = DISJOINT_SUMS | _names("add add_any cumsum reduce_window_sum")
 BILINEAR = _names("conv_general_dilated dot_general mul")
-PRODUCTS = BILINEAR | _names("cumprod reduce_prod")
+PRODUCTS = BILINEAR | _names("cumprod polynomial reduce_prod")
 # Those of a linearised program that work entry by entry.
 ENTRYWISE_LINEAR = _names("add add_any convert_element_type div mul neg select_n sub")
 # They mix entries with either sign, in steps that the trace does not show.
@@ -54,7 +56,7 @@ TRANSFORMS = _names("cholesky eig eigh fft lu qr svd triangular_solve")
 CALLS = _names("checkpoint closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit remat2")
 
 # Digits can cancel in them. The last three may hold any other operation.
-CANCELLING = DISJOINT_SUMS | _names("add cos cumsum dot_general log sin sub")
+CANCELLING = DISJOINT_SUMS | _names("add cos cumsum dot_general log polynomial sin sub")
 CANCELLING |= _names("cond custom_jvp_call scan")
 # They are NaN on one side of some point.
 PARTIAL = _names("acos acosh asin atanh log log1p pow rsqrt sqrt")

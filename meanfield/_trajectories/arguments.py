@@ -81,7 +81,10 @@ def read_impulses(
                 "An impulse changes the sum of a row, so it does not stay on a Simplex. Take from "
                 "some entries what it adds to others."
             )
-    return dynamics, Impulses(when, sizes.reshape(len(pairs), -1))
+    xp = jnp if is_traced((when, sizes)) else np
+    when, sizes = xp.asarray(when), xp.asarray(sizes).reshape(len(pairs), -1)
+    order = xp.argsort(when, stable=True)
+    return dynamics, Impulses(when[order], sizes[order])
 
 
 def check_times(ts: Any) -> Times:

@@ -70,7 +70,7 @@ def hitting_time(
 ) -> Hit:
     """The first time from 0 on at which `function(x, p)` is zero. It is differentiable.
 
-    A function that jumps over zero has reached it, and one that only tends to zero has not.
+    A function that touches zero or jumps over it has reached it. One that tends to zero has not.
 
     Args:
         model: the model.

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from .. import _limits as limits
 from .._compat import primitives
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import EPS, finite_or_zero, uniform
+from .._numerics.arrays import EPS, finite_or_zero, row, uniform
 from .._numerics.powers import with_safe_powers
 from .._numerics.program import Code, Operation, Program, Rule
 from .events.sliding import Regime, filippov, most_surfaces
@@ -32,7 +33,7 @@ _UNMOVED = 1e-12  # a switch's argument that changes by less than this share has
 
 
 class Impulses(NamedTuple):
-    times: Array
+    times: Array  # in order
     changes: Array  # flat
 
     def pairs(self, shape: tuple[int, ...]) -> list[tuple]:
@@ -43,7 +44,11 @@ class Impulses(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A `System`. Its first switches are the impulses' times, and its last the target's sign."""
+    """A `System`.
+
+    With impulses, its first switch is the time of the next, and that cell counts those given. With
+    a target, its last two are the signs of the target's slope along the flow, and of the target.
+    """
 
     dynamics: Dynamics
     schedule: Schedule
@@ -84,17 +89,19 @@ class Problem:
             return self.with_start().traced(slides)
         leaves, structure = jax.tree.flatten(self)
 
-        def equations(leaves: list, t: Array, x: Array) -> tuple:
+        def equations(leaves: list, given: Array, slope: Array, t: Array, x: Array) -> tuple:
             own = jax.tree.unflatten(structure, leaves)
-            given = None if own.impulses is None else t >= own.impulses.times
+            is_due = None if own.impulses is None else t >= own.next_impulse(given)[0]
             dynamics = own.dynamics_at(t)
             drift, state = dynamics.drift(x), x.reshape(own.x0.shape)
             if own.target is None:
-                return drift, given
-            return drift, given, jnp.sign(dynamics.evaluate(own.target, state) + 0 * t)
+                return drift, is_due
+            value = dynamics.evaluate(own.target, state)
+            return drift, is_due, slope + 0 * t > 0, jnp.sign(value + 0 * t)
 
+        zero = np.float64(0)
         switches = Switches(
-            jax.make_jaxpr(equations)(leaves, np.float64(0), np.zeros(self.x0.size))
+            jax.make_jaxpr(equations)(leaves, zero, zero, zero, np.zeros(self.x0.size))
         )
         if self.target is not None:
             switches.may_slide[-1] = False
@@ -108,13 +115,44 @@ class Problem:
     def bounds(self) -> tuple[Array, ...]:
         return lax.stop_gradient(self.dynamics.bounds)
 
-    def _run(self, t: Array, x: Array, hold: Hold, rule: Rule = with_safe_powers) -> tuple:
-        return self.switches.run([*jax.tree.leaves(self), t, x], hold, rule)
+    def next_impulse(self, given: Array) -> tuple[Array, Array]:
+        """Its time and its change. After the last, the time is past the end."""
+        assert self.impulses is not None
+        time, change = (row(a, given.astype(int)) for a in self.impulses)
+        never = 2 * jnp.abs(lax.stop_gradient(self.ts[-1])) + 1
+        return jnp.where(given < self.impulses.times.size, time, never), change
+
+    def cell_changes(self, z: Array, cells: Array) -> Array:
+        """How far these arguments of the switches have moved from their `cells`."""
+        return self.switches.cells(z) - (cells if self.impulses is None else cells.at[0].set(0))
+
+    def _run(
+        self,
+        t: Array,
+        x: Array,
+        cells: Array,
+        hold: Hold | None = None,
+        rule: Rule = with_safe_powers,
+        slope: Array | float = 0.0,
+    ) -> tuple:
+        """By default every switch is held in its cell."""
+        given = np.float64(0) if self.impulses is None else cells[0]
+        inputs = [*jax.tree.leaves(self), given, jnp.asarray(slope, float), t, x]
+        return self.switches.run(inputs, hold or (lambda i, z, cell: cells[i]), rule)
+
+    def target_value(self, t: Array, x: Array, cells: Array) -> Array:
+        return self._run(t, x, cells)[1][-1]
+
+    def _target_slope(self, t: Array, x: Array, cells: Array) -> Array | float:
+        if self.target is None:
+            return 0.0
+        flow = jnp.ones(()), self._run(t, x, cells)[0][0]
+        return finite_or_zero(jax.jvp(partial(self.target_value, cells=cells), (t, x), flow)[1])
 
     def smooth_drift(self, t: Array, x: Array, cells: Array) -> Array:
         """The drift of one piece. A trial step may go past that piece, or the state space, to
         where this is NaN: there it is the true drift at the nearest state."""
-        drift = self._run(t, x, _holding(cells))[0][0]
+        drift = self._run(t, x, cells)[0][0]
         if not any(o.name in primitives.PARTIAL for o in self.switches.code.operations):
             return drift
 
@@ -123,7 +161,10 @@ class Problem:
             inside = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
             def holding(held: Array) -> Array:
-                return self._run(t, inside, lambda i, z, c: jnp.where(held[i], cells[i], c))[0][0]
+                outputs = self._run(
+                    t, inside, cells, lambda i, _, c: jnp.where(held[i], cells[i], c)
+                )
+                return outputs[0][0]
 
             # Kinks are let go first, and jumps only if that does not help: they may be the guard.
             first, second = jax.vmap(holding)(jnp.asarray(np.outer([1, 0], self.switches.jumps)))
@@ -142,7 +183,7 @@ class Problem:
 
     def switch_values(self, t: Array, x: Array, cells: Array) -> Array:
         """The arguments of the switches."""
-        return self._run(t, x, _holding(cells))[1]
+        return self._run(t, x, cells, slope=self._target_slope(t, x, cells))[1]
 
     def event_values(self, t: Array, x: Array, regime: Regime) -> Array:
         """Those, and then the shares of the sliding surfaces: all that can end a regime."""
@@ -167,7 +208,10 @@ class Problem:
         def has_jumped(numbers: slice, z: Array) -> Array:
             return ~kept[numbers] & (jnp.abs(z - values[numbers]) > _UNMOVED * jnp.abs(z))
 
-        _, z, new = self._run(t, x, lambda i, z, cell: jnp.where(has_jumped(i, z), cell, cells[i]))
+        def hold(numbers: slice, z: Array, cell: Array) -> Array:
+            return jnp.where(has_jumped(numbers, z), cell, cells[numbers])
+
+        _, z, new = self._run(t, x, cells, hold, slope=self._target_slope(t, x, cells))
         return new, has_jumped(slice(None), z)
 
     def rounding(self, t: Array, x: Array, cells: Array) -> Array:
@@ -188,15 +232,18 @@ class Problem:
                     *(a * next(left) if jnp.result_type(a) == jnp.float64 else a for a in operands)
                 )
 
-            return self._run(t, x, _holding(cells), rule)[0][0]
+            return self._run(t, x, cells, rule=rule)[0][0]
 
         drifts = jax.vmap(jittered, axis_size=3)(factors)
         return finite_or_zero(drifts[1:] - drifts[0]) * (4 * EPS / _JITTER)
 
     def first_regime(self) -> Regime:
-        cells = self._run(self.ts[0], self.start(None), unheld)[2]
+        t, x = jnp.asarray(self.ts[0]), self.start(None)
+        cells = self._run(t, x, jnp.zeros(1), unheld)[2]
         if self.impulses is not None:  # one at the very start is yet to come
-            cells = cells.at[: self.impulses.times.size].set(self.impulses.times < self.ts[0])
+            cells = cells.at[0].set(0)
+        if self.target is not None:
+            cells = cells.at[-2].set(self._target_slope(t, x, cells) > 0)
         surfaces = most_surfaces(self.x0.size, int(self.switches.may_slide.sum()))
         return Regime(cells, cells, jnp.full(cells.size, -1, int), jnp.full(surfaces, -1, int))
 
@@ -207,7 +254,7 @@ class Problem:
     def jump(self, t: Array, x: Array, before: Regime, after: Regime, *_: object) -> Array:
         if self.impulses is None:
             return x
-        return x + (after.cells - before.cells)[: self.impulses.times.size] @ self.impulses.changes
+        return x + (after.cells - before.cells)[0] * self.next_impulse(before.cells[0])[1]
 
     def report(self, t: Array, x: Array, regime: Regime, *_: object) -> Report:
         state, (leaves, structure) = x.reshape(self.x0.shape), jax.tree.flatten(self.dynamics_at(t))
@@ -219,7 +266,3 @@ class Problem:
         values = Code(traced).run([*leaves, state], with_safe_powers)
         metrics = jax.tree.unflatten(jax.tree.structure(names), values)
         return Report(None if self.target is None else t, state, metrics)
-
-
-def _holding(cells: Array) -> Hold:
-    return lambda numbers, z, cell: cells[numbers]

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,8 @@ from ..._errors import Status
 from ..._model.kernels import Kernels
 from ..._numerics.arrays import AnyArray, select
 from ..events.crossing import cross, drift_jumps
+from ..events.sliding import Regime
+from ..events.touching import at_turn
 from ..problem import Problem
 from ..schedule import values_at
 from ..segment import Segment, has_resolvent
@@ -29,7 +32,7 @@ from ..steppers.guarded import Guarded
 from ..system import System, Timing
 from .controller import Controller
 from .review import review
-from .run import RUNNING, TOO_MANY_SURFACES, Records, Run
+from .run import NO_SWITCH, RUNNING, TOO_MANY_SURFACES, Cause, Records, Run, timing_function
 
 CHECKPOINTS = 16  # for reverse mode: among the segments of a run, and within each
 _MOST_STEPS = 256  # in a segment, and fewer where they are dear
@@ -107,8 +110,8 @@ def _after(run: Run, segment: Segment, solution: Any, end: Array) -> Run:
     t, progress, choice = lax.stop_gradient((t, solution.controller_state[0], choice))
     now, arrived = segment.clock(t), (t >= end) & ~met
     if problem.impulses is not None:  # the segment's clock may pass over the very time of one
-        times = lax.stop_gradient(problem.impulses.times)
-        now = jnp.minimum(now, jnp.where(event.directions[: times.size], times, jnp.inf).min())
+        due = lax.stop_gradient(problem.next_impulse(run.regime.cells[0])[0])
+        now = jnp.minimum(now, jnp.where(event.directions[0], due, jnp.inf))
     # What was saved past an event is saved again by the next segment.
     passed = jnp.where(met, problem.ts < now, problem.ts - run.t - run.lag < t)
     saved = jnp.maximum(run.saved, jnp.sum(arrived | passed))
@@ -133,22 +136,54 @@ def _with_timing(run: Run, now: Array, y: Array, start: Array) -> Run:
 
 def _past_event(segment: Segment, directions: Array, run: Run) -> Run:
     fixed, x = lax.stop_gradient((segment, segment.state(run.y)))
-    system, problem = segment.system, fixed.problem
+    problem = fixed.problem
     regime, switch, crowded = cross(problem, run.t, x, run.regime, directions)
-
-    def event_value(problem: Problem, t: Array, x: Array) -> Array:
-        return problem.event_values(t, x, run.regime)[switch]
-
-    y = system.jump(run.t, run.y, run.regime, regime, Timing(event_value, run.before, run.at_once))
     jumped = run.jumped | drift_jumps(problem, run.t, x, run.regime, directions)
-    crossed = run._replace(y=y, regime=regime, last_event=run.t, last_switch=switch, jumped=jumped)
+    crossed = _with_jump(segment, run, regime, switch)._replace(last_event=run.t, jumped=jumped)
     if problem.target is not None:
-        hit = regime.cells[-1] != run.regime.cells[-1]
-        crossed = crossed._replace(code=jnp.where(hit, Status.OK.value, run.code))
+        crossed = _with_hit(fixed, x, run, crossed)
     if problem.impulses is not None:
         crossed = _past_impulse(fixed, x, crossed)
     stopped = run._replace(code=jnp.array(TOO_MANY_SURFACES, int))
     return select(crowded & (crossed.code == RUNNING), stopped, crossed)
+
+
+def _with_jump(segment: Segment, run: Run, regime: Regime, switch: Array) -> Run:
+    """The run in the new regime.
+
+    A switch that rested on its threshold is set off by the last event, and moves with it. For the
+    derivatives, the two are then one event.
+    """
+    cause, follows = Cause(run.y, run.regime, run.y, switch, run.before, run.at_once), np.False_
+    if run.cause is not None:
+        problem, x = lax.stop_gradient((segment.problem, segment.state(run.cause.after)))
+        values = partial(problem.event_values, regime=run.regime)
+        flow = jnp.ones(()), problem.drift(run.last_event, x, run.regime)
+        z, rate = (a[switch] for a in jax.jvp(values, (run.last_event, x), flow))
+        soon = run.t - run.last_event <= _JUST_BEFORE * (problem.ts[-1] - problem.ts[0])
+        cause = select(follows := soon & (z == jnp.round(z)) & (rate == 0), run.cause, cause)
+    timing = Timing(timing_function(cause.regime, cause.switch), cause.before, cause.at_once)
+    after = segment.system.jump(run.t, cause.y, cause.regime, regime, timing)
+    return run._replace(
+        y=after + (run.y - cause.after),
+        regime=regime,
+        last_switch=cause.switch,
+        cause=run.cause and cause._replace(after=after),
+        at_once=run.at_once & ~follows,
+    )
+
+
+def _with_hit(segment: Segment, x: Array, before: Run, run: Run) -> Run:
+    """It ends if the target has changed its sign, or has touched zero as it turned."""
+    has_turned, has_crossed = (run.regime.cells != before.regime.cells)[-2:]
+    duration, turn = run.t - before.last_event, run.regime.cells.size - 2
+    touches, grazes = at_turn(segment.problem, run.t, x, before.regime, run.atol, duration)
+    touches &= has_turned & ~has_crossed
+    grazes &= touches & (run.last_switch == turn)
+    return run._replace(
+        code=jnp.where(has_crossed | touches, Status.OK.value, run.code),
+        last_switch=jnp.where(grazes, NO_SWITCH, run.last_switch),
+    )
 
 
 def _past_impulse(segment: Segment, before: Array, run: Run) -> Run:

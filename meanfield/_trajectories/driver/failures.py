@@ -39,6 +39,11 @@ _EXPLANATIONS: dict[int, str] = {
         "in a state of this size. Smooth some of them, as by x / (x + 1e-9) for x > 0."
     ),
 }
+_UNSEEN = (
+    "The solution exists, but its derivative cannot be told from t = {t:.10g} on. The drift seems "
+    "to jump there, at a switch that cannot be seen: one in a long loop, in a while loop, in a "
+    "function with its own derivative, or in a ranking. Write that comparison outside, on arrays."
+)
 
 
 def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
@@ -96,6 +101,8 @@ def raise_for(problem: Problem, outcome: Outcome, partial: object) -> None:
         edge = cutoff.complaint(float(outcome.edge_mass))
         raise SolverError(f"The solution reaches its cut-off at t = {t:.6g}. {edge}", partial)
     if differentiated and not is_traced(problem) and solve(problem).outcome.code == Status.OK:
+        if problem.traced(False).switches.unseen_in_time:
+            raise SolverError(_UNSEEN.format(t=t), partial)
         raise SolverError(
             f"The solution exists, but a derivative of it is not finite from t = {t:.10g} on, as "
             f"that of √x is in x where x rests at 0, or cannot be told, as a second one of the "

@@ -1,5 +1,6 @@
 """What a run carries from one segment to the next, and how it begins."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from ..steppers.step_size import StepSize
 from ..system import System
 
 RUNNING, TOO_MANY_SURFACES = -1, -2  # codes beside those of `Status`
+AT_START, NO_SWITCH = -1, -2  # the time is the start's, or has no derivative
 
 # The first step moves the state by at most this share of its size, and takes this share of the run.
 _FIRST_MOVE, _FIRST_SHARE = 1e-3, 1e-2
@@ -40,6 +42,17 @@ class Records(NamedTuple):
     regimes: Regime | None  # only a derivative in the time needs them
 
 
+class Cause(NamedTuple):
+    """The last event that had a time of its own. Others may follow from it at once."""
+
+    y: Array  # just before it
+    regime: Regime
+    after: Array  # y just after it, and after any that followed
+    switch: Array
+    before: tuple[Array, Array]
+    at_once: Array
+
+
 class Run(NamedTuple):
     code: Array  # of a `Status`, or RUNNING
     t: Array
@@ -47,7 +60,8 @@ class Run(NamedTuple):
     y: Array  # the state, and then its derivatives
     regime: Regime
     last_event: Array
-    last_switch: Array
+    last_switch: Array  # that set its time; or AT_START, or NO_SWITCH
+    cause: Cause | None  # only derivatives need it
     before: tuple[Array, Array]  # with `at_once`, the `Timing` of the next event or a hit
     at_once: Array
     jumped: Array  # whether it has met a jump of the drift in the state
@@ -68,6 +82,7 @@ def begin(system: System) -> Run:
     code = jnp.where(hit_already, Status.OK.value, RUNNING)
     decay = Decay(x0 > 0, jnp.zeros(x0.shape, bool)) if problem.follows_decay else None
     step_size = StepSize(_first_step(problem.ts, x0, drifts[0]), zero + 1)
+    start = Cause(y0, regime, y0, none + AT_START, (t0, y0), jnp.array(True))
     return Run(
         code=jnp.where(_is_valid(problem, times), code, Status.INVALID_INPUT.value).astype(int),
         t=t0,
@@ -75,7 +90,8 @@ def begin(system: System) -> Run:
         y=y0,
         regime=regime,
         last_event=t0,
-        last_switch=none - 1,
+        last_switch=none + AT_START,
+        cause=start if system.depth else None,
         before=(t0, y0),
         at_once=jnp.array(True),
         jumped=jnp.array(False),
@@ -85,6 +101,16 @@ def begin(system: System) -> Run:
         reviewed=(t0, none),
         saved=none,
     )
+
+
+def timing_function(regime: Regime, switch: Array) -> Callable[[Problem, Array, Array], Array]:
+    """That which is zero at the time of an event."""
+
+    def event_value(problem: Problem, t: Array, x: Array) -> Array:
+        values = problem.event_values(t, x, regime)
+        return jnp.append(values, jnp.stack([0.0, t - problem.ts[0]]))[switch]
+
+    return event_value
 
 
 def first_records(system: System, run: Run, rows: int) -> Records:

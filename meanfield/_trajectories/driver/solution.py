@@ -10,10 +10,11 @@ from jax import Array, lax
 from ..._errors import Status
 from ..._numerics.arrays import select
 from ..events.sliding import Regime
+from ..events.touching import at_horizon
 from ..problem import Problem
 from ..segment import Segment
 from ..system import Report, System, Timing
-from .run import Records, Run
+from .run import Records, Run, timing_function
 
 _DENSE_SLACK = 100  # tolerances, by which a state between the ends of a step may be off
 
@@ -50,12 +51,17 @@ def finish(system: System, run: Run, records: Records) -> Solution:
     ts, index = problem.ts, jnp.arange(problem.ts.size)
     hit = (run.code == Status.OK) & (run.saved < ts.size)
 
+    if problem.target is not None:
+        x, count = lax.stop_gradient(run.y[: run.atol.size]), run.regime.cells.size
+        late = (run.code == Status.OK) & ~hit & at_horizon(problem, run.t, x, run.regime)
+        hit, run = hit | late, run._replace(last_switch=jnp.where(late, count - 1, run.last_switch))
+
     def report(i: Array, t: Array, y: Array, regime: Regime) -> Report:
         def event_value(problem: Problem, t: Array, x: Array) -> Array:
             if problem.target is None:
                 return t - problem.ts[i]
-            values = jnp.append(problem.switch_values(t, x, regime.cells), t - problem.ts[0])
-            return jnp.where(hit, values[run.last_switch], t - problem.ts[i])
+            value = timing_function(regime, run.last_switch)(problem, t, x)
+            return jnp.where(hit, value, t - problem.ts[i])
 
         just_before = () if problem.target is None else (run.before, run.at_once)
         return system.report(t, y, regime, Timing(event_value, *just_before))

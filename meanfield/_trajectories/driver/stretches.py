@@ -6,6 +6,7 @@ so that the stretches, which take longest to compile, serve for any start and ma
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ... import _limits as limits
 from ..._conservation.laws import Laws
 from ..._errors import Status
+from ..._numerics.arrays import AnyArray
 from ..._numerics.compiling import Packed, jit, jit_briefly, jit_briefly_if
 from ..._numerics.tasks import Pace, Watch, showing_progress
 from ..problem import Problem
@@ -29,6 +32,10 @@ _FIRST_SEGMENTS = 8  # in a stretch, which then grows until it takes long enough
 _PADDED_TIMES, _SMALL_RECORDS = (128, 512, 2048), 2**15
 # With so few entries in the state, and in the records, the beginning and the end take microseconds.
 _FEW_ENTRIES, _FEW_RECORDS = 32, 1024
+# Compiled code holds several copies of its records. More than a few windows of so many numbers are
+# therefore recorded one window after another.
+_WINDOW, _FEW_WINDOWS = 2**20, 4
+_ALIGNMENT = 64  # bytes; JAX takes over such an array without a copy
 
 
 class _Paused(NamedTuple):
@@ -74,8 +81,20 @@ def _stretch(
 def _finish(system: System, paused: _Paused, slides: bool, times: int) -> Solution:
     run, padding = paused.run.unpacked(), len(paused.records.ys) - times
     ts, records = jax.tree.map(lambda a: a[padding:], (system.problem.ts, paused.records))
-    system = traced(system.with_problem(dataclasses.replace(system.problem, ts=ts)), slides)
+    system = traced(_with(system, ts=ts), slides)
     return finish(system, run._replace(saved=run.saved - padding), records)
+
+
+@jit_briefly
+def _resumed(paused: _Paused) -> _Paused:
+    """A run that has ended, ready for further times after its first."""
+    run = paused.run.unpacked()
+    run = run._replace(code=0 * run.code + RUNNING, saved=0 * run.saved + 1)
+    return paused._replace(run=Packed.of(run))
+
+
+def _with(system: System, **fields: AnyArray) -> System:
+    return system.with_problem(dataclasses.replace(system.problem, **fields))
 
 
 @dataclasses.dataclass
@@ -103,21 +122,61 @@ class _Stretches:
             start, end = np.asarray(self.system.problem.ts)[[0, -1]]
             stretch.done = (run.t - start) / (end - start or 1)
 
+    def solution(self, times: int, watch: Watch, has_begun: bool = False) -> Solution:
+        """At the last so many times. Ctrl-C is its status, unless nothing had been done."""
+        first, known = self.paused, dict[str, np.ndarray]()
+        try:
+            self.run(_FIRST_SEGMENTS, watch)
+        except KeyboardInterrupt:
+            if self.paused is first and not has_begun:
+                raise
+            known["code"] = np.asarray(Status.INTERRUPTED.value)
+        report, outcome = _finish(self.system, self.paused, self.slides, times)
+        known.setdefault("code", np.asarray(outcome.code))  # fetched once, for each look takes time
+        needs = Needs(self.laws is not None, self.slides)
+        return Solution(report, outcome._replace(needs=needs, **known))
+
+
+def _begun(system: System) -> _Stretches:
+    x0, ts, first = _begin(system)
+    return _Stretches(_with(system, x0=x0, ts=ts), first)
+
 
 def in_stretches(system: System) -> Solution:
-    x0, ts, first = _begin(system)
-    state = _Stretches(
-        system.with_problem(dataclasses.replace(system.problem, x0=x0, ts=ts)), first
+    times = system.problem.ts.size
+    with showing_progress("integrate") as watch:
+        if times > 2 and not system.depth:
+            rows = max(_WINDOW // system.problem.dynamics.size, 2)
+            if times > _FEW_WINDOWS * rows:
+                return _in_windows(system, rows, watch)
+        return _begun(system).solution(times, watch)
+
+
+def _in_windows(system: System, rows: int, watch: Watch) -> Solution:
+    """Each window has the first time, which is where the run began, and then `rows` − 1 others."""
+    ts = np.asarray(system.problem.ts)
+    limits.TRAJECTORY.require(ts.size * system.problem.dynamics.size, "Ask for fewer times.")
+    state = _begun(_with(system, ts=ts[np.linspace(0, ts.size - 1, rows).astype(int)]))
+    for first in range(0, ts.size, rows - 1):
+        places = np.arange(first, first + rows - 1).clip(max=ts.size - 1)
+        state.system = _with(state.system, ts=np.append(ts[0], ts[places]))
+        report, outcome = state.solution(rows, lambda _, s=first / ts.size: watch(s), first > 0)
+        if not first:
+            entries = sum(a[0].size for a in jax.tree.leaves(report))
+            limits.TRAJECTORY.require(ts.size * entries, "Ask for fewer times or metrics.")
+            whole = jax.tree.map(lambda a: _aligned((ts.size, *a.shape[1:])), report)
+        for table, part in zip(*map(jax.tree.leaves, (whole, report))):
+            table[first : first + rows - 1] = np.asarray(part)[1 : ts.size - first + 1]
+        if outcome.code != Status.OK:
+            break
+        state.paused = _resumed(state.paused)
+    saved = np.asarray(min(first + max(int(outcome.saved) - 1, 0), ts.size))
+    return Solution(jax.device_put(whole), outcome._replace(ts=jax.device_put(ts), saved=saved))
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An array of NaN."""
+    spare = np.full(math.prod(shape) + _ALIGNMENT, np.nan)
+    return spare[-spare.ctypes.data % _ALIGNMENT // spare.itemsize :][: math.prod(shape)].reshape(
+        shape
     )
-    known: dict = {}
-    try:
-        with showing_progress("integrate") as watch:
-            state.run(_FIRST_SEGMENTS, watch)
-    except KeyboardInterrupt:
-        if state.paused is first:
-            raise
-        known["code"] = np.asarray(Status.INTERRUPTED.value)
-    report, outcome = _finish(state.system, state.paused, state.slides, system.problem.ts.size)
-    known.setdefault("code", np.asarray(outcome.code))  # fetched once, for each look takes time
-    needs = Needs(state.laws is not None, state.slides)
-    return Solution(report, outcome._replace(needs=needs, **known))

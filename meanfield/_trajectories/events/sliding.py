@@ -5,6 +5,7 @@ once it is the multilinear mixture of the drifts in all the corners (Alexander a
 """
 
 import itertools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -43,9 +44,7 @@ def most_surfaces(size: int, switches: int) -> int:
 
 def filippov(problem: "Problem", t: Array, x: Array, regime: Regime) -> tuple[Array, Array]:
     """The sliding drift, and for each surface the share of time spent on its other side."""
-    count, sliding, used = regime.defining.size, regime.surfaces >= 0, regime.in_use
-    corners = np.array(list(itertools.product([False, True], repeat=count)))
-    values = problem.switch_values(t, x, regime.cells)
+    sliding, values = regime.surfaces >= 0, problem.switch_values(t, x, regime.cells)
 
     def in_corner(sides: Array) -> tuple[Array, Array]:
         cells = jnp.where(sliding & sides[regime.surfaces], regime.others, regime.cells)
@@ -53,6 +52,16 @@ def filippov(problem: "Problem", t: Array, x: Array, regime: Regime) -> tuple[Ar
         drift = problem.smooth_drift(t, x, cells)
         return drift, problem.switch_rates(t, x, cells, drift)[regime.defining]
 
+    return mixture(in_corner, regime.in_use)[:2]
+
+
+def mixture(in_corner: Callable, used: Array) -> tuple[Array, Array, Array]:
+    """The mean drift for which the mean rates vanish, of those that `in_corner(sides)` gives.
+
+    With it come the shares of the second sides, and each rate's slope in its own share.
+    """
+    count = used.size
+    corners = np.array(list(itertools.product([False, True], repeat=count)))
     drifts, rates = jax.vmap(in_corner)(jnp.asarray(corners))
 
     def weights(shares: Array) -> Array:
@@ -68,7 +77,8 @@ def filippov(problem: "Problem", t: Array, x: Array, regime: Regime) -> tuple[Ar
     shares, changes = lax.scan(newton, jnp.full(count, 0.5), length=count + _SPARE_ITERATIONS)
     shares *= jnp.where(jnp.abs(changes[-1]) <= _SETTLED * (1 + jnp.abs(shares)), 1, jnp.nan)
     # Differences from one corner, so that an entry which no switch affects keeps every digit.
-    return drifts[0] + weights(shares) @ (drifts - drifts[0]), shares
+    drift = drifts[0] + weights(shares) @ (drifts - drifts[0])
+    return drift, shares, jax.jacfwd(departure)(shares).diagonal()
 
 
 def attach(regime: Regime, members: Array, defining: Array, others: Array) -> Regime:

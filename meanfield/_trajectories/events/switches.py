@@ -17,11 +17,13 @@ from ..._compat import primitives
 from ..._compat.jaxprs import Traced
 from ..._numerics.arrays import EPS, finite_or_zero, select
 from ..._numerics.program import Code, Operation, Rule
+from .loops import may_jump, unrolled
 
 # A longer maximum of the state mostly guards against rounding errors, and is left to error control.
 _MOST_KINKS = 64
-_LEAST_JUMP = 1e-6  # of the size of a function: a square root rises by 1e-8 within one rounding
+LEAST_JUMP = 1e-6  # of the size of a function: a square root rises by 1e-8 within one rounding
 _MOST_RANKED = 16  # entries of an argmax, which has a switch for each pair
+_MOST_NESTED = 2  # loops within loops that are unrolled
 
 
 def _positive(z: Array) -> Array:
@@ -162,7 +164,10 @@ class Switches:
     """The switches of a program whose last two inputs are the time and the state, in one row."""
 
     def __init__(self, traced: Traced) -> None:
-        self.code = code = Code(traced, flatten_branches=True)
+        code = Code(traced, flatten_branches=True)
+        for _ in range(_MOST_NESTED):
+            code = unrolled(code, code.inputs[-2:])
+        self.code = code
         self.found = {}
         on_state = code.depending_on(code.inputs[-1:])
         switches = _find_switches(code, on_state)
@@ -178,6 +183,12 @@ class Switches:
         self.on_state = np.array([row[1] for row in rows], bool)
         self.jumps = np.array([row[2] for row in rows], bool)
         self.may_slide = self.on_state & self.jumps
+        # Those that may jump as the state changes, or as the time does, and are no switches.
+        varying = code.depending_on(code.inputs[-2:])
+        unread = [o for o in code.operations if not varying.isdisjoint(o.inputs)]
+        unseen = [o for o in unread if switches.keys().isdisjoint(o.outputs) and may_jump(o, code)]
+        self.unseen_in_time = bool(unseen)
+        self.unseen_in_state = any(not on_state.isdisjoint(o.inputs) for o in unseen)
 
     def cells(self, z: Array) -> Array:
         """The cells that these arguments lie in."""
@@ -210,7 +221,7 @@ class Switches:
 def is_jump(before: Array, after: Array, typical: Array) -> Array:
     """Whether a function differs on two sides of a point by more than rounding explains."""
     size = jnp.max(finite_or_zero(jnp.abs(jnp.stack([before, after, typical]))))
-    return jnp.any(jnp.abs(after - before) > _LEAST_JUMP * size)
+    return jnp.any(jnp.abs(after - before) > LEAST_JUMP * size)
 
 
 def bisect(beyond: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..._model.spaces import Simplex
 from ..._numerics.arrays import select
 from ..._numerics.compiling import traced_once
-from ..events.detection import first_event, no_event
+from ..events.detection import first_event, no_event, unseen_jump
 from ..segment import Segment
 from .base import Solver
 
@@ -57,7 +57,8 @@ def _guarded_step(
         met = event.directions.any()
         cut, ends = select(met, (event.t, event.y), (t1, y1)), estimate.ends_segment | met
         estimate = estimate._replace(coarseness=coarseness, ends_segment=ends, cut=cut)
-    return y1, estimate, dense, (inner, event), result
+    coarseness = jnp.maximum(estimate.coarseness, unseen_jump(segment, t0, t1, y0, y1))
+    return y1, estimate._replace(coarseness=coarseness), dense, (inner, event), result
 
 
 def _with_sums_of(y0: Array, y1: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
