@@ -201,8 +201,11 @@ class GraphCurve(EquilibriumCurve):
 
     def _solve(self, p: float) -> Equilibrium:
         if p not in self._found:
-            self._found[p] = equilibrium(self.varied.set(self.dynamics.model, p), throw=False)
+            self._found[p] = self._equilibrium(p)
         return self._found[p]
+
+    def _equilibrium(self, p: float) -> Equilibrium:
+        return equilibrium(self.varied.set(self.dynamics.model, p), throw=False)
 
     def exists(self, p: float) -> bool:
         if self._closed:

@@ -16,9 +16,10 @@ from .curve import EquilibriumCurve, is_at
 from .cycle_results import CycleBifurcation, CycleBranch
 from .cycle_seeds import CycleFinder
 from .fold_curves import FoldCurves, fold_curves
+from .on_jumps import ON_JUMPS, resting_tracks
 from .points import SpecialPoint
 from .results import Bifurcation, Branch
-from .seeds import find_tracks
+from .seeds import find_tracks, seed_values
 from .tracer import Track
 
 
@@ -99,7 +100,10 @@ def continuation(model: Model, parameter: str, span: Any, cycles: bool = False) 
     points = _distinct([point for track in tracks for point in track.points])
     results = curve.equilibria([e.node for e in points], [e.kind == "hopf" for e in points])
     bifurcations = [Bifurcation(e.kind, e.node.p, eq, varied) for e, eq in zip(points, results)]
-    branches = sorted((_branch(curve, track) for track in tracks), key=lambda b: b.parameter.min())
+    resting = resting_tracks(curve.dynamics, varied, low, high, seed_values(low, high)[0])
+    branches = [_branch(*pair) for pair in [*((curve, track) for track in tracks), *resting]]
+    branches.sort(key=lambda branch: branch.parameter.min())
+    note = f"{note} {ON_JUMPS}".strip() if resting else note
     note = note if branches else note or "No equilibrium was found in this range."
     diagram = Diagram(model, tuple(branches), tuple(bifurcations), varied, (low, high), note)
     return _with_cycles(diagram, curve.dynamics) if cycles else diagram

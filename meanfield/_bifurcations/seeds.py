@@ -40,7 +40,7 @@ def find_tracks(
     dynamics: Dynamics, varied: Varied, low: float, high: float
 ) -> tuple[EquilibriumCurve, list[Track], str]:
     """The branches, and a note on any that are left out."""
-    even, graded = _seed_values(low, high)
+    even, graded = seed_values(low, high)
     if dynamics.has_solution or dynamics.is_unique:
         graph = GraphCurve(dynamics, varied, low, high, dynamics.has_solution)
         return graph, _graph_tracks(graph, even + graded * (low > 0)), ""
@@ -54,7 +54,7 @@ def find_tracks(
     return curve, finder.tracks, " ".join(filter(None, [*finder.notes, dynamics.caveat]))
 
 
-def _seed_values(low: float, high: float) -> tuple[list[float], list[float]]:
+def seed_values(low: float, high: float) -> tuple[list[float], list[float]]:
     """Evenly spread values, and ones spread over the decades. None is round, and so special."""
 
     def fractions(count: int) -> np.ndarray:

@@ -15,20 +15,25 @@ from .._errors import ModelError, NoEquilibriumError, Status, is_traced
 from .._lazy import Axes, pd
 from .._model.base import Model, Reduction
 from .._model.dynamics import Dynamics
-from .._proof.reading import read_drift
+from .._proof.reading import Disputed, read_drift
 from .._roots.equation import reduced_equation
 from .._roots.index import index_sum
 from .._roots.search import MOST_ROOTS, Search
 from .._roots.verify import Root
 from .._storage.stored import Stored
 from .equilibrium import equilibrium, raise_for, refuse_input
+from .flow_end import all_at_rest, is_same_state, on_jump
 from .growth import grow
 from .point import Equilibrium, assemble, kind_of
-from .proved import proved_roots
+from .proved import proved_roots, unproved_roots
 from .solve import is_valid_input
 
 _CHEAP = 128  # unknowns; up to here the search goes on for longer
 _DIGITS = 9  # that order the roots, lest rounding decide
+_ON_JUMPS = (
+    "search: {} starts found no others. The drift jumps, so the index-sum check does not apply, "
+    "and states at rest on a jump were sought from a few points on it."
+)
 
 
 class Completeness(Stored, str):
@@ -132,7 +137,28 @@ def equilibria_with_totals(dynamics: Dynamics, anchor: Any) -> Equilibria:
         search.exhaust(6 * _patience(dynamics))
         index = index_sum(search)
     items = _results(dynamics, [(root, None) for root in search.roots], anchor)
-    return Equilibria(model, _completeness(_grounds(search, index), dynamics, items), items)
+    items, on_jumps = _with_jumps(dynamics, search, items, anchor)
+    grounds = _ON_JUMPS.format(search.starts) if on_jumps else _grounds(search, index)
+    grounds = _grounds(search, None) if search.continuum else grounds
+    return Equilibria(model, _completeness(grounds, dynamics, items), items)
+
+
+def _with_jumps(
+    dynamics: Dynamics, search: Search, items: tuple[Equilibrium, ...], anchor: Any = None
+) -> tuple[tuple[Equilibrium, ...], bool]:
+    """The list with the states at rest on a jump, and whether there are any."""
+    if (rests := all_at_rest(search.equation)) is None:
+        return items, False
+    for rest in filter(None, (eq._rest for eq in items)):
+        rests += [rest] * (not any(is_same_state(other, rest.root.x) for other in rests))
+    search.continuum |= not all(rest.root.simple for rest in rests)
+    found = [eq for eq in items if eq._rest is None]
+    found += [on_jump(dynamics, rest, anchor) for rest in rests if rest.root.simple]
+    return tuple(sorted(found, key=lambda eq: _place(eq._root))), bool(rests)
+
+
+def _place(root: Any) -> list[float]:
+    return [float(f"{v:.{_DIGITS}g}") for v in np.ravel(root)]
 
 
 def _patience(dynamics: Dynamics) -> int:
@@ -154,7 +180,7 @@ def _results(
 ) -> tuple[Equilibrium, ...]:
     """Those of the roots, each with its enclosure or None, that stand for equilibria."""
     items = []
-    for root, box in sorted(roots, key=lambda r: [float(f"{v:.{_DIGITS}g}") for v in r[0].x]):
+    for root, box in sorted(roots, key=lambda pair: _place(pair[0].x)):
         eq = grow(assemble(dynamics, root.x, None, root.residual, simple=root.simple), probing=True)
         if eq.status is Status.OK:
             items.append(dataclasses.replace(eq, _box=box, _anchor=anchor))
@@ -164,7 +190,7 @@ def _results(
 
 
 def _completeness(grounds: str, dynamics: Dynamics, items: Sequence[Equilibrium]) -> Completeness:
-    if unresolved := sum(not eq._simple and eq._box is None for eq in items):
+    if unresolved := sum(not eq._smooth._simple and eq._box is None for eq in items):
         grounds += (
             f" The Jacobian is singular at {unresolved} of those listed, as far as float64 can "
             f"tell: each of these may stand for several equilibria, or for none."
@@ -193,9 +219,15 @@ def _proved(dynamics: Dynamics) -> Equilibria:
             "levels, for a proof about the model that is cut off there."
         )
     limits.PROOF.require(dynamics.reduced.size, "Leave out prove=True, or give a reduction.")
-    drift = read_drift(dynamics.reduced)  # which may refuse, so the search comes after it
-    roots, undecided, grounds = proved_roots(dynamics.reduced, drift, _search(dynamics))
-    items, shape = _results(dynamics, roots), dynamics.reduced.shape
+    try:
+        drift = read_drift(dynamics.reduced)  # which may refuse, so the search comes after it
+    except Disputed as cause:
+        roots, undecided, grounds = unproved_roots(search := _search(dynamics), str(cause))
+    else:
+        search = _search(dynamics)
+        roots, undecided, grounds = proved_roots(dynamics.reduced, drift, search)
+    items = _with_jumps(dynamics, search, _results(dynamics, roots))[0]
+    shape = dynamics.reduced.shape
     boxes = tuple((box.lower.reshape(shape), box.upper.reshape(shape)) for box in undecided)
     return Equilibria(dynamics.model, _completeness(grounds, dynamics, items), items, boxes)
 

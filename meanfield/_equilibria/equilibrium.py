@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array, lax
@@ -11,14 +12,11 @@ from .._errors import ModelError, NoEquilibriumError, SolverError, Status, fail_
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import known_value
-from .._numerics.compiling import jit
-from .._roots.tolerances import ACCURACY
+from .._numerics.compiling import jit, untransformed
+from .flow_end import checked_by_flow
 from .growth import grow
 from .point import Equilibrium
-from .solve import solve
-
-_LONG_RUN = 1e12  # in shortest time scales: a flow on a continuum has come to rest by then
-_AT_REST = 100 * ACCURACY  # the end of that run is this near a root, as a share of each entry
+from .solve import solve, with_derivatives
 
 
 def equilibrium(model: Model, guess: Any = None, *, throw: bool = True) -> Equilibrium:
@@ -40,15 +38,38 @@ def equilibrium(model: Model, guess: Any = None, *, throw: bool = True) -> Equil
     >>> print(mf.equilibrium(logistic).x, mf.equilibrium(logistic, guess=[0.2]).x)
     [3.] [0.]
     """
-    eq = solve(*read_guess(Dynamics(model), guess))
+    dynamics, start, anchor = read_guess(Dynamics(model), guess)
+    eq = solve(dynamics, start, anchor)
     if is_traced(eq._code):
         return fail_when_run(eq, eq._code) if throw else eq
-    eq = grow(eq)
-    if eq.status is Status.CONTINUUM and not is_traced(eq):
-        eq = _end_of_flow(eq)
+    eq = completed(eq, start)
     if throw and eq.status is not Status.OK:
         raise_for(lax.stop_gradient(eq), guessed=guess is not None)
     return eq
+
+
+def completed(eq: Equilibrium, guess: Array | None) -> Equilibrium:
+    """A search's result with the steps that compiled code cannot take: more levels, or the flow."""
+    eq = grow(eq)
+    if guess is not None and guess.shape != eq._root.shape:
+        guess = eq._root
+    if not is_traced((eq, guess)):
+        return checked_by_flow(eq, guess)
+    if eq.status is Status.CONTINUUM or Dynamics(eq.model).reduction:
+        return eq
+    known, guess = lax.stop_gradient((eq, guess))
+    with untransformed():
+        found = checked_by_flow(known, guess)
+        rest = found._rest if found is not known else None
+    if found is known:
+        return eq
+    if rest is None:
+        return solve(Dynamics(eq.model), found._root, eq._anchor)
+    sliding = eqx.tree_at(lambda s: s.base, rest.sliding, Dynamics(eq.model))
+    moving = with_derivatives(
+        Dynamics(sliding), eq._anchor, rest.equation.laws, rest.root, found._code
+    )
+    return dataclasses.replace(found, model=eq.model, metrics=moving.metrics, _root=moving._root)
 
 
 def read_guess(dynamics: Dynamics, guess: Any) -> tuple[Dynamics, Array | None, Array | None]:
@@ -105,18 +126,3 @@ def raise_for(eq: Equilibrium, guessed: bool = False) -> None:
         f"No equilibrium of {model} was found {where}. There may be none in the state space: see "
         f"where mf.integrate goes, or try {'another' if guessed else 'a'} guess."
     )
-
-
-def _end_of_flow(rough: Equilibrium) -> Equilibrium:
-    """The point of a continuum that the flow reaches, which coarse steps would miss."""
-    from .._trajectories.integrate import integrate
-
-    dynamics, equation = Dynamics(rough.model), rough._equation()
-    horizon = _LONG_RUN * equation.time_scale(equation.anchor)
-    end = integrate(dynamics.reduced.model, [0, horizon], rtol=ACCURACY, throw=False).xs[-1]
-    # The run's own totals are kept: making up for their rounding would swamp the small entries.
-    eq = dataclasses.replace(
-        solve(dynamics, end, None if dynamics.reduction else end), _anchor=None
-    )
-    sizes = np.maximum(np.abs(end).ravel(), equation.scale)
-    return eq if np.all(np.abs(np.subtract(eq._root, end)).ravel() <= _AT_REST * sizes) else rough

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _limits as limits
 from .._conservation.laws import Laws
 from .._display.tables import Shown, Table, entries
-from .._errors import ModelError, Status, as_status, is_traced
+from .._errors import ModelError, SolverError, Status, as_status, is_traced
 from .._lazy import Axes, pd
+from .._linalg.sparsity import DENSE_UP_TO
 from .._model.base import Model
 from .._model.cutoff import TOLERATED, edge_note
 from .._model.dynamics import Dynamics
@@ -25,10 +27,12 @@ from .._proof.intervals import Interval
 from .._proof.reading import image
 from .._roots.equation import Equation, equation_of, pose, reduced_equation
 from .._roots.implicit import implicit_root
+from .._roots.verify import verify
 from .._spectra.arnoldi import nearest_zero
 from .._spectra.dense import DENSE_SPECTRUM
 from .._spectra.spectrum import Spectrum
 from .curvature import Curvature, curvature
+from .jumps import Rest, may_jump, rest_at
 from .stability import Stability, rightmost_few, spectrum_at
 
 _SHORT = 6  # entries of a state that fits in the cell of a table
@@ -108,9 +112,13 @@ class Equilibrium(Shown):
         """The kind of equilibrium and its eigenvalues, computed when first asked for."""
         self._require_one("Stability")
         reduction = self.model.reduction()
+        if rest := self._rest:
+            return Stability(rest.spectrum())
         if reduction is None:
-            few = rightmost_few(equation := self._equation(), self._root)
-            return Stability(few, self) if few else Stability(spectrum_at(equation, self._root))
+            equation, simple = self._equation(), bool(self._simple)
+            if simple and (few := rightmost_few(equation, self._root)):
+                return Stability(few, self)
+            return Stability(spectrum_at(equation, self._root, simple))
         if (extra := reduction.stable_dimensions()) is None:
             few = self._sparse_spectrum(_QUICK_SPECTRUM)
             return Stability(few, self) if few else Stability(self._full_spectrum())
@@ -142,8 +150,22 @@ class Equilibrium(Shown):
     def _equation(self) -> Equation:
         return reduced_equation(Dynamics(self.model), self._anchor)
 
+    @cached_property
+    def _rest(self) -> Rest | None:
+        """If it lies on a jump of the drift."""
+        if not may_jump(Dynamics(self.model)):
+            return None
+        return rest_at(self._equation(), np.asarray(self._root).ravel(), bool(self._simple))
+
+    @property
+    def _smooth(self) -> "Equilibrium":
+        """Itself or, on a jump, the same state as a root of the sliding model."""
+        if self._simple or (rest := self._rest) is None:
+            return self
+        return dataclasses.replace(self, model=rest.sliding, _simple=rest.root.simple)
+
     def _solved_spectrum(self) -> Spectrum:
-        return spectrum_at(self._equation(), self._root)
+        return spectrum_at(self._equation(), self._root, bool(self._simple))
 
     def _sparse_spectrum(self, least: int) -> Spectrum | None:
         reduction, size = (
@@ -151,7 +173,12 @@ class Equilibrium(Shown):
             result_shapes(state_of, self.model, self._root).size,
         )
         sparse = reduction.sparse_jacobian(self._root) if reduction and size > least else None
-        return nearest_zero(*sparse) if sparse else None
+        try:
+            return nearest_zero(*sparse) if sparse else None
+        except SolverError:
+            if size > limits.JACOBIAN.most:
+                raise
+            return None
 
     def _full_spectrum(self) -> Spectrum:
         if self.model.reduction() is None:
@@ -198,7 +225,10 @@ def moved_root(eq: Equilibrium, dynamics: Dynamics, laws: Laws | None = None) ->
     if dynamics.has_solution:
         return jnp.ravel(dynamics.reduction.solution())
     equation = pose(Kernels.reduced_of(dynamics), eq._anchor, laws, jnp)
-    return implicit_root(equation, eq._root.ravel(), eq._simple)
+    x, simple = eq._root.ravel(), eq._simple
+    if laws is None and x.size > DENSE_UP_TO:  # compiled code does not see a law that is new
+        simple &= verify(*lax.stop_gradient((equation, x))).simple
+    return implicit_root(equation, x, simple)
 
 
 def assemble(

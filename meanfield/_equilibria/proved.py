@@ -6,10 +6,13 @@ import numpy as np
 
 from .._display.tables import format_value
 from .._model.dynamics import Dynamics
+from .._numerics.arrays import rows_of
 from .._proof.intervals import Interval
 from .._proof.problem import problem_of
 from .._proof.proof import Proof, prove
-from .._roots.search import Search
+from .._roots.attempt import Method
+from .._roots.search import Search, roots_from
+from .._roots.tolerances import SAFETY
 from .._roots.verify import Root
 
 
@@ -39,12 +42,21 @@ def proved_roots(reduced: Dynamics, drift: list, search: Search) -> Proved:
         if i in proof.owners:
             roots.append((search.roots[proof.owners.index(i)], box))
             continue
-        residual = np.abs(equation.drift(x := box.centre)).max()
-        if not np.isfinite(residual):
-            undecided.append(box)
-        elif equation.is_valid(x):  # else some rate is negative there
-            roots.append((Root(x, True, True, box.radius, 0 * x, residual, 0.0), box))
+        root = rows_of(roots_from(equation, [(box.centre, Method.NEWTON)]), 0)
+        if root.verified and np.all(
+            np.abs(root.x - box.centre) <= box.radius + SAFETY * root.error
+        ):
+            roots.append((root._replace(simple=True), box))
+        elif equation.is_valid(box.centre) or not np.isfinite(equation.drift(box.centre)).all():
+            undecided.append(box)  # the drift as float64 computes it has no root there
     return Proved(roots, undecided, _grounds(proof, len(undecided)))
+
+
+def unproved_roots(search: Search, why: str) -> Proved:
+    """The search's own, with the whole space left undecided."""
+    space = Interval(*map(np.array, (search.equation.region.lower, search.equation.region.upper)))
+    text = f"undecided: these are the equilibria that the search found. {why}"
+    return Proved([(root, None) for root in search.roots], [space], text)
 
 
 def _grounds(proof: Proof, undecided: int) -> str:

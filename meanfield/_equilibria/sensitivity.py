@@ -112,7 +112,7 @@ def sensitivity(
     if is_traced(eq):
         return _named(eq, metric, traced_slopes(eq, metric))
     eq._require_one("A sensitivity")
-    if not eq._simple:
+    if not eq._smooth._simple:
         raise SolverError(
             "The Jacobian is singular at this equilibrium: it is at a bifurcation or on a "
             "continuum, and has no derivative. Move the parameters a little."
@@ -125,7 +125,7 @@ def jacobians(eq: Equilibrium, metric: Metric) -> Sensitivity:
     """Of one equilibrium whose values are known. They are NaN unless it is simple."""
     slopes = traced_slopes if Dynamics(eq.model).has_solution else known_slopes
     with untransformed():
-        return jax.device_put(_named(eq, metric, jax.device_get(slopes(eq, metric))))
+        return jax.device_put(_named(eq, metric, jax.device_get(slopes(eq._smooth, metric))))
 
 
 def _named(eq: Equilibrium, metric: Metric, table: AnyArray) -> Sensitivity:

@@ -35,7 +35,7 @@ def solve(dynamics: Dynamics, guess: Array | None, anchor: Array | None) -> Equi
         root, code = rows_of(search(equation, fixed[1], anchor is None), 0)
         if not is_traced(given):
             return assemble(dynamics, root.x, anchor, root.residual, code, root.simple)
-    return _with_derivatives(dynamics, anchor, equation.laws, root, code)
+    return with_derivatives(dynamics, anchor, equation.laws, root, code)
 
 
 def search(equation: Equation, guess: AnyArray, own_start: bool) -> tuple[Root, AnyArray]:
@@ -72,7 +72,7 @@ def _traced(dynamics: Dynamics, guess: Array | None, anchor: Array | None) -> Eq
 
 
 @jit
-def _with_derivatives(
+def with_derivatives(
     dynamics: Dynamics, anchor: Array | None, laws: Laws, root: Root, code: Array
 ) -> Equilibrium:
     x = implicit_root(pose(Kernels.reduced_of(dynamics), anchor, laws, jnp), root.x, root.simple)

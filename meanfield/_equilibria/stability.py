@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import _limits as limits
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import SolverError
 from .._jacobians.dense import Dense
 from .._jacobians.forms import Form
 from .._lazy import Axes, pd
+from .._linalg.dense import DENSE_LIMIT
 from .._numerics.arrays import AnyArray
 from .._roots.equation import Equation
 from .._roots.tolerances import SAFETY
@@ -23,12 +25,18 @@ if TYPE_CHECKING:
 
 
 @np.errstate(all="ignore")
-def spectrum_at(equation: Equation, root: AnyArray) -> Spectrum:
+def spectrum_at(equation: Equation, root: AnyArray, simple: bool = True) -> Spectrum:
     """Every eigenvalue or, of a large model, the rightmost few."""
     x = np.asarray(root).ravel()
     laws, jacobian = equation.laws.echelon(x), equation.linearise(x).jacobian
-    if x.size > DENSE_SPECTRUM and jacobian.is_finite:
-        return jacobian.spectrum(laws, x)
+    most = DENSE_SPECTRUM if equation.form is Form.STRUCTURED else DENSE_LIMIT
+    if x.size > most and jacobian.is_finite:
+        try:
+            few = jacobian.spectrum(laws, x)
+            return few if simple else few.singular()
+        except SolverError:
+            if x.size > limits.JACOBIAN.most:
+                raise
     if (dense := Dense(jacobian.dense(x.size))).has_steep_loop:
         raise SolverError(
             "The drift has no finite Jacobian at this equilibrium, so linear stability says "
@@ -70,7 +78,7 @@ class Stability(Shown):
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """Complex, rightmost first. Past 1,500 states, only the rightmost few."""
+        """Complex, rightmost first. Past 1,500 states, it may have only the rightmost few."""
         return (self._verdict if self._full is None else self._full._full_spectrum()).eigenvalues
 
     @property

@@ -9,7 +9,7 @@ from .._equilibria.equilibria import equilibria_with_totals
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError
 from .._flow.attractors import attractor, is_same
-from .._flow.saddle import departures
+from .._flow.unsettled import departures
 from .._model.dynamics import Dynamics
 from .._numerics.tolerances import NEGLIGIBLE
 from .._roots.equation import equation_of

@@ -1,6 +1,7 @@
 """`attractor` and `basins`: where the flow from given starts ends up."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,9 @@ import numpy as np
 from .. import _limits as limits
 from .._cycles.cycle import SAVES, Cycle
 from .._display import figures
-from .._display.tables import Shown, Table, apart_from, entries
+from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._equilibria.equilibrium import equilibrium
+from .._equilibria.flow_end import root_at_end
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._lazy import Axes, pd
@@ -28,8 +30,17 @@ from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .cycles import find_cycle, is_same_cycle
 from .sampling import uniform_states
+from .unsettled import (
+    Unsettled,
+    cannot_leave,
+    heteroclinic,
+    linear_limit,
+    piling_up,
+    saddles_in_cycle,
+)
 
 _MOST_STEPS = 200_000  # in one stretch; each is four times as long as the last
+_SLOW = 4000  # steps, after which a flow may be shown to converge before it has
 
 # The tolerance of the first stretches, and of the later ones: the solver's own errors keep a weakly
 # damped spiral turning, the more the weaker it is.
@@ -45,8 +56,8 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     `jax.grad` works through a cycle's period and its mean metrics.
 
     Raises:
-        SolverError: if it blows up, or does not settle, as chaos does not. `partial` has the last
-            stretch of the trajectory.
+        SolverError: if it blows up, or does not settle, as on a heteroclinic cycle or in chaos.
+            `partial` has the last stretch of the trajectory.
 
     >>> import meanfield as mf
     >>> import jax.numpy as jnp
@@ -57,6 +68,8 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     known = at_known_values(model, "attractor")
     with untransformed():
         found = _attractor(known, x0)
+    if isinstance(found, Unsettled):
+        raise SolverError(found.message, found.run)
     if not is_traced(model):
         return found
     if not isinstance(found, Cycle):
@@ -65,25 +78,54 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     return dataclasses.replace(found, period=period, _given=found._solution, _varying=model.params)
 
 
-def _attractor(model: Model, x0: Any) -> Equilibrium | Cycle:
+def _attractor(model: Model, x0: Any, explain: bool = True) -> Equilibrium | Cycle | Unsettled:
     if is_traced(x0):
         raise ModelError("An attractor has no derivative in x0. Make the start a parameter.")
     dynamics = Dynamics(model).fitting(x0)
     model, x = dynamics.model, dynamics.start if x0 is None else dynamics.read_state(x0, "x0")
-    horizon = 50 * equation_of(dynamics).time_scale(x)
-    start = np.abs(x)
+    horizon, start = 50 * equation_of(dynamics).time_scale(x), np.asarray(x)
     for rtol in _RTOLS:
         run = integrate(model, np.linspace(0, horizon, SAVES), x, rtol=rtol)
-        model, x, horizon = run.model, np.asarray(run.xs)[-1], 4 * horizon
-        if found := _rest(run, start):
-            return found
+        model, horizon = run.model, 4 * horizon
+        x = np.asarray(run.xs)[-1].clip(*model.space.bounds(run.xs.shape[1:]))
+        if found := _rest(run, x, np.abs(start)):
+            is_end = kind_of(found) not in ("saddle", "unstable") or found._rest
+            if is_end or cannot_leave(found, padded(start, found.x.shape)):
+                return found
+            break
         if cycle := find_cycle(run):
             return dataclasses.replace(cycle, _anchor=None if x0 is None else jax.device_put(x))
+        if int(run.steps) > _SLOW and (found := linear_limit(run)):
+            return found
         if int(run.steps) > _MOST_STEPS:
             break
-    raise SolverError(
+    return (explain and _explained(run, np.abs(start))) or Unsettled(
+        "unsettled",
         f"The flow had not settled on an equilibrium or a cycle after a time of {horizon / 3:.3g}. "
         f"It may be chaotic, quasi-periodic, or near a bifurcation: look at mf.integrate.",
+        run,
+    )
+
+
+def _explained(run: Trajectory, start: np.ndarray) -> Unsettled | None:
+    """Why a run does not settle, if it piles something up or lingers at a saddle."""
+    if piling := piling_up(run):
+        return piling
+    late = np.asarray(run.xs)[SAVES // 2 :]
+    sizes = _sizes(run.model, start, np.asarray(run.xs))
+    moves = np.abs(np.diff(late, axis=0) / sizes).reshape(len(late) - 1, -1).max(axis=1)
+    if moves.min() > _AT_REST:
+        return None
+    eq = equilibrium(run.model, guess=run.model.space.project(late[moves.argmin()]), throw=False)
+    if eq.status is not Status.OK or kind_of(eq) != "saddle" or eq._rest:
+        return None
+    follow, same = partial(_attractor, run.model, explain=False), partial(is_same, start=start)
+    if saddles := saddles_in_cycle(eq, follow, same):
+        return heteroclinic(saddles, run)
+    return Unsettled(
+        "unsettled",
+        f"The flow passes so near the saddle {format_value(eq.x)} that float64 cannot tell when it "
+        f"leaves. To see where it may go from there, call mf.saddle_paths on that equilibrium.",
         run,
     )
 
@@ -96,12 +138,14 @@ def _sizes(model: Model, start: np.ndarray, states: np.ndarray) -> np.ndarray:
     return np.maximum(seen, np.where(shared, scale, _AT_REST * np.where(start > 0, start, scale)))
 
 
-def _rest(run: Trajectory, start: np.ndarray) -> Equilibrium | None:
+def _rest(run: Trajectory, end: np.ndarray, start: np.ndarray) -> Equilibrium | None:
     xs = np.asarray(run.xs)
     sizes, late = _sizes(run.model, start, xs), xs[len(xs) // 2 :]
     if np.any(np.ptp(late, axis=0) > _AT_REST * sizes):
         return None
-    eq = equilibrium(run.model, guess=run.model.space.project(xs[-1]), throw=False)
+    eq = equilibrium(run.model, guess=run.model.space.project(end), throw=False)
+    if eq.status is Status.NOT_CONVERGED and not run.model.reduction():
+        eq = root_at_end(Dynamics(run.model), end, sizes)
     if eq.status is not Status.OK:
         return None
     x = np.asarray(eq.x)[tuple(map(slice, sizes.shape))]  # the cut-off may have grown
@@ -203,9 +247,10 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
     for x in progress_bar("basins", len(states), states):
         end: Equilibrium | Cycle | str
         try:
-            end = attractor(model, x)
+            outcome = _attractor(at_known_values(model, "basins"), x)
+            end = outcome.label if isinstance(outcome, Unsettled) else outcome
         except SolverError as error:
-            end = "unsettled" if error.partial.status is Status.OK else str(error.partial.status)
+            end = str(error.partial.status)
         label = next((i for i, other in enumerate(found) if is_same(end, other, x)), len(found))
         found += [end] * (label == len(found))
         labels.append(label)

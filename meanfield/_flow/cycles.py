@@ -16,6 +16,8 @@ from .._trajectories.trajectory import Trajectory
 _CLOSES, _LEAST_AMPLITUDE = 1e-7, 1e-6
 # Steps of the solver. The fewest come first, lest a short period be aliased away.
 _LOOK_AHEAD = np.array([500, 8000, 128_000])
+_MOST_RETURNS = 8
+_APART = 1e-4  # a cycle of several turns closes to this share of the distance between them
 _SAME_PERIOD = 1e-5
 _BRACKET = 0.6  # of the spacing of the returns' times: a little over half, so that none is missed
 _SHRUNK = 0.1  # an orbit under this share of the size that the run showed is a spiral's end
@@ -39,40 +41,41 @@ def find_cycle(run: Trajectory) -> Cycle | None:
     def flow(x: Any, duration: float) -> Trajectory:
         return integrate(model, np.linspace(0, duration, len(times)), x, rtol=RTOL, throw=False)
 
-    def returns(duration: float) -> list[float]:
-        """The times when the flow passes near its start again, the same way through its plane."""
-        path = np.asarray(flow(start, duration).xs).reshape(len(times), -1) - origin
-        height, stride = path @ normal, np.abs(np.diff(path, axis=0)).max(axis=1)
-        passing = (
-            (height[:-1] < 0) & (height[1:] >= 0) & (np.abs(path[1:]).max(axis=1) <= 2 * stride)
-        )
-        return [duration * (i + 0.5) / (len(times) - 1) for i in np.flatnonzero(passing)]
-
     for duration in times[-1] * np.unique(np.minimum(1.0, _LOOK_AHEAD / int(run.steps))):
-        for period in returns(duration)[:8]:
-            if (
-                found := _closed(flow, start, period, duration / len(times), normal, size)
-            ) is not None:
+        for period in _returns(flow(start, duration), normal)[:_MOST_RETURNS]:
+            if found := _closed(flow, start, period, duration / len(times), normal, size):
                 return found
     return None
+
+
+def _returns(run: Trajectory, normal: np.ndarray) -> np.ndarray:
+    """The times when a run passes near its start again, the same way through its plane."""
+    times, path = np.asarray(run.ts), np.asarray(run.xs).reshape(len(run.ts), -1)
+    height, stride = (path - path[0]) @ normal, np.abs(np.diff(path, axis=0)).max(axis=1)
+    near = np.abs(path[1:] - path[0]).max(axis=1) <= 2 * stride
+    return (times[1:] + times[:-1])[(height[:-1] < 0) & (height[1:] >= 0) & near] / 2
 
 
 def _closed(
     flow: Any, start: Any, near: float, slack: float, normal: np.ndarray, size: float
 ) -> Cycle | None:
-    """The cycle with a period within `slack` of `near`, if the flow closes up there."""
+    """The cycle with a period within `slack` of `near`, or a fraction of it, if there is one."""
 
-    def height(period: float) -> float:
-        return np.ravel(np.asarray(flow(start, period).xs)[-1] - start) @ normal
+    def miss(period: float) -> np.ndarray:
+        return np.ravel(np.asarray(flow(start, period).xs)[-1] - start)
 
     early, late = near - _BRACKET * slack, near + _BRACKET * slack
-    if not height(early) < 0 < height(late):
+    if not miss(early) @ normal < 0 < miss(late) @ normal:
         return None
-    period = scipy.optimize.brentq(height, early, late, xtol=RTOL / 10 * near)
+    period = scipy.optimize.brentq(lambda t: miss(t) @ normal, early, late, xtol=RTOL / 10 * near)
     orbit = flow(start, period)
-    amplitude = np.ptp(np.asarray(orbit.xs), axis=0).max()
-    closed = (
-        np.abs(np.asarray(orbit.xs)[-1] - start).max() <= _CLOSES * amplitude
-        and amplitude > _SHRUNK * size
-    )
-    return Cycle(period, orbit) if closed else None
+    amplitude, gap = np.ptp(np.asarray(orbit.xs), axis=0).max(), np.abs(miss(period)).max()
+    if not (gap <= _CLOSES * amplitude and amplitude > _SHRUNK * size):
+        return None
+    # With a multiplier near −1 or another root of unity, several turns close up long before one.
+    for turns in np.unique(np.round(period / _returns(orbit, normal)))[::-1]:
+        if turns > 1 and np.abs(miss(period / turns)).max() < max(
+            gap / _APART, _CLOSES * amplitude
+        ):
+            return _closed(flow, start, period / turns, slack / turns, normal, size)
+    return Cycle(period, orbit)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from .. import _limits as limits
 from .._cycles.cycle import Cycle
@@ -14,12 +13,10 @@ from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError
 from .._lazy import Axes, pd
 from .._model.dynamics import Dynamics
-from .._roots.equation import Equation, equation_of
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
 from .attractors import attractor
-
-_NUDGE = 1e-6  # off the saddle, as a share of an entry: far above its error, and still linear
+from .unsettled import departures
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,25 +61,6 @@ class SaddlePaths(Shown):
             barrier = "no Lyapunov function" if self.barriers is None else self.barriers[i]
             rows.append((i, f"{name} = {format_value(value)}", barrier))
         return Table("Paths down from a saddle", rows, ("", "ends at", "barrier"))
-
-
-def _is_inside(x: np.ndarray, equation: Equation) -> bool:
-    """Whether no entry is out of bounds by more than the eigenvector's rounding."""
-    return bool(np.all(np.abs(equation.region.clip(x) - x) <= _NUDGE**2 * equation.scale))
-
-
-def departures(saddle: Equilibrium) -> tuple[list[Array], float]:
-    """The states just beside it along its most unstable direction, and the rate of growth there."""
-    dynamics, x = Dynamics(saddle.model), np.asarray(saddle.x)
-    equation, flat = equation_of(dynamics, x), x.ravel()
-    values, vectors, _ = equation.modes(flat)
-    direction = vectors[:, np.argmax(values.real)].real.reshape(x.shape)
-    shares = direction.ravel() / np.where(equation.shared | (flat == 0), equation.scale, flat)
-    direction *= np.copysign(_NUDGE / np.abs(shares).max(), max(direction.flat, key=abs))
-    starts = [
-        start for start in (x - direction, x + direction) if _is_inside(start.ravel(), equation)
-    ]
-    return [dynamics.space.project(start) for start in starts], values.real.max()
 
 
 def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:

@@ -6,7 +6,7 @@ derivatives that the function carries are not used, so none needs to be trusted.
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NoReturn
 
 import jax
@@ -51,6 +51,11 @@ _ENTRYWISE: dict[str, Callable] = {name: partial(apply, name) for name in _NAMED
     "logistic": lambda u: apply("share", 1, apply("exp", -u)),
     "tan": lambda u: apply("sin", u) / apply("cos", u),
     "acos": lambda u: 2 * apply("atan", 1) - apply("asin", u),
+    "acosh": lambda u: apply("log", u + (u * u - 1) ** Fraction(1, 2)),
+    "log2": lambda u: apply("log", u) / apply("log", 2),
+    "polynomial": lambda u, *rising: reduce(lambda total, c: total * u + c, rising[::-1]),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda u: 1 - u * u,
     "cosh": lambda u: 1 + 2 * apply("sinh", u / 2) ** 2,
     "min": _min,
     "clamp": lambda low, u, high: _min(apply("max", low, u), high),
@@ -72,6 +77,11 @@ _REDUCTIONS = {"sum": ("add", 0), "prod": ("mul", 1), "and": ("and", 1), "or": (
 _REDUCTIONS |= {"max": ("max", -np.inf), "min": ("min", np.inf)}  # type: ignore[dict-item]
 _SCATTERS = ("add", "sub", "mul", "min", "max")
 _EXACT = {*primitives.WHOLE, *primitives.MOVES, "select_n", "sort"}  # on known numbers
+_DECISIONS = ("eq", "ge", "gt", "le", "lt", "ne", "sign")
+
+
+class Disputed(ModelError):
+    """A comparison of constants has one result in exact arithmetic, and another in float64."""
 
 
 def read(function: Callable, size: int) -> list[Expression]:
@@ -113,6 +123,8 @@ def _known(value: np.ndarray, what: str) -> np.ndarray:
 class _Reader:
     def __init__(self) -> None:
         self._work = 0
+        # By the id of each exact array that holds no variable: itself, and its value in float64.
+        self._rounded: dict[int, tuple[np.ndarray, Callable[[], Any]]] = {}
 
     def run(self, traced: Traced, inputs: Sequence) -> list[np.ndarray]:
         code = Code(traced)
@@ -122,10 +134,30 @@ class _Reader:
             self._work += sum(aval.size for aval in types if aval.dtype.kind == "f") + 1
             limits.PROOF_STEPS.require(self._work, "Leave out prove=True, or give a reduction.")
             source = code.types[operation.inputs[0]].dtype if operands else None
-            results = self._apply(operation, [np.asarray(v) for v in operands], source, types)
-            return [np.asarray(result) for result in results]
+            given = [np.asarray(v) for v in operands]
+            results = [np.asarray(v) for v in self._apply(operation, given, source, types)]
+            self._follow_floats(operation, given, results)
+            return results
 
         return [np.asarray(result) for result in code.run(inputs, rule)]
+
+    def _follow_floats(self, operation: Operation, operands: list, results: list) -> None:
+        """Note how float64 computes a constant, and raise if it would take another branch."""
+        exact = [v for v in operands if v.dtype == object]
+        if operation.holds_functions or any(id(v) not in self._rounded for v in exact):
+            return
+        sources = [self._rounded.get(id(v), (v, v.view))[1] for v in operands]
+        in_floats = cache(lambda: operation.on_host(*(source() for source in sources)))
+        for k, result in enumerate(results):
+            if result.dtype == object:
+                self._rounded[id(result)] = result, partial(lambda k: np.asarray(in_floats()[k]), k)
+        if exact and operation.name in _DECISIONS:
+            pairs = zip(results[0].ravel(), np.ravel(in_floats()[0]).tolist())
+            if any(decision.value not in (None, rounded) for decision, rounded in pairs):
+                raise Disputed(
+                    "A comparison of the parameters is so close that exact arithmetic and float64 "
+                    "take different branches. Move a parameter off that tie."
+                )
 
     def _apply(self, operation: Operation, operands: list, source: Any, types: list) -> Sequence:
         name = operation.name

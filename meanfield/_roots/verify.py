@@ -12,6 +12,7 @@ import numpy as np
 from .._conservation.laws import Echelon
 from .._jacobians.base import Jacobian
 from .._linalg.dense import Factored
+from .._model.kernels import rounded_drift
 from .._numerics.arrays import EPS, AnyArray, clip, namespace, uniform, while_loop
 from .._numerics.powers import STEEP
 from .equation import Equation
@@ -63,6 +64,7 @@ def verify(equation: Equation, x: AnyArray) -> Root:
         _each_holds(point, lenient=simple & accurate)
         & _all_hold_at_once(equation, point, correction, limit)
         & ((simple & (error < limit).all(-1)) | ~_is_asymptote(equation, x, point.noise))
+        & ~_is_pole(equation, point, ~simple, limit)
         & (equation.region.clip(x) == x).all(-1)
         & equation.is_valid(x)
     )
@@ -146,6 +148,19 @@ def _contracts(equation: Equation, point: _Point, errors: AnyArray) -> AnyArray:
     _, *vectors = while_loop(xp, lambda state: state[0] < 2, shrink, (0, start, start))
     before, after = (abs(v / sizes).max(-1) for v in vectors)
     return (after <= _CONTRACTION * before) & xp.isfinite(before)
+
+
+def _is_pole(equation: Equation, point: _Point, doubted: AnyArray, limit: AnyArray) -> AnyArray:
+    """The last digit of x explains any residual at a pole, which falls away on every side."""
+    xp, x = namespace(point.x), point.x
+    if xp is np and not np.any(doubted & point.drift.any(-1)):
+        return doubted & False
+    step = limit * uniform(x.shape[-1:], 3, xp)
+    steps = xp.stack([step, -step])
+    beside = equation.region.clip(x + xp.where(equation.region.clip(x + steps) == x, -steps, steps))
+    drift, noise = equation.kernels(rounded_drift, beside, equation.uncertainty(beside))
+    around = xp.fmax(*(abs(drift) + SAFETY * noise))
+    return doubted & (abs(point.drift) > 2 * around).any(-1)
 
 
 def _is_asymptote(equation: Equation, x: AnyArray, noise: AnyArray) -> AnyArray:

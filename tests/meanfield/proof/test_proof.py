@@ -156,3 +156,15 @@ def test_a_theorem_stands_where_intervals_cannot_go():
 def test_too_many_unknowns_are_refused():
     with pytest.raises(mf.ModelError, match="unknowns in a proof"):
         mf.equilibria(mf.ode(lambda x, p: -x, np.ones(65)), prove=True)
+
+
+def test_a_branch_on_which_floats_and_fractions_disagree_is_undecided():
+    def drift(x, p):
+        return jnp.where(p.a + p.b < 1, 2 - x, 1.0)
+
+    model = mf.ode(drift, [0.0], {"a": 0.3, "b": 0.7}, mf.Box(0, 5))
+    found = mf.equilibria(model, prove=True)
+    assert (len(found), found.completeness.kind, len(found.undecided)) == (0, "undecided", 1)
+    for a, b, count in [(0.5, 0.5, 0), (0.3, 0.6, 1)]:
+        found = mf.equilibria(model.replace(a=a, b=b), prove=True)
+        assert (len(found), found.completeness.kind) == (count, "proof")

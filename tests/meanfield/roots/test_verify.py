@@ -66,3 +66,8 @@ def test_compiled_code_gives_the_same_verdicts():
     for root in (verify(equation, points), compiled):
         assert root.verified.tolist() == [True, True, False]
         assert root.simple[:2].tolist() == [False, True]
+
+
+def test_a_pole_is_no_root():
+    found = mf.equilibria(mf.ode(lambda x, p: jnp.tan(x), [1.0], space=mf.Box(0, 10)))
+    assert [eq.x[0] for eq in found] == pytest.approx(np.pi * np.arange(4))
