@@ -5,6 +5,7 @@ the mean of each unknown, the amplitude, the period and the parameter.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from .._model.varied import Varied
 from .._numerics.tolerances import NEGLIGIBLE, TINY
 from .arc import Arc, Node
 from .curve import EDGE, Curve, is_at
-from .points import SpecialPoint, Unresolved, close_in, verified, zero_on
 
 HOPF = "Hopf point"
 ENDLESS = "the period grows without bound"
@@ -29,10 +29,13 @@ _COLLAPSED = 0.1  # of the expected amplitude: Newton's method has found a simpl
 # For each e-fold of the amplitude or of the period, the parameter moves by these shares of its
 # range: beside a Hopf point, and beside a homoclinic orbit.
 _NEAR_HOPF, _STOPPED = 1e-4, 1e-6
+SAME_HOPF = 1e-2  # as a share of the range, of the period and of the state
 _ELLIPSE = 0.02  # the share of higher harmonics in a cycle that has all but shrunk to a point
 _IDLE, _IDLE_SHARE = 0.1, 0.5  # swings per period; and the share of time that makes it homoclinic
 _REPEATS = 0.03  # of its swing: a cycle whose two halves are this near is a shorter one twice
-_TURNING = 1e-6  # a parameter that moves slower than this share of the rest may be at a fold
+# Beside a Hopf point the parameter moves with the square of the amplitude, to within this power.
+_QUADRATIC = 0.3
+_NEARLY_NEUTRAL = 100 * NEUTRAL  # a smaller cycle would be beyond the accuracy of its multipliers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,12 +50,19 @@ class CycleCurve(Curve):
     shortest = 1e-6  # each node is a boundary-value problem
 
     def __init__(
-        self, field: Field, varied: Varied, low: float, high: float, first: Orbit, p: float
+        self,
+        field: Field,
+        varied: Varied,
+        span: tuple[float, float],
+        first: Orbit,
+        p: float,
+        hopfs: Sequence[float],
     ) -> None:
+        low, high = span
         super().__init__(field.chart.dynamics, varied, low, high)
         self.field, self._scales = field.varying(varied), field.scales_at(first, p)
         self._threshold = min(abs(low), abs(high)) if low * high > 0 else _THRESHOLD * (high - low)
-        self._peaks = first.points.max(axis=0)
+        self._peaks, self._hopfs = first.points.max(axis=0), hopfs
 
     def sizes(self, seed: Node) -> np.ndarray:
         """A cycle may be born with any small amplitude, and its period is judged apart."""
@@ -148,7 +158,8 @@ class CycleCurve(Curve):
             return EDGE
         amplitude, period, p = node.tangent[AMPLITUDE:] / np.r_[node.u[-3:-1], self.high - self.low]
         if abs(p) < -_NEAR_HOPF * amplitude and self._harmonics(orbit) < _ELLIPSE:
-            return HOPF
+            near = [q for q in self._hopfs if abs(q - node.p) < SAME_HOPF * (self.high - self.low)]
+            return HOPF if not near or any(is_normal_form(node, q) for q in near) else None
         return ENDLESS if abs(p) < _STOPPED * period and self.is_idle(orbit) else None
 
     def _harmonics(self, orbit: Orbit) -> float:
@@ -172,40 +183,14 @@ class CycleCurve(Curve):
         return super().last_before(arc) if arc.b.trouble == EDGE else (arc.b, 1.0, arc.b.p)
 
 
+def is_normal_form(node: Node, hopf: float) -> bool:
+    """Whether the cubic term rules this cycle of a Hopf point, so no fold lies between them."""
+    power = node.tangent[-1] * node.u[AMPLITUDE] / (node.tangent[AMPLITUDE] * (node.p - hopf))
+    is_neutral = np.abs(node.eigenvalues).min() < _NEARLY_NEUTRAL
+    return bool(abs(power - 2) < _QUADRATIC or (is_neutral and power > 1))
+
+
 def _halves_apart(solution: Solution) -> float:
     orbit = solution.orbit
     later = orbit.at(np.cumsum(orbit.steps) + orbit.period / 2)
     return np.abs((later - orbit.values[:, -1]) / solution.scales).max()
-
-
-def cycle_bifurcations(curve: Curve, arc: Arc) -> list[SpecialPoint]:
-    """Each multiplier that crosses the unit circle, in order."""
-    if arc.a.unstable == arc.b.unstable:
-        return []
-    k = arc.a.unstable - (arc.b.unstable < arc.a.unstable)
-    short = close_in(curve, arc, lambda node: node.eigenvalues[k].real - NEUTRAL / 10)
-    angle = abs(short.a.eigenvalues[k].imag)
-    kind = "period doubling" if angle == np.pi else "torus" if angle else _real_crossing(short)
-    if kind == "cycle branch":  # Newton's method is singular there
-        point = SpecialPoint(kind, _interpolated(short, k))
-    else:
-        node = zero_on(curve, short, lambda node: node.eigenvalues[k].real)
-        point = verified(curve, kind, node, short)
-    if short.b is arc.b or short.b.unstable == arc.b.unstable:
-        return [point]
-    return [point, *cycle_bifurcations(curve, Arc(short.b, arc.b, arc.independent))]
-
-
-def _real_crossing(arc: Arc) -> str:
-    """At a fold the parameter turns. In a canard it stands too still to show that."""
-    first, last = (
-        n.tangent[-1] / n.units[-1] / np.abs(n.tangent / n.units).max() for n in (arc.a, arc.b)
-    )
-    return "cycle branch" if first * last > _TURNING**2 else "cycle fold"
-
-
-def _interpolated(arc: Arc, k: int) -> Node:
-    first, last = (node.eigenvalues[k].real for node in (arc.a, arc.b))
-    if first == last:
-        raise Unresolved
-    return dataclasses.replace(arc.a, u=arc.at(float(np.clip(first / (first - last), 0, 1))))

@@ -22,18 +22,19 @@ from .cycle_curve import (
     HALVED,
     HOPF,
     PERIOD,
+    SAME_HOPF,
     CycleCurve,
     CycleNode,
-    cycle_bifurcations,
+    is_normal_form,
 )
+from .cycle_points import cycle_bifurcations
 from .results import Bifurcation
 from .tracer import Track, holds, trace
 
 _INTERVALS = 16  # of the first cycle at a Hopf point
 _BENT = 2e-3  # its amplitude is that at which the drift is non-linear by this share
-_SHRINKINGS = 5  # by 10, until it lies within the range; or growth by 3, until it is not neutral
+_MOST_SIZES = 20  # tried, for one that lies in the range, before any fold, and is not neutral
 _SHARES = np.array([0.02, 0.47, 0.98])  # of the range, where the flow is tried too
-_SAME_HOPF = 1e-2  # as a share of the range, of the period and of the state
 
 
 @dataclasses.dataclass
@@ -57,22 +58,33 @@ class CycleFinder:
         for p in values:
             self._from_flow(p)
 
+    def _curve(self, field: Field, orbit: Orbit, p: float) -> CycleCurve:
+        hopfs = [hopf.parameter for hopf in self.hopfs]
+        return CycleCurve(field, self.varied, (self.low, self.high), orbit, p, hopfs)
+
     def _from_hopf(self, hopf: Bifurcation) -> None:
         x, p = np.ravel(hopf.x), hopf.parameter
         field = field_around(Dynamics(hopf.equilibrium.model), None, x[None], np.ones(1))
         centre, wave = _linear_cycle(field, x, float(hopf.frequency or 0))
         size = _first_size(field, centre, wave)
-        for _ in range(2 * _SHRINKINGS):
+        smallest = None
+        for _ in range(_MOST_SIZES):
             orbit = Orbit(wave.steps, centre + size * wave.values)
-            curve = CycleCurve(field, self.varied, self.low, self.high, orbit, p)
+            curve = self._curve(field, orbit, p)
             node = curve.node(orbit, p, AMPLITUDE, curve.features(orbit, p)[AMPLITUDE], 1)
             if node is None or not self.low <= node.p <= self.high:
-                size /= 10
+                size /= 3 if node else 10
             elif np.abs(node.eigenvalues).min() <= NEUTRAL:
+                if smallest:
+                    break
                 size *= 3
             else:
-                self._reached.append(hopf)
-                return self._follow(curve, node, hopf)
+                smallest, size = (curve, node), size / 2
+                if is_normal_form(node, p):
+                    break
+        if smallest:
+            self._reached.append(hopf)
+            return self._follow(*smallest, hopf)
         self.notes.append(
             f"No cycles were followed from the Hopf point at {p:.10g}: they lie outside the range, "
             f"or all at that one value."
@@ -93,7 +105,7 @@ class CycleFinder:
                 self._from_orbit(found._solution.field, found._solution.orbit, p)
 
     def _from_orbit(self, field: Field, orbit: Orbit, p: float) -> None:
-        curve = CycleCurve(field, self.varied, self.low, self.high, orbit, p)
+        curve = self._curve(field, orbit, p)
         if (node := curve.node(orbit, p, -1, p, 1)) is None:
             return self.notes.append(f"The cycle at {p:.6g} could not be followed.")
         if not self._is_known(node.solution, p):
@@ -137,7 +149,7 @@ class CycleFinder:
             x = np.ravel(hopf.x)
             sizes = (
                 np.abs(x)
-                + np.ptp(states, axis=0) / _SAME_HOPF
+                + np.ptp(states, axis=0) / SAME_HOPF
                 + NEGLIGIBLE * node.solution.field.sizes
             )
             return max(
@@ -147,7 +159,7 @@ class CycleFinder:
             )
 
         nearest = min(self.hopfs, key=distance, default=None)
-        return nearest if nearest and distance(nearest) < _SAME_HOPF else None
+        return nearest if nearest and distance(nearest) < SAME_HOPF else None
 
 
 def _at_hopf(hopf: Bifurcation) -> str:

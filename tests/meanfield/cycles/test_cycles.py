@@ -214,3 +214,37 @@ def test_a_cycle_across_a_jump_of_the_drift_has_no_multipliers():
     assert cycle.period == pytest.approx(2 * np.pi / np.sqrt(1 - 1 / 16), rel=1e-7)
     with pytest.raises(mf.SolverError, match="may jump"):
         _ = cycle.multipliers
+
+
+def test_a_fold_just_beside_the_hopf_point():
+    def drift(x, p):
+        square = x @ x
+        return x * (p.mu + 0.03 * square - square**2) + jnp.array([-x[1], x[0]])
+
+    diagram = mf.continuation(mf.ode(drift, [0.1, 0], {"mu": 0.5}), "mu", (-1, 1), cycles=True)
+    (fold, hopf), (branch,) = diagram.points, diagram.cycles
+    assert (fold.kind, hopf.kind) == ("cycle fold", "hopf")
+    assert fold.parameter == pytest.approx(-2.25e-4, rel=1e-6)
+    assert set(branch.unstable_dim) == {0, 1}
+
+
+def test_hodgkin_and_huxley_where_two_crossings_cancel():
+    def drift(x, p):
+        v, gates = x[0], x[1:]
+        m, h, n = gates
+        opening = [(2.5 - v / 10) / jnp.expm1(2.5 - v / 10), 0.07 * jnp.exp(-v / 20)]
+        opening.append((0.1 - v / 100) / jnp.expm1(1 - v / 10))
+        closing = [4 * jnp.exp(-v / 18), 1 / (jnp.exp(3 - v / 10) + 1), jnp.exp(-v / 80) / 8]
+        current = p.I - 120 * m**3 * h * (v - 115) - 36 * n**4 * (v + 12) - 0.3 * (v - 10.599)
+        return jnp.append(current, jnp.array(opening) * (1 - gates) - jnp.array(closing) * gates)
+
+    model = mf.ode(drift, [0, 0.05, 0.6, 0.32], {"I": 10})
+    points = mf.continuation(model, "I", (5, 12), cycles=True).points
+    folds, doublings = (
+        [point.parameter for point in points if point.kind == kind]
+        for kind in ("cycle fold", "period doubling")
+    )
+    assert folds[:2] == pytest.approx([6.26452, 7.84655], abs=1e-5)
+    assert doublings[0] == pytest.approx(7.84954, abs=1e-5)
+    assert len(folds) == 3 and 7.915 < folds[2] < 7.93
+    assert doublings[1:] == pytest.approx(folds[2:], abs=1e-4)
