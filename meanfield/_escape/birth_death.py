@@ -28,6 +28,7 @@ class Chain:
     exit: float
     target: float
     floor: float  # the least place: a bound, or the exit on the other side
+    has_exit_behind: bool = False
 
     def _rates(self, places: np.ndarray, n: float) -> np.ndarray:
         """Of births and of deaths: H is birth·(eˢ − 1) + death·(e⁻ˢ − 1), where s = θ·jump."""
@@ -57,6 +58,29 @@ class Chain:
         terms = logs + np.logaddexp.accumulate(-logs - np.log(births[low:]))
         return float(np.logaddexp.reduce(terms[here - low :]) + 2 * np.log(stride))
 
+    def log_mean_time_or(self, other: "Chain", n: float) -> float:
+        """Until its own target, or that of the `other` chain, which leads the other way.
+
+        The chain spends the time Sᵢ∧ⱼ·Uᵢ∨ⱼ / (S·ρⱼ·birthⱼ) in state j, from the start i. Sₖ sums ρ
+        below k, Uₖ sums it from k on, and S is the whole sum.
+        """
+        back = other.origin + other.target * other.jump - self.origin
+        least, target = (
+            round(n * (back @ self.jump) / (self.jump @ self.jump)),
+            round(n * self.target),
+        )
+        target, least = max(target, least + 2), min(least, target - 2)
+        stride = np.ceil((target - least) / _MOST_TERMS)
+        counts = np.arange(target - stride, least, -stride)[::-1]
+        births, deaths = self._rates(counts / n, n)
+        floor = ROUNDING * (births + deaths)
+        births, deaths = np.maximum(births, floor), np.maximum(deaths, floor)
+        logs = np.r_[0, np.cumsum(stride * np.log(deaths / births))]
+        below, above = np.logaddexp.accumulate(logs), np.logaddexp.accumulate(logs[::-1])[::-1]
+        i, j = np.argmin(np.abs(counts - round(n * self.start))), np.arange(counts.size)
+        times = below[np.minimum(i, j)] + above[np.maximum(i, j) + 1] - logs[1:] - np.log(births)
+        return float(np.logaddexp.reduce(times) - below[-1] + 2 * np.log(stride))
+
 
 def chain_of(way: Exit, others: list[Exit]) -> Chain | None:
     """If the model has one degree of freedom, and all its jumps are of one size."""
@@ -78,7 +102,7 @@ def chain_of(way: Exit, others: list[Exit]) -> Chain | None:
     zero = zero if np.isfinite(zero) else 0.0
     behind = [at for other in others if (at := place(flat(other.point)[moving])) < 0]
     places = np.array([0.0, exit, min(target, ceiling), max([floor, *behind])]) - zero
-    return Chain(crossing.hamiltonian, start + zero * jump, jump, *places)
+    return Chain(crossing.hamiltonian, start + zero * jump, jump, *places, bool(behind))
 
 
 def _common_jump(way: Exit) -> np.ndarray | None:

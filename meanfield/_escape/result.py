@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +27,10 @@ _SETTLED = 1e-2  # a derivative that changes by this share with the mesh grows w
 _EXPONENT_ONLY = (
     "mean_time(n) has only the exponent, exp(n·action). The factor before it is known only with "
     "one degree of freedom and jumps of one size, and may be far from 1."
+)
+_ONE_OF_TWO = (
+    "This state has another exit, and mean_time(n) is that of a chain which is turned back there. "
+    "The real system may leave that way first. Leave out exit= for the exact time to either."
 )
 
 
@@ -54,7 +59,7 @@ class Escape(Shown):
         return fine.hamiltonian.whole(fine.nodes).reshape(-1, *fine.hamiltonian.dynamics.shape)
 
     def mean_time(self, n: Any) -> Any:
-        """The mean time that a system of size `n` takes from `start` to the attractor beyond.
+        """The mean time that a system of size `n` takes from `start` to an attractor beyond.
 
         It is that of the exact chain, if there is one degree of freedom and all jumps are of one
         size. Otherwise it is exp(n·action), with a warning. Past 1e308 it is infinite.
@@ -66,9 +71,14 @@ class Escape(Shown):
             raise ModelError("mean_time has no derivative. Differentiate the action instead.")
         if not self._chains:
             warnings.warn(_EXPONENT_ONLY, stacklevel=2)
+            with np.errstate(over="ignore"):
+                return np.exp(sizes * self.action)
+        chain, *others = self._chains
+        if not others and chain.has_exit_behind:
+            warnings.warn(_ONE_OF_TWO, stacklevel=2)
+        log_time = partial(chain.log_mean_time_or, *others) if others else chain.log_mean_time
         with np.errstate(all="ignore"):
-            logs = [np.vectorize(chain.log_mean_time, [float])(sizes) for chain in self._chains]
-            return np.exp(-np.logaddexp.reduce(-np.array(logs or [sizes * self.action])))
+            return np.exp(np.vectorize(log_time, [float])(sizes))
 
     def sensitivity(self) -> Sensitivity:
         """The derivatives of the action in every parameter.

@@ -12,7 +12,7 @@ from .._model.process import Process, whole
 from .._model.spaces import SUM_SLACK
 from .._numerics.arrays import Constant
 
-_WEIGHT_BITS = 44  # weights keep this many, below the largest total, so that their sums are exact
+_WEIGHT_BITS = 52  # weights keep this many, below their node's total, so that their sums are exact
 _REWIRINGS = 50
 
 
@@ -38,6 +38,14 @@ class Edges(NamedTuple):
     @property
     def is_weighted(self) -> bool:
         return bool(np.any(self.weights.value != 1))
+
+    def simple(self) -> "Edges":
+        """With parallel edges as one, of their total weight."""
+        pairs = np.c_[self.targets.value, self.sources.value]
+        pairs, places = np.unique(pairs, axis=0, return_inverse=True)
+        targets, sources = map(Constant, pairs.T)
+        weights = Constant(np.bincount(places.ravel(), self.weights.value, len(pairs)))
+        return self._replace(sources=sources, targets=targets, weights=weights)
 
     def unweighted(self) -> "Edges":
         return self._replace(weights=Constant(np.ones_like(self.weights.value)))

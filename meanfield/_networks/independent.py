@@ -28,6 +28,7 @@ class _Batch(NamedTuple):
 @functools.lru_cache(4)
 def _batches(edges: Edges, parts: int) -> list[_Batch]:
     """The last part is not counted, but follows from the total."""
+    edges = edges.simple()  # one neighbour is in one state, along however many edges
     sizes, weights, totals = edges.counts, np.append(edges.weights.value, 0), edges.totals
     merged = np.unique(edges.weights.value).size <= 1
     # Batches double in width where that costs little, so that few are compiled.

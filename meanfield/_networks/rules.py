@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._errors import ModelError
 from .._model.params import Params, UnknownName, unknown
@@ -18,6 +18,7 @@ from .._numerics.program import Code, Operation, Program, with_explicit_constant
 
 _LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze"}
 _LINEAR |= {"copy", "reduce_sum", "stack"}
+_TIE = 1e-11  # as a share of a threshold: the rounding of a sum of weights that span decades
 
 
 class Neighbours:
@@ -94,7 +95,27 @@ def _rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) ->
 
 def _guarded_rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) -> Array:
     rate = with_explicit_constants(partial(_rate, function, name, states), *args)
-    return rate(*jax.tree.leaves(args), rule=partial(_without_neighbours, args[1] == 0))
+    counts, degree = jnp.stack(args[0]), args[1]
+    slack = jnp.where(jnp.any(counts != jnp.round(counts)) | (degree != jnp.round(degree)), _TIE, 0)
+
+    def rule(operation: Operation, *operands: Any) -> Sequence:
+        return _without_neighbours(degree == 0, operation, *_with_ties(slack, operation, operands))
+
+    return rate(*jax.tree.leaves(args), rule=rule)
+
+
+def _with_ties(slack: Array, operation: Operation, operands: Sequence) -> Sequence:
+    """A sum of weights that misses a threshold only by rounding meets it, as 0.1 + 0.2 does 0.3."""
+    if not operands or jnp.result_type(operands[0]) != np.float64:
+        return operands
+    if operation.name in ("eq", "ge", "gt", "le", "lt", "ne", "sub"):
+        threshold = operands[1]
+    elif operation.name in ("ceil", "floor"):
+        threshold = jnp.round(operands[0])
+    else:
+        return operands
+    gap = lax.stop_gradient(operands[0] - threshold)
+    return operands[0] - jnp.where(jnp.abs(gap) < slack * jnp.abs(threshold), gap, 0), *operands[1:]
 
 
 def _without_neighbours(isolated: Array, operation: Operation, *operands: Any) -> Sequence:

@@ -1,5 +1,6 @@
 import chains
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -168,3 +169,13 @@ def test_the_action_under_grad_and_not_under_jit():
     assert jax.grad(action)(3.0) == pytest.approx(1 / 3 - 1 / 9, rel=1e-6)
     with pytest.raises(mf.ModelError, match="jit"):
         jax.jit(mf.escape)(mf.equilibrium(sis))
+
+
+def test_two_exits_that_are_both_near():
+    def rates(x, p=None):
+        return [jnp.exp(jnp.tanh(-0.1 * (x[0] - np.arange(1, 6)).prod())), 1]
+
+    found = mf.equilibria(mf.population([1, -1], rates, [3.0]))
+    assert mf.escape(found[2]).mean_time(10) == pytest.approx(18.452, abs=1e-3)
+    with pytest.warns(UserWarning, match="another exit"):
+        mf.escape(found[2], found[0]).mean_time(10)

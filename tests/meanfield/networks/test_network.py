@@ -180,3 +180,27 @@ def test_states_that_never_change_make_no_continuum():
 def test_bad_input(call, message):
     with pytest.raises(mf.ModelError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("weight", "needed"), [(0.1, 1), (1 / 3, 2), (0.7**0.5, 2)])
+def test_the_unit_of_the_weights_does_not_matter(weight, needed):
+    paths, rules = (
+        nx.disjoint_union_all([nx.path_graph(4)] * 500),
+        {"S -> I": lambda m, p: 1.0 * (p.least <= m.I)},
+    )
+
+    def ends(weight):
+        nx.set_edge_attributes(paths, weight, "weight")
+        model = mf.network(rules, {"S": 0.8, "I": 0.2}, {"least": needed * weight}, paths, "node")
+        return mf.simulate(model, 2000, [0, 50]).metrics["I"][0, -1]
+
+    assert ends(weight) == ends(1)
+    assert ends(weight) == pytest.approx(1 - 0.8**4 if needed == 1 else 0.2 + 0.4 * 0.04, abs=0.05)
+
+
+def test_parallel_edges_are_one_of_their_total_weight():
+    rules = {"S -> I": lambda m, p: 1.0 * (m.I >= 2)}
+    graphs = nx.MultiGraph([(0, 1), (0, 1)]), nx.Graph([(0, 1, {"weight": 2})])
+    for graph in graphs:
+        model = mf.network(rules, {"S": 0.8, "I": 0.2}, None, graph, "node")
+        np.testing.assert_allclose(model.drift(model.initial_state())[:, 1], 0.8 * 0.2)
