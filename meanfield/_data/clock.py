@@ -136,6 +136,8 @@ def _read_unit(unit: Any) -> Any:
         length = pd.Timedelta(seconds=seconds)
     elif isinstance(unit, (str, datetime.timedelta, np.timedelta64)):
         with contextlib.suppress(ValueError):
+            if isinstance(unit, str):  # pandas wants days and weeks as capitals
+                unit = re.sub(r"(?<![a-z])[dw]\b", lambda letter: letter[0].upper(), unit)
             length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
     if length is None or not length > pd.Timedelta(0):
         raise ModelError(

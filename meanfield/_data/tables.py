@@ -1,7 +1,7 @@
 """From a table, or a dictionary of arrays, to times and the columns of numbers at them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,16 @@ from .headers import Headers, names_replica, names_time
 from .text import is_gap, read_numbers
 
 
-def read_columns(
-    ts: Any, data: Any, headers: Headers, unit: Any
-) -> tuple[np.ndarray, Clock, dict[Any, np.ndarray]]:
-    """The times, in any order; their clock; and each column by time, or by replica and time."""
+class Columns(NamedTuple):
+    times: np.ndarray  # in any order
+    clock: Clock
+    values: dict[Any, np.ndarray]  # by time, or by replica and time
+    spare: list  # the headers that the model does not know
+
+
+def read_columns(ts: Any, data: Any, headers: Headers, unit: Any) -> Columns:
+    """A table may have spare columns. In a dictionary, an unknown name is a mistake."""
+    may_spare = not isinstance(data, Mapping)
     if hasattr(data, "to_dataframe"):  # xarray's
         data = data.to_dataframe()
     elif isinstance(data, pd.Series):
@@ -32,7 +38,7 @@ def read_columns(
             return _from_arrays(ts, data, unit)
     if not isinstance(data, pd.DataFrame) or data.empty:
         raise ModelError("data must be a DataFrame, or a dictionary such as {'I': observed}.")
-    return _from_table(ts, data, headers, unit)
+    return _from_table(ts, data, headers, unit, may_spare)
 
 
 def _listed(values: Any, name: Any) -> Any:
@@ -48,20 +54,22 @@ def _joined(series: dict) -> Any:
         raise ModelError("The series of the data have labels that cannot be matched.") from None
 
 
-def _from_arrays(ts: Any, data: Mapping, unit: Any) -> tuple[np.ndarray, Clock, dict]:
+def _from_arrays(ts: Any, data: Mapping, unit: Any) -> Columns:
     times, clock = read_times(ts, unit)
     columns = read_numbers(data)
     for name in data:
         rows = data[name] if as_series(data[name]) is None else as_series(data[name])
         if hasattr(rows, "iloc") and rows.index.nlevels == 1 and len(rows) == times.size:
             columns[name] = columns[name][_rows_for(ts, rows.index, rows.index)]
-    return times, clock, columns
+    return Columns(times, clock, columns, [])
 
 
-def _from_table(ts: Any, table: Any, headers: Headers, unit: Any) -> tuple[np.ndarray, Clock, dict]:
+def _from_table(ts: Any, table: Any, headers: Headers, unit: Any, may_spare: bool) -> Columns:
     given = not (ts is None or isinstance(ts, str))
     table, own, replicas = _split(ts, table, headers)
-    columns = read_numbers({name: table[name] for name in table})
+    spare = [name for name in table if may_spare and headers.match(name) is None]
+    spare = spare if len(spare) < table.columns.size else []
+    columns = read_numbers({name: table[name] for name in table if name not in spare})
     if not columns:
         raise ModelError("The table has no column but its times.")
     empty = np.all([np.isnan(column) for column in columns.values()], axis=0)
@@ -80,16 +88,33 @@ def _from_table(ts: Any, table: Any, headers: Headers, unit: Any) -> tuple[np.nd
     if (lost := np.isnan(times) & ~empty[rows]).any():
         raise ModelError(f"Row {rows[lost][0]} of the table has data but no time.")
     rows, times = rows[~np.isnan(times)], times[~np.isnan(times)]
+    runs, labels = pd.factorize(0 * rows if replicas is None else replicas[rows], False, False)
+    for name in spare:
+        _require_no_groups(name, table[name].to_numpy()[rows], np.c_[runs, times])
     if replicas is None:
-        return times, clock, {name: column[rows] for name, column in columns.items()}
-    runs, labels = pd.factorize(replicas[rows], use_na_sentinel=False)
+        return Columns(
+            times, clock, {name: column[rows] for name, column in columns.items()}, spare
+        )
     # A time may come twice in one replica.
     repeats = pd.Series(times).groupby([runs, times]).cumcount()
     slots, places = np.unique(np.c_[times, repeats], axis=0, return_inverse=True)
     wide = {name: np.full((len(labels), len(slots)), np.nan) for name in columns}
     for name, column in columns.items():
         wide[name][runs, places.ravel()] = column[rows]
-    return slots[:, 0], clock, wide
+    return Columns(slots[:, 0], clock, wide, spare)
+
+
+def _require_no_groups(name: Any, column: np.ndarray, keys: np.ndarray) -> None:
+    """A spare column must not sort rows with one time into groups, as that of the subjects does."""
+    groups, values = pd.factorize(column.astype(str))
+    places, count = (len(np.unique(a, axis=0)) for a in (keys, np.c_[keys, groups]))
+    is_complete = not any(map(is_gap, values)) and np.bincount(groups).min() > 1
+    if count > places and is_complete and 2 * len(values) <= len(groups):
+        raise ModelError(
+            f"Times are repeated, in rows that differ in the column {name!r}. If those are "
+            f"independent runs of one model, rename that column to 'replica'. Else fit the rows of "
+            f"each {name!r} apart, or drop the column to pool them."
+        )
 
 
 def _split(ts: Any, table: Any, headers: Headers) -> tuple[Any, Any, Any]:

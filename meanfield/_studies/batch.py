@@ -17,8 +17,10 @@ from .._model.kernels import Kernels
 from .._model.varied import Varied, at_point
 from .._numerics.arrays import magnitude, select
 from .._numerics.compiling import jit
-from .._roots.equation import pose
+from .._roots.eager import in_batches
+from .._roots.equation import Equation, pose
 from .._roots.tolerances import ACCURACY
+from .._roots.verify import Root, verify
 
 _ROUNDS = 5  # each with a Jacobian, new but for the first
 _STEPS = 10
@@ -56,8 +58,28 @@ def search_together(
     """The search of `equilibrium`, on a batch of equations."""
     values = tuple(v.reshape(len(v), -1) for v in values[: len(axes)])
     equation = pose(Kernels.reduced_of(dynamics, axes).at(*values), anchor)
-    root, code = search(equation, start, anchor is None)
-    return Kernels(dynamics, False, axes, values)(_row, root.x, code[:, None], root.simple[:, None])
+    return _rows(equation, *search(equation, start, anchor is None))
+
+
+@np.errstate(all="ignore")
+def follow_together(
+    dynamics: Dynamics, axes: tuple[Varied, ...], values: tuple, count: int, first: np.ndarray
+) -> Rows:
+    """Broyden's method along the first `count` points, and the verifier on where it ends."""
+    states = np.asarray(_follow_each(dynamics, axes, values, np.asarray(count), first))[:count]
+    flat = (v[:count].reshape(count, -1) for v in values)
+    equation = pose(Kernels.reduced_of(dynamics, axes).at(*flat))
+    root = in_batches(verify, equation, states)
+    root = root._replace(x=equation.region.clip(root.x + root.simple[:, None] * root.correction))
+    valid = root.verified & is_valid_input(equation.kernels, True, np)
+    return _rows(equation, root, np.where(valid, Status.OK.value, Status.NOT_CONVERGED.value))
+
+
+def _rows(equation: Equation, root: Root, code: np.ndarray) -> Rows:
+    whole = Kernels(
+        equation.kernels.dynamics, False, equation.kernels.axes, equation.kernels.values
+    )
+    return whole(_row, root.x, code[:, None], root.simple[:, None])
 
 
 def _at(dynamics: Dynamics, axes: tuple, values: tuple, i: Any) -> Dynamics:
@@ -86,16 +108,9 @@ def search_each(
 
 
 @jit
-def follow_each(dynamics: Dynamics, axes: tuple, values: tuple, count: Any, first: Any) -> Rows:
-    """Broyden's method from each point's root to the next, where a theorem says that there is
-    only one. `first` is the root of the first point. A point that it misses is `NOT_CONVERGED`."""
-
-    def row(i: Any, z: Array, residual: Array, verified: Array) -> Rows:
-        here = _at(dynamics, axes, values, i)
-        verified &= is_valid_input(Kernels.reduced_of(here), True, jnp)
-        verified &= here.reduced.space.contains(z.reshape(first.shape))
-        code = jnp.where(verified, int(Status.OK), int(Status.NOT_CONVERGED))
-        return row_of(assemble(here, z, None, residual, code))
+def _follow_each(dynamics: Dynamics, axes: tuple, values: tuple, count: Any, first: Any) -> Array:
+    """From each point's root to the next, where a theorem says that there is only one. `first` is
+    the root of the first point."""
 
     def point(i: Array, carry: tuple) -> tuple:
         rows, past, run, memory = carry
@@ -107,14 +122,11 @@ def follow_each(dynamics: Dynamics, axes: tuple, values: tuple, count: Any, firs
             steady &= jnp.all(jnp.abs(step - before) <= 0.3 * jnp.abs(before))
         run = jnp.where(steady, jnp.minimum(run, len(past) - 1), 0)
         guess = jnp.sum(jnp.asarray(_PREDICTORS)[run, :, None] * past, axis=0)
-        new, residual, verified, learned = _broyden(drift, guess, past[0], memory, i == 0)
-        rows = _put(rows, i, row(i, new, residual, verified))
-        return rows, *select(
-            verified, (jnp.vstack([new, past[:-1]]), run + 1, learned), (past, 0, memory)
-        )
+        new, settled, learned = _broyden(drift, guess, past[0], memory, i == 0)
+        onward = jnp.vstack([new, past[:-1]]), run + 1, learned
+        return _put(rows, i, new), *select(settled, onward, (past, 0, memory))
 
-    z = first.ravel()
-    blank = _blank(jax.eval_shape(row, 0, z, jnp.zeros(()), jnp.array(True)), len(values[0]))
+    blank = _blank(z := first.ravel(), len(values[0]))
     start = blank, jnp.tile(z, (len(_PREDICTORS), 1)), 0, (jnp.eye(z.size), 0 * z)
     return lax.fori_loop(0, count, point, start)[0]
 
@@ -157,4 +169,4 @@ def _broyden(drift: Any, guess: Array, fallback: Array, memory: tuple, fresh: Ar
 
     start = guess, guess, memory, 0, jnp.array(False)
     z, f, memory, _, done = lax.while_loop(lambda s: ~s[4] & (s[3] < _ROUNDS), round_, start)
-    return z - memory[0] @ f, jnp.max(jnp.abs(f)), done, memory
+    return z - memory[0] @ f, done, memory

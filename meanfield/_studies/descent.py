@@ -15,6 +15,7 @@ _PENALTY = 1e6  # the scaled objective where it has no value
 _FTOL = 1e-15  # SLSQP runs until rounding stops it, for `_is_stationary` is the judge
 _SUM_WEIGHT = 1e3  # makes a row of a least-squares problem nearly an equation
 _STATIONARY = 1e-6  # of the gradient: what the constraints may leave unbalanced
+_LOOKS = 9  # across the range of a variable that has no slope
 _PROBES = 1e-5, 1e-3  # a near and a far step, over which a smooth gradient turns in proportion
 
 
@@ -84,6 +85,38 @@ def minimise(
             "pieces of a maximum as an array, or tighten the bounds"
         )
     return best, False, f"Not converged: {why}."
+
+
+def unseen_by_gradient(
+    evaluate: Evaluate, point: Point, lower: np.ndarray, upper: np.ndarray
+) -> list[int]:
+    """The variables with no slope at `point` that matter all the same, as thresholds do.
+
+    Elsewhere in its range, such a one gives a better point, or another value and still no slope.
+    """
+
+    def slopes(point: Point, k: int) -> bool:
+        return bool(np.vstack(point[1:4])[:, k + 1].any())
+
+    def matters(k: int) -> bool:
+        size = abs(point.x[k]) or 1.0
+        low, high = (
+            max(lower[k], point.x[k] - size / _LEAST_UNIT),
+            min(upper[k], point.x[k] + size / _LEAST_UNIT),
+        )
+        values = np.r_[np.linspace(low, high, _LOOKS), point.x[k] + size * np.array([-0.5, 1])]
+        for value in values.clip(low, high):
+            if other := evaluate(np.where(np.arange(lower.size) == k, value, point.x)):
+                here, there = (np.vstack(p[1:4])[:, 0] for p in (point, other))
+                differs = not np.allclose(here, there, _FEASIBLE, 0)
+                is_better = other.value < point.value and np.all(other.above[:, 0] >= 0)
+                if differs and (is_better or not slopes(other, k)):
+                    return True
+        return False
+
+    return [
+        k for k in range(lower.size) if lower[k] < upper[k] and not slopes(point, k) and matters(k)
+    ]
 
 
 def _round(

@@ -1,7 +1,7 @@
 """`fit`: the parameters whose trajectory comes nearest to observed ones."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,17 +17,15 @@ from .._numerics.tasks import progress_line
 from .._trajectories.arguments import read_impulses
 from .._trajectories.schedule import Schedule, read_schedule
 from .fitted import Fit
-from .misfit import Misfit
+from .minima import best_minima
+from .misfit import SOLVER_NOISE, Misfit
 from .observations import Series, predicted, read_observations
 from .plausibility import impossible, no_better_than_constants, refuse_impossible
 from .selection import Selection
 from .uncertainty import Linear, correlated
 
-_REWEIGHTINGS = 6
 _SIMULATED = 200
 _FEWEST_REPLICAS = 10
-_SETTLED = 0.02  # reweighting ends when the series' weights change by less than this share
-_SOLVER_NOISE = 1e-6  # of a series' size: smaller residuals may be the solver's, which are smooth
 
 
 def fit(
@@ -45,7 +43,8 @@ def fit(
 ) -> Fit:
     """Estimate parameters by least squares on a trajectory, from the model's own values.
 
-    It warns if the data cannot tell parameters apart, or contradict what the errors assume.
+    If that fit is poor, it tries other starts. It warns if the data cannot tell parameters or
+    minima apart, or contradict what the errors assume.
 
     Args:
         model: the model.
@@ -54,6 +53,7 @@ def fit(
             column of times or else its index.
         data: a DataFrame or a dictionary, by metric or by entry such as `"load[0]"`. NaN is a gap.
             An array may have a first axis of replicas, and a table a level or a column `replica`.
+            A table's other columns are left out.
         params: the names to estimate. What starts positive stays so. To set other bounds, pass a
             dictionary of pairs `(low, high)`.
         x0, schedule, impulses: as in `integrate`.
@@ -71,7 +71,7 @@ def fit(
     0.69315
     """
     dynamics = Dynamics(model).fitting(x0)
-    times, clock, series = read_observations(dynamics, ts, data, time_unit)
+    times, clock, series, left_out = read_observations(dynamics, ts, data, time_unit)
     dynamics, impulses = read_impulses(dynamics, clock.of_impulses(impulses), times[0])
     x0 = None if x0 is None else dynamics.read_state(x0, "x0")
     selection, logged = _select(dynamics, params)
@@ -92,8 +92,8 @@ def fit(
 
     known = _read_sigma(sigma, series)
     with progress_line("fit") as say:
-        found, weights = _reweighted(problem, known, say)
-    u = found.x
+        (found, weights, _), rivals, left_behind = best_minima(problem, known, say)
+    u = found.u
     residuals = problem.residuals(u)
 
     best = selection.at(vector := problem.vector(u))
@@ -101,17 +101,25 @@ def fit(
     covariance, assumptions, doubts = _errors(
         problem, linear, residuals, best, n, known is not None
     )
-    poor = no_better_than_constants(series, residuals, problem.owner, _SOLVER_NOISE)
+    poor = no_better_than_constants(series, residuals, problem.owner, SOLVER_NOISE)
     doubts = poor or doubts
     doubts += [] if impulses else impossible(Dynamics(best), x0, series)[1]
     doubts += linear.ambiguities(covariance, np.where(logged, 1, np.inf), selection.labels)
-    doubts += ["The search did not converge. Start from better values."] * (found.status <= 0)
+    doubts += ["The search did not converge. Start from better values."] * (not found.converged)
     doubts += [
         f"{selection.labels[i]} ended at a bound, where its standard error means little."
-        for i in np.flatnonzero(found.active_mask)
+        for i in np.flatnonzero(found.at_bound)
     ]
+    if rivals and not poor:
+        places = "; ".join(selection.describe(problem.vector(c.minimum.u)) for c in rivals[:3])
+        doubts.append(f"Other minima fit about as well, and the errors leave them out: {places}.")
+    if left_out:
+        doubts.append(f"The model has no series for {left_out}, so these columns are left out.")
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
+    if left_behind:
+        place = selection.describe(problem.vector(left_behind.minimum.u))
+        doubts.append(f"The first guess led to a rival local minimum that fits worse: {place}.")
     slopes = np.where(logged, vector, 1)
     covariance = linear.with_gaps(covariance * np.outer(slopes, slopes))
     best.replace()  # the model's own checks
@@ -122,26 +130,12 @@ def fit(
         selection.named(vector),
         stderr,
         covariance,
-        found.status > 0,
+        found.converged,
         assumptions,
         series,
         tuple(doubts),
         str(clock),
     )
-
-
-def _reweighted(problem: Misfit, known: np.ndarray | None, say: Callable) -> tuple[Any, np.ndarray]:
-    """SciPy's result, and the weights: each series' is one over the spread of its residuals."""
-    u = problem.unknowns(problem.selection.start)
-    spreads = problem.sizes if known is None else known
-    for _ in range(_REWEIGHTINGS if known is None and len(problem.series) > 1 else 1):
-        weights = 1 / spreads[problem.owner]
-        found = problem.minimise(u, weights, say)
-        u, before = found.x, spreads
-        spreads = problem.spreads(problem.residuals(u)) if known is None else known
-        if np.ptp(np.log(spreads / before)) < _SETTLED:
-            break
-    return found, weights * np.mean(before / spreads)
 
 
 def _select(dynamics: Dynamics, params: Any) -> tuple[Selection, np.ndarray]:
@@ -202,7 +196,7 @@ def _errors(
         for i, one in enumerate(problem.series)
         if correlated(
             residuals[:, problem.owner == i].reshape(one.values.shape),
-            _SOLVER_NOISE * problem.sizes[i],
+            SOLVER_NOISE * problem.sizes[i],
         )
     ]
     sizes = "of size sigma" if measured else "of one size in each series"

@@ -13,7 +13,8 @@ import numpy as np
 
 from .. import _limits as limits
 from .._equilibria.equilibria import equilibria
-from .._equilibria.equilibrium import equilibrium, read_guess
+from .._equilibria.equilibrium import completed, read_guess
+from .._equilibria.jumps import has_jumps
 from .._equilibria.point import Equilibrium, kind_of
 from .._equilibria.sensitivity import jacobians
 from .._errors import ModelError, SolverError, Status
@@ -22,9 +23,10 @@ from .._model.dynamics import Dynamics
 from .._model.params import as_floats
 from .._model.varied import Varied, at_point, read_parameters
 from .._numerics.tasks import STRETCH, Watch
-from .batch import Rows, follow_each, row_of, search_each, search_together
+from .batch import Rows, follow_together, row_of, search_each, search_together
 
 _MOST_FOLLOWED = 64  # unknowns
+_FEWEST_FOLLOWED = 8  # points
 
 
 # The places of some points within the grid, and by name their values.
@@ -108,13 +110,16 @@ class Sweeper:
         dynamics, start, anchor = read_guess(given, self.guess)
         model, left, size, blocks = dynamics.model, np.array(points), 1, []
 
-        def solved(kernel: Any, places: np.ndarray, *rest: Any) -> Rows:
-            values = self.grid.at(np.resize(places, self.width))
-            rows = kernel(dynamics, self.grid.axes, values, np.asarray(places.size), *rest)
-            return jax.tree.map(lambda a: np.asarray(a)[: places.size], rows)
+        jumps = has_jumps(dynamics)
+
+        def padded(places: np.ndarray) -> tuple:
+            return self.grid.at(np.resize(places, self.width))
+
+        def together(places: np.ndarray) -> Rows:
+            return search_together(dynamics, self.grid.axes, self.grid.at(places), start, anchor)
 
         def keep(places: np.ndarray, rows: Rows) -> None:
-            again = _needs_more(dynamics, rows)
+            again = _needs_more(dynamics, rows) | jumps
             done = ~(again | (self.stability or self.count or bool(self.sensitivities)))
             blocks.append((places[done], _columns(jax.tree.map(lambda a: a[done], rows))))
             for i in np.flatnonzero(~done):
@@ -124,7 +129,7 @@ class Sweeper:
                 row = jax.tree.map(operator.itemgetter(i), rows)
                 fields = row.metrics, 0 * row.edge_mass, row.edge_mass, row.root, anchor
                 eq = Equilibrium(here, *fields, row.code, row.simple)
-                eq = equilibrium(here, self.guess, throw=False) if again[i] else eq
+                eq = completed(eq, start) if again[i] else eq
                 found = _columns(row_of(eq) if again[i] else row) | self._extras(eq)
                 blocks.append(
                     (places[i : i + 1], {k: np.asarray(v)[None] for k, v in found.items()})
@@ -134,24 +139,25 @@ class Sweeper:
             bad = np.array([bool(self.grid.fault(model, self.grid.at(place))) for place in left])
             blocks.append((left[bad], {"status": np.full(bad.sum(), Status.INVALID_INPUT)}))
             left = left[~bad]
-        while not self.is_compiled and left.size and watch(1 - left.size / len(points)):
-            places, values = left[: self.width], self.grid.at(left[: self.width])
-            keep(places, search_together(dynamics, self.grid.axes, values, start, anchor))
+        follows = self.is_compiled and _can_follow(dynamics)
+        if follows and left.size > _FEWEST_FOLLOWED:
+            first = together(left[:1]).root[0]
+            rows = follow_together(dynamics, self.grid.axes, padded(left), left.size, first)
+            hit = rows.code != Status.NOT_CONVERGED
+            keep(left[hit], jax.tree.map(lambda a: a[hit], rows))
+            left = left[~hit]
+        while (
+            (follows or not self.is_compiled) and left.size and watch(1 - left.size / len(points))
+        ):
+            keep(left[: self.width], together(left[: self.width]))
             left = left[self.width :]
-        follows = left.size > 8 and _can_follow(dynamics)
-        while self.is_compiled and left.size and watch(1 - left.size / len(points)):
-            started = time.perf_counter()
-            places = left[:size]
-            rows = solved(search_each, places, start, anchor)
-            if follows and rows.code[0] in (Status.OK, Status.NO_EQUILIBRIUM, Status.CUT_OFF):
-                rows, follows = solved(follow_each, left, rows.root[0]), False
-                hit = rows.code != Status.NOT_CONVERGED
-                keep(left[hit], jax.tree.map(lambda a, hit=hit: a[hit], rows))
-                left = left[~hit]
-                continue
-            keep(places, rows)
+        while left.size and watch(1 - left.size / len(points)):
+            started, places = time.perf_counter(), left[:size]
+            count = np.asarray(places.size)
+            rows = search_each(dynamics, self.grid.axes, padded(places), count, start, anchor)
+            keep(places, jax.tree.map(lambda a, count=count: np.asarray(a)[:count], rows))
             left = left[size:]
-            size *= 4 if not follows and time.perf_counter() - started < STRETCH / 4 else 1
+            size *= 4 if time.perf_counter() - started < STRETCH / 4 else 1
         return blocks
 
     def _extras(self, eq: Equilibrium) -> dict[str, Any]:
@@ -184,6 +190,8 @@ def _can_follow(dynamics: Dynamics) -> bool:
 def _needs_more(dynamics: Dynamics, rows: Rows) -> np.ndarray:
     """The points that only an uncompiled `equilibrium` settles, as by growing the cut-off."""
     again, cutoff = rows.code == Status.CONTINUUM, dynamics.cutoff
+    if dynamics.reduction is None:
+        again |= ~rows.simple | (rows.code == Status.NOT_CONVERGED)
     if cutoff is not None and cutoff.free:
         again |= rows.code == Status.CUT_OFF
         if dynamics.reduction is None:

@@ -1,7 +1,7 @@
 """The distance between a trajectory and the observations, and its derivatives."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,24 @@ _RTOL = 1e-9  # of each run: the solver's errors must stay well below those of a
 _LOG_REACH = 40.0  # a positive parameter stays within e to this power of its start
 # SciPy's tests on the cost, the step and the gradient: tight, for data may have no noise at all.
 _FTOL, _XTOL, _GTOL = 1e-12, 1e-10, 1e-15
+SOLVER_NOISE = 1e-6  # of a series' size: smaller residuals may be the solver's, which are smooth
+_AT_BOUND, _NEARBY = 1e-8, 0.01  # distances, in the unknowns' scales
+_STATIONARY = 1e-4  # the share of the squares that a step nearby may still remove
+
+
+class Minimum(NamedTuple):
+    u: np.ndarray
+    converged: bool
+    at_bound: np.ndarray
+
+
+def _is_stationary(
+    jacobian: np.ndarray, residuals: np.ndarray, room: tuple, noise: np.ndarray
+) -> bool:
+    """Whether no short step within the bounds would do better, whatever the search reported."""
+    step = scipy.optimize.lsq_linear(jacobian, -residuals, room, "bvls")
+    squares = residuals @ residuals
+    return bool(squares - 2 * step.cost <= _STATIONARY * squares + noise @ noise)
 
 
 class Misfit:
@@ -41,6 +59,7 @@ class Misfit:
         self.observed = self.rows([one.values for one in series])
         self.seen = ~np.isnan(self.observed)
         self.owner = np.repeat(np.arange(len(series)), [one.values[0].size for one in series])
+        self.times = np.concatenate([ts.repeat(one.values[0, 0].size) for one in series])
         self.sizes = np.array([np.nanmax(np.abs(one.values)) or 1.0 for one in series])
 
     @staticmethod
@@ -65,31 +84,53 @@ class Misfit:
             self.selection.model = run.model  # its cut-off may have grown
         return run
 
-    def minimise(self, u: np.ndarray, weights: np.ndarray, say: Callable[[str], None]) -> Any:
-        which, accepted = np.nonzero(self.seen)[1], u.copy()
+    def minimise(self, u: np.ndarray, weights: np.ndarray, say: Callable[[str], None]) -> Minimum:
+        """A local one, from `u`."""
+        which, accepted, scales = np.nonzero(self.seen)[1], u.copy(), self.scales(u)
+        # SciPy's first trust radius is the length of its start, which is therefore made 1.
+        origin = u - scales / np.sqrt(u.size)
 
-        def residuals(u: np.ndarray) -> np.ndarray:
+        def residuals(v: np.ndarray) -> np.ndarray:
             # A wild trial could be very dear, as where a queue would grow a thousand times as long.
-            if np.abs(self.logged * (u - accepted)).max() > 1:
+            if np.abs(self.logged * (origin + v - accepted)).max() > 1:
                 return np.full(which.size, np.nan)
-            return (weights * self.residuals(u))[self.seen]
+            return (weights * self.residuals(origin + v))[self.seen]
 
-        def jacobian(u: np.ndarray) -> np.ndarray:
-            accepted[:] = u
-            say(self.selection.describe(self.vector(u)))
-            return (weights[:, None] * self.jacobian(u))[which]
+        def jacobian(v: np.ndarray) -> np.ndarray:
+            accepted[:] = origin + v
+            say(self.selection.describe(self.vector(accepted)))
+            return (weights[:, None] * self.jacobian(accepted))[which]
 
-        return scipy.optimize.least_squares(
+        lower, upper = self.bounds
+        found = scipy.optimize.least_squares(
             residuals,
-            u,
+            u - origin,
             jacobian,
-            (self.unknowns(self.selection.lower), self.unknowns(self.selection.upper)),
-            x_scale=np.where(self.logged | (u == 0), 1, np.abs(u)),
+            (lower - origin, upper - origin),
+            x_scale=scales,
             ftol=_FTOL,
             xtol=_XTOL,
             gtol=_GTOL,
             max_nfev=200,
         )
+        end, noise = (
+            np.clip(origin + found.x, lower, upper),
+            (weights * self.sizes[self.owner])[which],
+        )
+        at_bound = np.minimum(end - lower, upper - end) < _AT_BOUND * scales
+        room = np.maximum(lower - end, -_NEARBY * scales), np.minimum(upper - end, _NEARBY * scales)
+        return Minimum(
+            end, _is_stationary(found.jac, found.fun, room, SOLVER_NOISE * noise), at_bound
+        )
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.unknowns(self.selection.lower), self.unknowns(self.selection.upper)
+
+    def scales(self, u: np.ndarray) -> np.ndarray:
+        """A large change of each unknown."""
+        sizes = np.maximum(np.abs(u), np.abs(self.selection.start))
+        return np.where(self.logged | (sizes == 0), 1, sizes)
 
     def residuals(self, u: np.ndarray) -> np.ndarray:
         """NaN after a failed run, from which the search backs away."""

@@ -23,8 +23,8 @@ class Series(NamedTuple):
 
 def read_observations(
     dynamics: Dynamics, ts: Any, data: Any, unit: Any
-) -> tuple[np.ndarray, Clock, list[Series]]:
-    """The times in order, the clock that dates were read by, and the series."""
+) -> tuple[np.ndarray, Clock, list[Series], str]:
+    """The times in order, the clock that dates were read by, the series, and any spare columns."""
     shapes: dict = {None: dynamics.shape, **dynamics.metric_shapes}
     states = dict(zip(dynamics.model.state_names(), np.ndindex(dynamics.shape)))
     known: dict[str, tuple] = {"x": (None, ())} | {name: (None, i) for name, i in states.items()}
@@ -34,7 +34,7 @@ def read_observations(
     aliases = {f"metric {name}": known[name] for name in known}
     known = aliases | {f"state {name}": (None, i) for name, i in states.items()} | known
     headers = Headers(known)
-    times, clock, columns = read_columns(ts, data, headers, unit)
+    times, clock, columns, spare = read_columns(ts, data, headers, unit)
     order = np.argsort(times, kind="stable")
     series: list[Series] = []
     for header, given in columns.items():
@@ -49,7 +49,7 @@ def read_observations(
         series.append(Series(name, metric, index, values[:, order]))
     if len({len(one.values) for one in series}) > 1:
         raise ModelError("Every series must have the same number of replicas.")
-    return np.asarray(check_times(times[order])), clock, series
+    return np.asarray(check_times(times[order])), clock, series, ", ".join(map(repr, spare))
 
 
 def _values(

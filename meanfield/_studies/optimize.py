@@ -26,12 +26,16 @@ from .._model.varied import Varied
 from .._numerics.closures import closed
 from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
-from .descent import Point, minimise
+from .descent import Point, minimise, unseen_by_gradient
 from .selection import Selection, with_vector
 
 Function = Callable[[Equilibrium], Any]
 
 _SAME_VALUE = 1e-12  # the largest piece must give back the objective, but for rounding
+_UNSEEN = (
+    "Not converged: the gradient in {} is zero here, though other values change the result. It may "
+    "enter only through a comparison, as a threshold does. Use mf.sweep over its values."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +111,9 @@ def optimize(
         if eq.status is not Status.OK:
             return None
         laws = None if Dynamics(eq.model).has_solution else eq._equation().laws
-        slopes, values = jax.device_get(_with_slopes(eq, laws, selection.chosen, functions, vector))
+        slopes, values = jax.device_get(
+            _with_slopes(eq._smooth, laws, selection.chosen, functions, vector)
+        )
         rows = [np.column_stack(pair) for pair in zip(values, slopes)]
         if not all(np.isfinite(row).all() for row in rows):
             return None
@@ -116,6 +122,9 @@ def optimize(
     with progress_line("optimize") as say:
         start = _first_point(evaluate, selection, guess)
         best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
+        unseen = unseen_by_gradient(evaluate, best, selection.lower, selection.upper)
+    if unseen:
+        converged, message = False, _UNSEEN.format(", ".join(selection.labels[k] for k in unseen))
     if unstable := best.result._root.size <= 500 and kind_of(best.result) in ("saddle", "unstable"):
         message += " The equilibrium there is not stable, so the system will not stay at it."
     if unstable or not converged:

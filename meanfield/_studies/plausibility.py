@@ -40,7 +40,7 @@ def impossible(dynamics: Dynamics, x0: Any, series: list[Series]) -> tuple[float
             high = _greatest(dynamics, start, place)
         excess = np.maximum(low - seen, seen - high)
         width = high - low if high - low < np.inf else np.abs(seen).max(initial=0)
-        outside = excess > _NOISES * _noise(values) + _OUTSIDE * width
+        outside = excess > _NOISES * noise_of(values) + _OUTSIDE * width
         if outside.any() and outside.mean() > worst:
             worst, doubts = (
                 outside.mean(),
@@ -82,7 +82,7 @@ def _greatest(dynamics: Dynamics, start: Any, place: int) -> float:
     return x[place] - found.fun if found.success else float(equation.region.upper[place])
 
 
-def _noise(values: np.ndarray) -> float:
+def noise_of(values: np.ndarray) -> float:
     """The standard deviation of independent errors, or more, from second differences."""
     bends = np.concatenate([np.diff(run[~np.isnan(run)], 2) for run in values])
     # The lower quartile is blind to the real bends. For normal errors it is 0.78 deviations.

@@ -80,3 +80,34 @@ def test_errors_on_simulated_data_match_the_spread_of_the_estimates():
 def test_bad_input(data, names, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.fit(sir, ts, data, names)
+
+
+@pytest.mark.parametrize("start", [20, 8, 0.01, 0.001])
+def test_a_start_on_or_past_a_bound(start):
+    found = mf.fit(decay.replace(b=start), ts, {"x": curve(ts, 1, 0.7)}, {"b": (0.01, 8)})
+    assert (found.params["b"], found.converged) == (pytest.approx(0.7), True)
+
+
+def test_spare_columns_are_left_out_unless_they_tell_rows_apart():
+    table = pd.DataFrame(
+        {"Subject": 1, "Dose": 4.0, "t": ts, "x[0]": curve(ts, 3, 0.5), "Remarks": None}
+    )
+    table.loc[2, "Remarks"] = "late"
+    with pytest.warns(UserWarning, match="'Subject', 'Dose', 'Remarks'") as caught:
+        assert mf.fit(decay, None, table, ["a", "b"]).params["a"] == pytest.approx(3)
+    assert len(caught) == 1
+    two = pd.concat([table, table.assign(Subject=2)], ignore_index=True)
+    with pytest.raises(mf.ModelError, match="differ in the column 'Subject'"):
+        mf.fit(decay, None, two, ["a", "b"])
+
+
+def test_a_poor_first_guess_is_not_the_last():
+    def drift(x, p):
+        return [x[0] * (p.a - p.b * x[1]), x[1] * (p.d * x[0] - p.c)]
+
+    truth, years = {"a": 0.55, "b": 0.028, "c": 0.8, "d": 0.024}, np.arange(21.0)
+    model = mf.ode(drift, [33.0, 6], truth, mf.Box(0))
+    pelts = mf.integrate(model, years).xs + 3 * np.random.default_rng(0).standard_normal((21, 2))
+    found = mf.fit(model.replace(a=1, b=0.1, c=2, d=0.1), years, {"x": pelts}, list(truth))
+    assert dict(found.params) == pytest.approx(truth, rel=0.15)
+    assert "rival local minimum" in repr(found)

@@ -103,3 +103,15 @@ def test_threads_leave_the_warning_filters_alone():
         found = list(pool.map(best, targets := np.linspace(0.6, 0.8, 8)))
     assert warnings.filters == before
     assert_allclose(found, targets / (1 - targets), rtol=1e-4)
+
+
+def test_a_threshold_that_only_a_comparison_reads_is_not_converged():
+    model = mf.ode(
+        lambda x, p: (np.arange(9) < p.limit).sum() - p.b * x, [0.0], {"limit": 2.5, "b": 1}
+    )
+
+    def cost(eq):
+        return (eq.x[0] - 5) ** 2 + (eq.model.params.b - 1) ** 2
+
+    with pytest.warns(UserWarning, match="gradient in limit is zero"):
+        assert not mf.optimize(model, cost, {"limit": (0, 9), "b": (0.1, 3)}).converged
