@@ -1,5 +1,6 @@
 """The settings of JAX and XLA. Importing `meanfield` makes three of them for the whole process."""
 
+import contextlib
 import os
 
 import jax
@@ -22,3 +23,9 @@ def require_float64() -> None:
             "float64 has been turned off, and every result would be wrong without it. Call "
             "jax.config.update('jax_enable_x64', True)."
         )
+
+
+def broadcasting() -> contextlib.AbstractContextManager:
+    """A context for our own traces, which broadcast as NumPy does whatever the user has set."""
+    is_allowed = jax.config.jax_numpy_rank_promotion == "allow"  # type: ignore[attr-defined]
+    return contextlib.nullcontext() if is_allowed else jax.numpy_rank_promotion("allow")

@@ -11,11 +11,11 @@ from jax import Array
 from jax.interpreters import ad
 
 Function = TypeVar("Function", bound=Callable)
+Tree = TypeVar("Tree")
 
 # Loops that reverse mode can differentiate: with `checkpoints`, or with `max_steps` and `base`.
 checkpointed_while_loop = partial(eqxi.while_loop, kind="checkpointed")
 bounded_while_loop = partial(eqxi.while_loop, kind="bounded")
-error_by_index = eqx.branched_error_if  # (value, failed, index, messages)
 
 _JitWrapper = type(eqx.filter_jit(lambda: None))
 
@@ -26,6 +26,18 @@ def unjitted(function: Function) -> Function:
     Our compiled code calls this in its place, and so leaves no trace in a cache that users share.
     """
     return function.__wrapped__ if isinstance(function, _JitWrapper) else function  # type: ignore[attr-defined]
+
+
+def error_by_index(value: Tree, failed: Array, index: Array, messages: Sequence[str]) -> Tree:
+    """`value`, or a run-time error with the message of that number. In a batch, any one's."""
+
+    def refuse(index: Array) -> Array:
+        for k, message in enumerate(messages):
+            index = eqx.error_if(index, failed & (index == k), message)
+        return index
+
+    checked = jax.lax.cond(eqxi.unvmap_any(failed), refuse, lambda index: index, index)
+    return eqx.error_if(value, failed & (checked >= 0), messages[0])
 
 
 def linear_primitive(name: str, apply: Callable, jvp: Callable, transpose: Callable) -> Callable:

@@ -1,8 +1,9 @@
-"""XLA's options. They change the time to compile and to run, and no result."""
+"""XLA's runtime, and its options. Those change the time to compile and to run, and no result."""
 
 import os
 
 import jax
+from jax._src import xla_bridge
 
 Options = dict[str, object]
 
@@ -25,6 +26,24 @@ def compile_small_loops_whole() -> None:
     few bytes that it is compiled as one kernel. Before jax 0.12 that bound is too low for a solver
     step, which then runs four times slower. XLA reads the flag at JAX's first computation."""
     flags = os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
+    names_file = flags.strip()[:1] not in ("", "-")
+    if jax.__version_info__ < (0, 12) and not names_file and "xla_backend_extra_opt" not in flags:
         option = f"xla_cpu_small_while_loop_byte_threshold={2**22}"
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
+
+
+_forked_from_jax = False
+
+
+def _note_fork() -> None:
+    global _forked_from_jax
+    _forked_from_jax = bool(xla_bridge._backends)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def is_forked_from_jax() -> bool:
+    """Whether this process is a fork of one in which JAX had run, and so has lost its threads."""
+    return _forked_from_jax

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._builders.counts import Counts
 from .._model.dynamics import Dynamics
 from .._model.process import Process
-from .._numerics.arrays import hashed
+from .._numerics.arrays import hashed, row, with_row
 from .._numerics.compiling import jit_iteration
 from .._numerics.urn import Urn
 from .._trajectories.schedule import Schedule, dynamics_at
@@ -209,3 +209,20 @@ def advance(
     now = jnp.fmin(ahead.t, jnp.nextafter(last.until, last.since)) if options.smooth else last.since
     rates = last.at(now).rates(run.state)
     return run, Recorded(passed, ahead.halt, ~_can_move(process, run.state, rates), rates, *records)
+
+
+@jit_iteration
+def advance_each(
+    process: Process, schedule: Schedule, runs: SamplePath, count: Any, *rest: Any
+) -> tuple[SamplePath, Recorded]:
+    """`advance` for each of the first `count` runs along the first axis, one after another."""
+
+    def one(i: Any) -> tuple[SamplePath, Recorded]:
+        return advance(process, schedule, jax.tree.map(lambda a: row(a, i), runs), *rest)
+
+    def record(i: Array, results: tuple) -> tuple:
+        return jax.tree.map(lambda table, a: with_row(table, i, a), results, one(i))
+
+    shapes = jax.eval_shape(one, 0)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(runs.t), *a.shape), a.dtype), shapes)
+    return lax.fori_loop(0, count, record, blank)

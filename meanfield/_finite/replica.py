@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits as limits
+from .._builders.counts import Counts
 from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._numerics.arrays import padded
@@ -24,11 +25,14 @@ from .gillespie import (
     SamplePath,
     Stops,
     advance,
+    advance_each,
 )
 from .timetable import Timetable
 
 _MOST_GROWN = 3_000_000  # entries of a state
 _FIRST_ATTEMPTS, _LEAST_ATTEMPTS = 2**14, 64  # in a stretch, which has no effect on the run
+# Short runs go in batches, since a call of compiled code takes as long as thousands of events.
+_LEAST_BATCH, _MOST_BATCH, _BATCH_NUMBERS = 16, 128, 2**18
 
 
 class Replica(NamedTuple):
@@ -58,21 +62,68 @@ class Runner:
         self.dynamics = Dynamics(self.process.model)
         self._pace = Pace(_FIRST_ATTEMPTS, _LEAST_ATTEMPTS)
         self._ends = np.array([*self.table.impulses, self.table.stops.size - 1])
+        self._counts = None  # the start of every replica, if that draws no random numbers
+        if isinstance(self.process, Counts):
+            self._counts = self.process.start(self.x0, np.random.default_rng(0))
+        fitting = min(_BATCH_NUMBERS // (self.table.stops.size * self.x0.size), _MOST_BATCH)
+        is_plain = not self.table.impulses and self.arrived is None
+        self._batch_size = fitting if is_plain and fitting >= _LEAST_BATCH else 0
 
     def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
         done: list[Replica] = []
+        ahead: dict[int, Replica | None] = {}
         while len(done) < len(numbers) and watch(len(done) / len(numbers)):
+            number = numbers[len(done)]
+            if number not in ahead and self._batch_size and len(numbers) >= _LEAST_BATCH:
+                batch = numbers[len(done) :][: self._batch_size]
+                ahead = dict(zip(batch, self._run_batch(batch)))
             done.append(
-                self._run(numbers[len(done)], lambda s: watch((len(done) + s) / len(numbers)))
+                ahead.get(number)
+                or self._run(number, lambda s: watch((len(done) + s) / len(numbers)))
             )
         return done
 
-    def _run(self, number: int, watch: Watch) -> Replica:
+    def _begin(self, number: int) -> tuple[SamplePath, np.random.Generator]:
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        table, dynamics, process = self.table, self.dynamics, self.process
-        start, end = table.stops[[0, -1]]
-        key, zero = random.integers(2**64, dtype=np.uint64), np.int64(0)
-        run = SamplePath(process.start(self.x0, random), start, key, zero, zero, start)
+        key, zero, t = random.integers(2**64, dtype=np.uint64), np.int64(0), self.table.stops[0]
+        state = self.process.start(self.x0, random) if self._counts is None else self._counts
+        return SamplePath(state, t, key, zero, zero, t), random
+
+    def _run_batch(self, numbers: range) -> list[Replica | None]:
+        """The same runs as one by one, in one compiled call. None for one that needs more."""
+        table, paths, cutoff = (
+            self.table,
+            [self._begin(k)[0] for k in numbers],
+            self.dynamics.cutoff,
+        )
+        count, size = np.int64(len(paths)), sum(map(np.size, jax.tree.leaves(paths[0])))
+        shapes = {tuple(map(np.shape, jax.tree.leaves(path.state))) for path in paths}
+        if len(shapes) > 1 or size * self._batch_size > _BATCH_NUMBERS:
+            self._batch_size = 0
+            return [None] * len(paths)
+        paths += paths[:1] * (self._batch_size - len(paths))
+        stops = Stops(table.stops, table.since, table.until, np.int64(table.stops.size))
+        given = jax.tree.map(lambda *arrays: np.array(arrays), *paths), count, stops
+        options = Options(cutoff is not None, table.smooth, None)
+        runs, recorded = jax.device_get(
+            advance_each(self.process, self.schedule, *given, np.int64(_FIRST_ATTEMPTS), options)
+        )
+        finished = ((recorded.passed == stops.count) & (recorded.halt == RUNNING))[:count]
+        self._batch_size *= bool(2 * finished.sum() > count)  # longer runs gain nothing
+        xs, measures = jax.tree.map(lambda a: a[:count, table.saves], recorded[-2:])
+        absorbed = np.where(recorded.absorbed, runs.last_event, np.inf).tolist()
+        events, blocked = runs.events.tolist(), (runs.attempts - runs.events).tolist()
+        levels, end = cutoff.levels if cutoff else 0, table.stops[-1]
+
+        def replica(i: int) -> Replica:
+            records = [(xs[i], {name: values[i] for name, values in measures.items()})]
+            return Replica(records, levels, events[i], blocked[i], end, absorbed[i], RUNNING, None)
+
+        return [replica(i) if finished[i] else None for i in range(count)]
+
+    def _run(self, number: int, watch: Watch) -> Replica:
+        (run, random), table = self._begin(number), self.table
+        (start, end), dynamics, process = table.stops[[0, -1]], self.dynamics, self.process
         records, at, owed = [], 0, np.zeros_like(self.x0)
         for stretch in self._pace.stretches(watch):
             run, recorded, stops = self._advance(process, run, at, stretch.work)

@@ -15,6 +15,7 @@ import numpy as np
 from .._compat import xla
 from .._compat.tracing import is_transformed as is_transformed
 from .._compat.tracing import untransformed as untransformed
+from .._setup import broadcasting
 from .program import Data, Form
 
 Function = TypeVar("Function", bound=Callable)
@@ -113,7 +114,7 @@ def _compile(function: Callable, static: Static, options: xla.Options | None) ->
 
 
 def kept(key: tuple, make: Callable[[], Any]) -> Any:
-    with _lock:
+    with _lock, broadcasting():
         if (value := _compiled.pop(key, _ABSENT)) is _ABSENT:
             value = make()
         _compiled[key] = value
@@ -131,7 +132,8 @@ def _jit(function: Function, options: Callable[..., xla.Options], cache: Callabl
             (function, static, inner),
             lambda: _compile(function, static, None if inner else options(*args)),
         )
-        arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
+        with broadcasting():
+            arrays, returned, rest = compiled(arrays, [node.arrays for node in data])
         return join(arrays, (data[i] for i in returned), rest)
 
     return cast(Function, call)
@@ -161,7 +163,8 @@ def with_fixed(function: Callable, *fixed: Any) -> Callable[[np.ndarray], Any]:
     arrays, numbers = jax.device_put((arrays[:-1], [node.arrays for node in data]))
 
     def call(last: np.ndarray) -> Any:
-        results, _, rest = compiled([*arrays, last], numbers)
+        with broadcasting():
+            results, _, rest = compiled([*arrays, last], numbers)
         return join(results, iter(()), rest)
 
     return call

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compat import xla
+from .._setup import broadcasting
 from .arrays import row, with_row
 from .compiling import Function, Static, join_traced, kept, split, untransformed
 from .program import Code, Data
@@ -63,7 +64,7 @@ class Kernel:
         batch = arrays[0].shape[:-1]
         if arrays[1:] and any(array.shape[:-1] not in (batch, ()) for array in arrays):
             batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        with untransformed():
+        with untransformed(), broadcasting():
             compiled = self._compiled or self._prepare(arrays)
             table = _run(compiled, batch, arrays)
         results = (

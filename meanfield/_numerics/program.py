@@ -16,6 +16,7 @@ import numpy as np
 from .._compat.jaxprs import FlatJaxpr, Operation, Traced, source_of_rule
 from .._compat.tracing import Tracer
 from .._errors import ModelError
+from .._setup import broadcasting
 from .._storage.stored import Stored
 from .arrays import Constant
 from .closures import Identity, frozen, is_library
@@ -182,7 +183,8 @@ def _signature(args: tuple) -> tuple[list, Hashable]:
 
 def trace(function: Callable, *example: Any) -> Program:
     """What `function` means now, for arguments shaped like these."""
-    traced, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    with broadcasting():
+        traced, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
     code = Code(traced)
     hidden = [p for p, value in code.constants.items() if isinstance(value, Tracer)]
     tracers = code.take_out(hidden)

@@ -15,6 +15,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
+
+from .._compat.xla import is_forked_from_jax
 from .._errors import ModelError, SolverError
 
 # A task tells this how far it is, from 0 to 1, and learns whether to go on.
@@ -110,6 +113,9 @@ def read_executor(executor: Any) -> Any:
             "This pool forks its workers, and JAX hangs in a fork. Make it with "
             "mp_context=multiprocessing.get_context('spawn')."
         )
+    if context is not None and context.get_start_method() == "forkserver":
+        # By default the server runs the user's script, and with it JAX, before it forks.
+        context.set_forkserver_preload([])
     return executor
 
 
@@ -119,6 +125,11 @@ def _unpack(payload: bytes) -> Task:
 
 
 def _run_packed(payload: bytes, wanted: Callable[[], bool], item: Any) -> Any:
+    if is_forked_from_jax():
+        raise ModelError(
+            "This worker was forked from a process in which JAX had run, so it would hang. Make "
+            "the pool with mp_context=multiprocessing.get_context('spawn')."
+        )
     asked, going = time.monotonic(), True
 
     def watch(_: float) -> bool:
@@ -154,6 +165,24 @@ def _dask_wants(key: str) -> bool:
     return get_client().get_metadata(key, False)
 
 
+def _with_settings(task: Task) -> Task:
+    """For another thread, with those of JAX's settings that are local to this one."""
+    config: Any = jax.config
+    x64, device = config.jax_enable_x64, config.jax_default_device
+    precision, ranks = config.jax_default_matmul_precision, config.jax_numpy_rank_promotion
+
+    def run(item: Any, watch: Watch) -> Any:
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.default_matmul_precision(precision),
+            jax.numpy_rank_promotion(ranks),
+        ):
+            return task(item, watch)
+
+    return run
+
+
 def run_tasks(
     task: Task,
     items: Sequence,
@@ -180,6 +209,7 @@ def run_tasks(
         keep(items[pending[future]], future.result())
         shares[pending.pop(future)] = 1.0
 
+    task = _with_settings(task) if local else task
     bar, contexts = progress_bar(title, len(items)), contextlib.ExitStack()
     try:
         packed = () if local else (_pack(task), contexts.enter_context(_while_wanted(executor)))

@@ -15,7 +15,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-import meanfield
+import meanfield as mf
 from meanfield._compat import equinox, jaxprs, primitives, tracing, xla
 from meanfield._compat.diffrax import Resuming
 
@@ -40,7 +40,7 @@ def named(name, function, *args):
 def test_no_other_folder_uses_a_private_name():
     uses = [
         f"{path}: {line.strip()}"
-        for path in Path(meanfield.__file__).parent.rglob("*.py")
+        for path in Path(mf.__file__).parent.rglob("*.py")
         if path.parent.name != "_compat"
         for line in path.read_text(encoding="utf-8").splitlines()
         if PRIVATE.search(line)
@@ -233,3 +233,18 @@ def test_diffrax_goes_on_with_earlier_saves(checkpoints):
     assert end == 2
     if not checkpoints:
         assert "prevbefore" not in str(jax.make_jaxpr(solve)(np.zeros(4)))
+
+
+@pytest.mark.parametrize(
+    ("function", "root"),
+    [
+        (lambda x: jnp.log2(x) - 1, 2),
+        (lambda x: jnp.arccosh(x) - 1, np.cosh(1)),
+        (lambda x: jnp.polyval(jnp.array([1.0, 0, -3]), x), 3**0.5),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda i, c: c + x, -6 + 0 * x), 2),
+    ],
+)
+def test_a_proof_reads_what_each_version_of_jax_traces(function, root):
+    model = mf.ode(lambda x, p: function(x), [1.5], space=mf.Box(1.1, 4))
+    (eq,) = found = mf.equilibria(model, prove=True)
+    assert (eq.x[0], found.completeness.kind) == (pytest.approx(root), "proof")

@@ -185,3 +185,11 @@ def test_switching_times_against_the_exact_mean():
 def test_bad_input(call, message):
     with pytest.raises(mf.ModelError, match=message):
         call()
+
+
+def test_replicas_in_batches_are_those_that_run_one_by_one():
+    model = mf.population([1, -1], lambda x, p: [x[0], 1.2 * x[0]], [0.2])
+    many, few = (mf.simulate(model, 10, [0, 1, 5], replicas=count) for count in (5000, 300))
+    np.testing.assert_array_equal(many.xs[:300], few.xs)
+    np.testing.assert_array_equal(many.events[:300], few.events)
+    assert many.xs[:, -1].mean() == pytest.approx(0.2 * np.exp(-1), rel=0.15)
