@@ -11,7 +11,7 @@ from .._numerics.arrays import AnyArray
 from .._numerics.tolerances import ROUNDING
 from .._roots.equation import Equation
 from .._roots.tolerances import ACCURACY, SAFETY
-from .jumps import Rest, may_jump, points_on_jumps, rest_at, rest_near, sliding_at
+from .jumps import Rest, is_flow, may_jump, points_on_jumps, rest_at, rest_near, sliding_at
 from .point import Equilibrium, assemble, kind_of
 from .solve import solve
 
@@ -51,7 +51,7 @@ def _is_doubtful(eq: Equilibrium, guessed: bool) -> bool:
     dynamics, found = Dynamics(eq.model), eq.status is Status.OK
     if eq.status is Status.CONTINUUM:
         return True
-    if dynamics.reduction or not (found or eq.status is Status.NOT_CONVERGED):
+    if not is_flow(dynamics) or not (found or eq.status is Status.NOT_CONVERGED):
         return False
     if not guessed and not (found and eq._simple):
         return eq._equation().form is not Form.MATRIX_FREE and (found or not dynamics.cutoff)

@@ -8,6 +8,8 @@ from jax import Array
 
 from .._conservation.sampling import telling_states
 from .._jacobians.forms import form_of
+from .._model.base import Reduction
+from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels
 from .._numerics.arrays import finite_or_zero, rows_of, uniform
@@ -52,9 +54,14 @@ class Rest(NamedTuple):
         return along.joined(Spectrum(np.where(self.attracts, -np.inf, np.inf), 0.0, 0))
 
 
+def is_flow(dynamics: Dynamics) -> bool:
+    """Whether the equation that is solved is the model's motion, not just one with its roots."""
+    return dynamics.reduction is None and not isinstance(dynamics.model, (Reduction, Derived))
+
+
 def may_jump(dynamics: Dynamics) -> bool:
-    """Whether the drift, which is the equation that is solved, compares or rounds the state."""
-    return dynamics.reduction is None and count_switches(dynamics) > 0
+    """Whether that motion compares or rounds the state."""
+    return is_flow(dynamics) and count_switches(dynamics) > 0
 
 
 def _pieces(

@@ -12,6 +12,7 @@ from jax import Array
 from .._errors import ModelError
 from .._numerics.closures import is_library
 from .._numerics.program import Code, Program, trace
+from .._setup import broadcasting
 from .state import State
 
 _HINTS = {
@@ -33,7 +34,8 @@ _HINTS = {
 def call(function: Callable, name: str, *args: Any) -> Any:
     """`function(*args)`, where `name` is what the user knows the function as."""
     try:
-        return function(*args)
+        with broadcasting():
+            return function(*args)
     except ModelError:
         raise
     except (TypeError, ValueError, IndexError) as error:

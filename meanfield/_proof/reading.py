@@ -80,7 +80,7 @@ _EXACT = {*primitives.WHOLE, *primitives.MOVES, "select_n", "sort"}  # on known 
 _DECISIONS = ("eq", "ge", "gt", "le", "lt", "ne", "sign")
 
 
-class Disputed(ModelError):
+class Disputed(Exception):
     """A comparison of constants has one result in exact arithmetic, and another in float64."""
 
 
@@ -99,7 +99,10 @@ def read_drift(dynamics: Dynamics) -> list[Expression]:
 def image(function: Callable, box: Interval) -> Interval:
     """A box that holds the entries of `function`, for every vector in this one."""
     unknowns = [variable(i) for i in range(box.lower.size)]
-    return Tape(read(function, len(unknowns)), unknowns)(box.at(None))[0].at(0)
+    try:
+        return Tape(read(function, len(unknowns)), unknowns)(box.at(None))[0].at(0)
+    except Disputed as cause:
+        raise ModelError(str(cause)) from None
 
 
 def _expressions(value: Any) -> np.ndarray:

@@ -32,7 +32,7 @@ from ..steppers.guarded import Guarded
 from ..system import System, Timing
 from .controller import Controller
 from .review import review
-from .run import NO_SWITCH, RUNNING, TOO_MANY_SURFACES, Cause, Records, Run, timing_function
+from .run import NO_SWITCH, RUNNING, TOO_MANY_SURFACES, Cause, Records, Run, value_of
 
 CHECKPOINTS = 16  # for reverse mode: among the segments of a run, and within each
 _MOST_STEPS = 256  # in a segment, and fewer where they are dear
@@ -157,12 +157,20 @@ def _with_jump(segment: Segment, run: Run, regime: Regime, switch: Array) -> Run
     cause, follows = Cause(run.y, run.regime, run.y, switch, run.before, run.at_once), np.False_
     if run.cause is not None:
         problem, x = lax.stop_gradient((segment.problem, segment.state(run.cause.after)))
-        values = partial(problem.event_values, regime=run.regime)
-        flow = jnp.ones(()), problem.drift(run.last_event, x, run.regime)
-        z, rate = (a[switch] for a in jax.jvp(values, (run.last_event, x), flow))
-        soon = run.t - run.last_event <= _JUST_BEFORE * (problem.ts[-1] - problem.ts[0])
+        t, cells = run.last_event, run.regime.cells
+        flow = jnp.ones(()), problem.smooth_drift(t, x, cells)
+        z, rate = (
+            a[switch] for a in jax.jvp(partial(problem.switch_values, cells=cells), (t, x), flow)
+        )
+        soon = (run.t - t <= _JUST_BEFORE * (problem.ts[-1] - problem.ts[0])) & (
+            switch < cells.size
+        )
         cause = select(follows := soon & (z == jnp.round(z)) & (rate == 0), run.cause, cause)
-    timing = Timing(timing_function(cause.regime, cause.switch), cause.before, cause.at_once)
+
+    def event_value(problem: Problem, t: Array, x: Array) -> Array:
+        return value_of(cause.switch, problem.event_values(t, x, cause.regime), t - problem.ts[0])
+
+    timing = Timing(event_value, cause.before, cause.at_once)
     after = segment.system.jump(run.t, cause.y, cause.regime, regime, timing)
     return run._replace(
         y=after + (run.y - cause.after),

@@ -1,6 +1,5 @@
 """What a run carries from one segment to the next, and how it begins."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -103,14 +102,9 @@ def begin(system: System) -> Run:
     )
 
 
-def timing_function(regime: Regime, switch: Array) -> Callable[[Problem, Array, Array], Array]:
-    """That which is zero at the time of an event."""
-
-    def event_value(problem: Problem, t: Array, x: Array) -> Array:
-        values = problem.event_values(t, x, regime)
-        return jnp.append(values, jnp.stack([0.0, t - problem.ts[0]]))[switch]
-
-    return event_value
+def value_of(switch: Array, values: Array, elapsed: Array) -> Array:
+    """That which is zero at the time of an event, among the `values` of the switches."""
+    return jnp.append(values, jnp.stack([0.0, elapsed]))[switch]
 
 
 def first_records(system: System, run: Run, rows: int) -> Records:

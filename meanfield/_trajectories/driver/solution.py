@@ -14,7 +14,7 @@ from ..events.touching import at_horizon
 from ..problem import Problem
 from ..segment import Segment
 from ..system import Report, System, Timing
-from .run import Records, Run, timing_function
+from .run import Records, Run, value_of
 
 _DENSE_SLACK = 100  # tolerances, by which a state between the ends of a step may be off
 
@@ -60,7 +60,9 @@ def finish(system: System, run: Run, records: Records) -> Solution:
         def event_value(problem: Problem, t: Array, x: Array) -> Array:
             if problem.target is None:
                 return t - problem.ts[i]
-            value = timing_function(regime, run.last_switch)(problem, t, x)
+            value = value_of(
+                run.last_switch, problem.switch_values(t, x, regime.cells), t - problem.ts[0]
+            )
             return jnp.where(hit, value, t - problem.ts[i])
 
         just_before = () if problem.target is None else (run.before, run.at_once)

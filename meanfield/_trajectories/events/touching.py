@@ -24,7 +24,7 @@ def at_turn(
     The target must be within the error of the state, and small beside its fall over the `duration`
     of this piece: the trough of an epidemic is no zero, however deep.
     """
-    share, drift = _GLOBAL_ERROR * problem.rtol, problem.drift(t, x, regime)
+    share, drift = _GLOBAL_ERROR * problem.rtol, problem.smooth_drift(t, x, regime.cells)
     sizes = jnp.abs(x) + jnp.abs(problem.x0.ravel()) + duration * jnp.abs(drift)
     error = (_GLOBAL_ERROR * atol + share * sizes) * (0.5 + uniform(x.shape))
     target = jax.vmap(partial(problem.target_value, t, cells=regime.cells))
@@ -42,8 +42,8 @@ def at_horizon(problem: Problem, t: Array, x: Array, regime: Regime) -> Array:
     The flow must carry it on at about the same speed, as it would not in a decay.
     """
     ahead = _AHEAD * _GLOBAL_ERROR * problem.rtol * (t - problem.ts[0])
-    first = problem.drift(t, x, regime)
-    second = problem.drift(t, x + ahead * first, regime)
+    first = problem.smooth_drift(t, x, regime.cells)
+    second = problem.smooth_drift(t, x + ahead * first, regime.cells)
     times, states = t + ahead * np.array([0, 1, 1]), x + ahead * jnp.stack([0 * x, first, second])
     value, one, other = jax.vmap(partial(problem.target_value, cells=regime.cells))(times, states)
     change = jnp.abs(one - value)

@@ -85,6 +85,7 @@ def test_every_primitive_that_is_described_exists():
     }
     tables = [table for name, table in vars(primitives).items() if name.isupper()]
     unexported = {"checkpoint", "remat2", "optimization_barrier", "stack", "tile", "unstack"}
+    unexported.add("polynomial")  # new in jax 0.12
     renamed = {"closed_call", "eval_jaxpr"}  # one primitive, in earlier and later versions of jax
     assert set().union(*tables) - known <= unexported | renamed and renamed & known
 

@@ -30,7 +30,7 @@ def through_csv(table, **options):
 
 
 def observed(ts, data, unit="days"):
-    times, _, (series,) = read_observations(Dynamics(sir), ts, data, unit)
+    times, _, (series,), _ = read_observations(Dynamics(sir), ts, data, unit)
     return times, series.values
 
 

@@ -89,8 +89,9 @@ def test_a_drift_that_underflows_has_no_root_there():
 
 
 def test_the_index_sum_owns_up_to_a_missed_root():
-    # The drift changes sign by a jump, where no root can be found.
-    found = mf.equilibria(mf.ode(lambda x, p: jnp.where(x < 0.5, 1, -1), [0.2], space=mf.Box(0, 1)))
+    # The drift changes sign by a jump that repels, where no root can be found.
+    model = mf.ode(lambda x, p: jnp.where(x < 0.5, 0.2, 0.8) - x, [0.2], space=mf.Box(0, 1))
+    found = mf.equilibria(model)
     assert found.completeness.kind == "index sum failed"
 
 

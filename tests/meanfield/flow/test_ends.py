@@ -1,5 +1,7 @@
 """Where the flow ends, when that is no simple root of a smooth drift."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +99,7 @@ def test_dry_friction_stops_short_of_the_centre():
 
 def test_a_thermostat_holds_its_threshold():
     eq = mf.equilibrium(thermostat)
+    assert pickle.loads(pickle.dumps(eq)).stability.kind == "stable"
     assert_allclose(eq.x, [1.5, 0.5], rtol=1e-13)
     assert_allclose(eq.stability.eigenvalues.real, [-3, -np.inf])
     assert_allclose(mf.sensitivity(eq)["wanted"], [1, 1 / 3])

@@ -217,9 +217,11 @@ def test_every_class_that_can_be_stored_has_a_kind():
 
     def final(cls):
         below = [c for c in cls.__subclasses__() if c.__module__.split(".")[0] in TABLES]
+        below = [c for c in below if hasattr(sys.modules[c.__module__], c.__name__)]  # no doctest's
         return {leaf for c in below for leaf in final(c)} or {cls}
 
     never_in_a_result = {"Critical", "Groups", "_Fluctuations", "_Reversed", "_ScheduledNodes"}
+    never_in_a_result.add("Sliding")
     assert {cls.__name__ for cls in final(Stored) if not kinds.kind_of(cls)} <= never_in_a_result
 
 

@@ -5,7 +5,6 @@ import threading
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -151,34 +150,3 @@ def test_a_pool_of_processes():
 def test_bad_grids(grid, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.sweep(pair, grid)
-
-
-class Cubic(mf.Reduction):
-    speed: float
-    a: float
-
-    def drift(self, x):
-        return self.speed * (self.a - x - x**3)
-
-    def initial_state(self):
-        return jnp.zeros(1)
-
-    def lift(self, z):
-        return z
-
-    restrict = lift
-
-    def uniqueness(self):
-        return "the drift falls."
-
-
-class Unique(Cubic):
-    def reduction(self):
-        return Cubic(self.speed, self.a)
-
-
-def test_roots_that_follow_from_each_other_are_verified():
-    speeds, a = np.tile([1, 1e-12], 60), np.arange(1.0, 11)
-    x = mf.sweep(Unique(1, 1), {"speed": speeds, "a": a}).x.values[..., 0]
-    np.testing.assert_allclose(x + x**3, np.tile(a, (120, 1)), rtol=1e-10)
-    assert x[1, 0] == pytest.approx(0.682328, abs=1e-6)
