@@ -25,6 +25,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 gc.set_threshold(300_000, 50, 1000)  # JAX's caches make each full collection slow
 matplotlib.use("agg")
+pytest.register_assert_rewrite("drawn")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
 

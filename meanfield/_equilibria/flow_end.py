@@ -22,23 +22,30 @@ _MOST_STARTS = 12  # on the jumps, in a search for all that rest there
 
 
 def _long_run(equation: Equation, start: np.ndarray | None) -> np.ndarray:
-    """Its flat states at ever later times, with NaN once it fails or outgrows its cut-off."""
+    """Its flat states at ever later times, until it fails; none if it outgrows its cut-off."""
     from .._trajectories.integrate import integrate
 
     solved, x = equation.kernels.solved, equation.anchor if start is None else start
     ts, x0 = _TIMES * equation.time_scale(x), None if start is None else start.reshape(solved.shape)
     xs = np.asarray(integrate(solved.model, ts, x0, ACCURACY, throw=False).xs).reshape(ts.size, -1)
-    return equation.region.clip(xs) if xs[0].size == x.size else np.full((ts.size, x.size), np.nan)
+    if xs[0].size != x.size:
+        return np.zeros((0, x.size))
+    return equation.region.clip(xs[np.isfinite(xs).all(axis=1)])
+
+
+def _is_still(equation: Equation, xs: np.ndarray) -> np.ndarray:
+    """For each state but the first, whether it is where the one before was."""
+    sizes = np.maximum(np.abs(xs[1:]), equation.scale)
+    return np.all(np.abs(np.diff(xs, axis=0)) <= _AT_REST * sizes, axis=1)
 
 
 def _first_rest(equation: Equation, xs: np.ndarray) -> Rest | None:
     """Where a run first stays on a jump. Over a far longer time, it may creep along by rounding."""
-    sizes = np.maximum(np.abs(xs[1:]), equation.scale)
-    still = np.all(np.abs(np.diff(xs, axis=0)) <= _AT_REST * sizes, axis=1)
-    for x in xs[1:][still & ~np.r_[False, still[:-1]]]:
+    still = _is_still(equation, xs)
+    for x in xs[1:][np.diff(1 * still, prepend=0) > 0]:
         if (rest := rest_at(equation, x)) and not rest.spectrum().unstable_dim:
             return rest
-    return rest_at(equation, xs[-1]) if np.isfinite(xs[-1]).all() else None
+    return rest_at(equation, xs[-1]) if len(xs) else None
 
 
 def on_jump(dynamics: Dynamics, rest: Rest, anchor: AnyArray) -> Equilibrium:
@@ -70,10 +77,10 @@ def checked_by_flow(eq: Equilibrium, guess: AnyArray) -> Equilibrium:
     start = None if guess is None else np.ravel(np.asarray(guess))
     if eq.status is Status.OK and eq._rest:
         eq = on_jump(dynamics, eq._rest, eq._anchor)
-    xs = _long_run(equation, start)
-    rest = _first_rest(equation, xs) if may_jump(dynamics) else None
-    if not np.isfinite(end := rest.root.x if rest else xs[-1]).all():
+    if len(xs := _long_run(equation, start)) < 2:
         return eq
+    rest = _first_rest(equation, xs) if may_jump(dynamics) else None
+    end = rest.root.x if rest else xs[-1]
     sizes = np.maximum(np.abs(end), equation.scale)
     if start is not None and eq.status is Status.OK:
         distances = np.abs(np.array([np.ravel(eq._root), end]) - start) / sizes
@@ -81,23 +88,27 @@ def checked_by_flow(eq: Equilibrium, guess: AnyArray) -> Equilibrium:
             return eq
     if rest:
         return on_jump(dynamics, rest, eq._anchor)
-    found = root_at_end(dynamics, end.reshape(eq._root.shape), equation.scale)
-    is_there = np.all(np.abs(np.ravel(found._root) - end) <= _AT_REST * sizes)
-    is_root = is_there and found.status is Status.OK
-    return dataclasses.replace(found, _anchor=eq._anchor) if is_root else eq
+    if found := root_at_end(dynamics, end.reshape(eq._root.shape), equation.scale):
+        return dataclasses.replace(found, _anchor=eq._anchor)
+    if eq.status is Status.OK and not eq._simple and start is None:
+        stays, is_there = _is_still(equation, np.array([*xs[-2:], np.ravel(eq._root)]))
+        if stays and not is_there:  # the flow ends elsewhere, at a point that could not be verified
+            return assemble(dynamics, np.ravel(eq._root), None, eq.residual, Status.CONTINUUM.value)
+    return eq
 
 
-def root_at_end(dynamics: Dynamics, end: np.ndarray, scale: np.ndarray) -> Equilibrium:
-    """The root near the end of a run, with the run's own totals.
+def root_at_end(dynamics: Dynamics, end: np.ndarray, scale: np.ndarray) -> Equilibrium | None:
+    """The root at the end of a run, with the run's own totals, if there is one.
 
     Making up for their rounding would swamp the small entries. But where all the terms of a law
     die out, no root has the total that rounding leaves, and so those entries are then set to zero.
     """
-    for state in (end, end * (np.abs(end) > ROUNDING * scale.reshape(end.shape))):
+    sizes = np.maximum(np.abs(end), scale.reshape(end.shape))
+    for state in (end, end * (np.abs(end) > ROUNDING * sizes)):
         found = solve(dynamics, state, None if dynamics.reduction else state)
-        if found.status is not Status.NOT_CONVERGED:
-            break
-    return found
+        if found.status is Status.OK and np.all(np.abs(found._root - end) <= _AT_REST * sizes):
+            return found
+    return None
 
 
 def all_at_rest(equation: Equation) -> list[Rest] | None:

@@ -98,8 +98,8 @@ def chain_of(way: Exit, others: list[Exit]) -> Chain | None:
     # Past a saddle with nothing beyond, the chain is as good as gone at the mirror of its start.
     target = place(flat(way.beyond)[moving]) if isinstance(way.beyond, Equilibrium) else 2 * exit
     # The lattice of states holds the point at which an entry runs out.
-    zero = ceiling if target >= ceiling * (1 - NEGLIGIBLE) else floor
-    zero = zero if np.isfinite(zero) else 0.0
+    zero = ceiling if target >= ceiling * (1 - NEGLIGIBLE) or np.isinf(floor) else floor
+    zero = zero if np.isfinite(zero) else place(0 * start)
     behind = [at for other in others if (at := place(flat(other.point)[moving])) < 0]
     places = np.array([0.0, exit, min(target, ceiling), max([floor, *behind])]) - zero
     return Chain(crossing.hamiltonian, start + zero * jump, jump, *places, bool(behind))

@@ -14,6 +14,7 @@ from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries, format_value
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.flow_end import root_at_end
+from .._equilibria.jumps import is_flow
 from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._lazy import Axes, pd
@@ -31,6 +32,7 @@ from .._trajectories.trajectory import Trajectory
 from .cycles import find_cycle, is_same_cycle
 from .sampling import uniform_states
 from .unsettled import (
+    HETEROCLINIC,
     Unsettled,
     cannot_leave,
     heteroclinic,
@@ -84,8 +86,15 @@ def _attractor(model: Model, x0: Any, explain: bool = True) -> Equilibrium | Cyc
     dynamics = Dynamics(model).fitting(x0)
     model, x = dynamics.model, dynamics.start if x0 is None else dynamics.read_state(x0, "x0")
     horizon, start = 50 * equation_of(dynamics).time_scale(x), np.asarray(x)
+    run: Any = None
     for rtol in _RTOLS:
-        run = integrate(model, np.linspace(0, horizon, SAVES), x, rtol=rtol)
+        try:
+            run = integrate(model, np.linspace(0, horizon, SAVES), x, rtol=rtol)
+        except SolverError as error:  # an entry that was lost beside a saddle may change its sign
+            cause = run and explain and _explained(run, np.abs(start))
+            if cause and cause.label == HETEROCLINIC:
+                return cause
+            return Unsettled(str(error.partial.status), str(error), error.partial)
         model, horizon = run.model, 4 * horizon
         x = np.asarray(run.xs)[-1].clip(*model.space.bounds(run.xs.shape[1:]))
         if found := _rest(run, x, np.abs(start)):
@@ -144,8 +153,9 @@ def _rest(run: Trajectory, end: np.ndarray, start: np.ndarray) -> Equilibrium | 
     if np.any(np.ptp(late, axis=0) > _AT_REST * sizes):
         return None
     eq = equilibrium(run.model, guess=run.model.space.project(end), throw=False)
-    if eq.status is Status.NOT_CONVERGED and not run.model.reduction():
-        eq = root_at_end(Dynamics(run.model), end, sizes)
+    is_sure = eq.status is Status.OK and (eq._simple or eq._rest)
+    if not is_sure and is_flow(dynamics := Dynamics(run.model)):
+        eq = root_at_end(dynamics, end, sizes) or eq
     if eq.status is not Status.OK:
         return None
     x = np.asarray(eq.x)[tuple(map(slice, sizes.shape))]  # the cut-off may have grown
@@ -245,12 +255,8 @@ def basins(model: Model, starts: Any = 200, seed: int = 0) -> Basins:
     found: list[Any] = []
     labels = []
     for x in progress_bar("basins", len(states), states):
-        end: Equilibrium | Cycle | str
-        try:
-            outcome = _attractor(at_known_values(model, "basins"), x)
-            end = outcome.label if isinstance(outcome, Unsettled) else outcome
-        except SolverError as error:
-            end = str(error.partial.status)
+        outcome = _attractor(at_known_values(model, "basins"), x)
+        end = outcome.label if isinstance(outcome, Unsettled) else outcome
         label = next((i for i, other in enumerate(found) if is_same(end, other, x)), len(found))
         found += [end] * (label == len(found))
         labels.append(label)

@@ -17,7 +17,9 @@ _CLOSES, _LEAST_AMPLITUDE = 1e-7, 1e-6
 # Steps of the solver. The fewest come first, lest a short period be aliased away.
 _LOOK_AHEAD = np.array([500, 8000, 128_000])
 _MOST_RETURNS = 8
-_APART = 1e-4  # a cycle of several turns closes to this share of the distance between them
+# A cycle of several turns closes to this share of the distance between them. On average, any
+# cycle's next turn repeats it to this share of its amplitude.
+_APART = 1e-4
 _SAME_PERIOD = 1e-5
 _BRACKET = 0.6  # of the spacing of the returns' times: a little over half, so that none is missed
 _SHRUNK = 0.1  # an orbit under this share of the size that the run showed is a spiral's end
@@ -71,6 +73,10 @@ def _closed(
     orbit = flow(start, period)
     amplitude, gap = np.ptp(np.asarray(orbit.xs), axis=0).max(), np.abs(miss(period)).max()
     if not (gap <= _CLOSES * amplitude and amplitude > _SHRUNK * size):
+        return None
+    # Beside a saddle, digits that are too small to see here may change the whole next turn.
+    xs = np.asarray(orbit.xs)
+    if not np.abs(np.asarray(flow(xs[-1], period).xs) - xs).mean(axis=0).max() < _APART * amplitude:
         return None
     # With a multiplier near −1 or another root of unity, several turns close up long before one.
     for turns in np.unique(np.round(period / _returns(orbit, normal)))[::-1]:

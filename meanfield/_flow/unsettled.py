@@ -16,6 +16,8 @@ from .._numerics.tolerances import NEGLIGIBLE, ROUNDING
 from .._roots.equation import Equation, equation_of
 from .._trajectories.trajectory import Trajectory
 
+HETEROCLINIC = "heteroclinic cycle"
+
 _NUDGE = 1e-6  # off the saddle, as a share of an entry: far above its error, and still linear
 _MOST_SADDLES = 32  # of a heteroclinic cycle
 # The flow is tested for linearity at its last states, each drawn in by these factors.
@@ -106,7 +108,7 @@ def saddles_in_cycle(saddle: Equilibrium, follow: Callable, same: Callable) -> l
 def heteroclinic(saddles: list[Equilibrium], run: Trajectory) -> Unsettled:
     places = ", ".join(format_value(np.round(saddle.x, 12)) for saddle in saddles[:4])
     return Unsettled(
-        "heteroclinic cycle",
+        HETEROCLINIC,
         f"The flow tends to a heteroclinic cycle: it passes {len(saddles)} saddles in turn, and "
         f"stays longer at each. They include {places}. It has no period; look at mf.integrate.",
         run,

@@ -23,7 +23,7 @@ _ABSENT = 1e-30  # a share far below any that matters, and far above what a root
 
 def ratio(part: Array, whole: Array, otherwise: Any) -> Array:
     """part / whole, which turns smoothly into `otherwise` as the whole vanishes."""
-    return otherwise + (part - otherwise * whole) * (whole / (whole**2 + _ABSENT**2))
+    return (part * whole + otherwise * _ABSENT**2) / (whole**2 + _ABSENT**2)
 
 
 class Snapshot(NamedTuple):

@@ -23,6 +23,8 @@ _LOG_REACH = 40.0  # a positive parameter stays within e to this power of its st
 # SciPy's tests on the cost, the step and the gradient: tight, for data may have no noise at all.
 _FTOL, _XTOL, _GTOL = 1e-12, 1e-10, 1e-15
 SOLVER_NOISE = 1e-6  # of a series' size: smaller residuals may be the solver's, which are smooth
+# A run may take so many times the steps of the first, or of a cheap one: else a rate has run away.
+_DEARER, _CHEAP_STEPS = 30, 500
 _AT_BOUND, _NEARBY = 1e-8, 0.01  # distances, in the unknowns' scales
 _STATIONARY = 1e-4  # the share of the squares that a step nearby may still remove
 
@@ -55,7 +57,7 @@ class Misfit:
     ) -> None:
         self.selection, self.logged, self.ts, self.series = selection, logged, ts, series
         self.inputs = inputs  # the start, the schedule and the impulses
-        self.layout = layout_of(series)
+        self.layout, self._most_steps = layout_of(series), 0
         self.observed = self.rows([one.values for one in series])
         self.seen = ~np.isnan(self.observed)
         self.owner = np.repeat(np.arange(len(series)), [one.values[0].size for one in series])
@@ -133,8 +135,11 @@ class Misfit:
         return np.where(self.logged | (sizes == 0), 1, sizes)
 
     def residuals(self, u: np.ndarray) -> np.ndarray:
-        """NaN after a failed run, from which the search backs away."""
+        """NaN after a failed run or a very dear one, from which the search backs away."""
         run = self.run(self.vector(u), throw=False)
+        self._most_steps = self._most_steps or _DEARER * max(int(run.steps), _CHEAP_STEPS)
+        if int(run.steps) > self._most_steps:
+            return np.nan * self.observed
         parts = predicted(self.layout, np.asarray(run.xs), jax.device_get(run.metrics))
         return np.concatenate([part.ravel() for part in parts]) - self.observed
 

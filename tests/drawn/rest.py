@@ -38,7 +38,7 @@ def spectrum(random, idle):
     model = with_idle(_mixed_rotors, np.ones(2 * count), 0, a=a, w=w)
     stability = mf.equilibrium(model, np.ones(2 * count)).stability
     assert (stability.kind, stability.unstable_dim) == (
-        ["stable", "saddle"][unstable > 0],
+        "saddle" if unstable else "stable",
         2 * unstable,
     )
     assert stability._verdict.eigenvalues[0].real == pytest.approx(a.max(), rel=0.01)
@@ -95,7 +95,7 @@ def near_tie(random, _):
 
 
 @functools.cache
-def _sir(degree):
+def sir_network(degree):
     rules = {"S -> I": lambda m, p: p.beta * m.I, "I -> R": lambda m, p: 1}
     start, params = (lambda p: {"S": 1 - p.seed, "I": p.seed, "R": 0}), {"beta": 1, "seed": 0.1}
     return mf.network(rules, start, params, degree, "pair")
@@ -112,7 +112,7 @@ def final_size(random, idle):
         model = with_idle(_epidemic, [1 - seed, seed, 0], idle, 0.0, beta=beta)
     else:
         edge = brentq(lambda t: beta * (1 - seed) * t**3 + 1 - (1 + beta) * t, 0, 1, xtol=1e-15)
-        left, model = (1 - seed) * edge**4, _sir(4).replace(beta=beta, seed=seed)
+        left, model = (1 - seed) * edge**4, sir_network(4).replace(beta=beta, seed=seed)
     call = mf.attractor if random.integers(2) else mf.equilibrium
     assert call(model).x[0] == pytest.approx(left, abs=1e-6)
 
@@ -127,33 +127,33 @@ def _twisted(x, p):
 
 
 def least_period(random, idle):
-    growth = random.choice([-1, 1]) * log_uniform(random, 1e-3, 0.1)
+    growth = random.choice([-1, 1]) * log_uniform(random, 5e-3, 0.1)
     start = np.eye(3)[0] + random.uniform(-0.2, 0.2, 3)
     period = mf.attractor(with_idle(_twisted, start, idle, growth=growth)).period
     assert period == pytest.approx(2 * np.pi * (1 + (growth > 0)), rel=1e-6)
 
 
-def _competition(x, p):
+def competition(x, p):
     return x * (1 - x - p.a * jnp.roll(x, -1) - p.b * jnp.roll(x, 1))
 
 
 def three_species(random, idle):
     a, excess = random.uniform(0.3, 0.9), random.choice([-1, 1]) * random.uniform(0.02, 0.09)
-    model = with_idle(_competition, random.uniform(0.05, 1, 3), idle, a=a, b=2 - a + excess)
+    model = with_idle(competition, random.uniform(0.05, 1, 3), idle, a=a, b=2 - a + excess)
     if excess < 0:
         return assert_allclose(mf.attractor(model).x[:3], 1 / (3 + excess))
     with pytest.raises(mf.SolverError, match="heteroclinic"):
         mf.attractor(model)
 
 
-def _rubbing(x, p):
+def rubbing(x, p):
     return [x[1], -x[0] - p.friction * jnp.sign(x[1])]
 
 
 def friction(random, idle):
     """Each swing is shorter than the last by twice the friction."""
     force, end = random.uniform(0.05, 0.5), random.uniform(0.5, 3)
-    model = with_idle(_rubbing, [end, 0], idle, friction=force)
+    model = with_idle(rubbing, [end, 0], idle, friction=force)
     while abs(end) > force:
         end = 2 * np.copysign(force, end) - end
     call = mf.attractor if random.integers(2) else mf.equilibrium

@@ -59,7 +59,7 @@ def fit_from_a_bound(random, idle):
     assert (found.params["rate"], found.converged) == (pytest.approx(rate), True)
 
 
-def _predation(x, p):
+def predation(x, p):
     return [x[0] * (p.c[0] - p.c[1] * x[1]), x[1] * (p.c[3] * x[0] - p.c[2])]
 
 
@@ -68,7 +68,7 @@ def fit_from_afar(random, idle):
         np.array([0.55, 0.028, 0.8, 0.024]) * log_uniform(random, 0.8, 1.2, 4),
         np.arange(21.0),
     )
-    model = with_idle(_predation, [33.0, 6], idle, 0.0, c=truth)
+    model = with_idle(predation, [33.0, 6], idle, 0.0, c=truth)
     pelts = mf.integrate(model, ts).xs[:, :2] + 2 * random.standard_normal((21, 2))
     guess = model.replace(c=truth * log_uniform(random, 0.2, 5, 4))
     with warnings.catch_warnings():

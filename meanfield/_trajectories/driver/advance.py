@@ -184,13 +184,14 @@ def _with_jump(segment: Segment, run: Run, regime: Regime, switch: Array) -> Run
 def _with_hit(segment: Segment, x: Array, before: Run, run: Run) -> Run:
     """It ends if the target has changed its sign, or has touched zero as it turned."""
     has_turned, has_crossed = (run.regime.cells != before.regime.cells)[-2:]
-    duration, turn = run.t - before.last_event, run.regime.cells.size - 2
+    duration, turn = run.t - run.last_turn, run.regime.cells.size - 2
     touches, grazes = at_turn(segment.problem, run.t, x, before.regime, run.atol, duration)
     touches &= has_turned & ~has_crossed
     grazes &= touches & (run.last_switch == turn)
     return run._replace(
         code=jnp.where(has_crossed | touches, Status.OK.value, run.code),
         last_switch=jnp.where(grazes, NO_SWITCH, run.last_switch),
+        last_turn=jnp.where(has_turned, run.t, run.last_turn),
     )
 
 

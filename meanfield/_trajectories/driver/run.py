@@ -60,6 +60,7 @@ class Run(NamedTuple):
     regime: Regime
     last_event: Array
     last_switch: Array  # that set its time; or AT_START, or NO_SWITCH
+    last_turn: Array  # the time of the target's
     cause: Cause | None  # only derivatives need it
     before: tuple[Array, Array]  # with `at_once`, the `Timing` of the next event or a hit
     at_once: Array
@@ -89,6 +90,7 @@ def begin(system: System) -> Run:
         y=y0,
         regime=regime,
         last_event=t0,
+        last_turn=t0,
         last_switch=none + AT_START,
         cause=start if system.depth else None,
         before=(t0, y0),

@@ -60,9 +60,9 @@ def finish(system: System, run: Run, records: Records) -> Solution:
         def event_value(problem: Problem, t: Array, x: Array) -> Array:
             if problem.target is None:
                 return t - problem.ts[i]
-            value = value_of(
-                run.last_switch, problem.switch_values(t, x, regime.cells), t - problem.ts[0]
-            )
+            # A hit by an impulse is timed by that one, and not by the next.
+            cells = regime.cells if problem.impulses is None else regime.cells.at[0].add(-1.0 * hit)
+            value = value_of(run.last_switch, problem.switch_values(t, x, cells), t - problem.ts[0])
             return jnp.where(hit, value, t - problem.ts[i])
 
         just_before = () if problem.target is None else (run.before, run.at_once)

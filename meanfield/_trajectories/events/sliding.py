@@ -64,21 +64,34 @@ def mixture(in_corner: Callable, used: Array) -> tuple[Array, Array, Array]:
     corners = np.array(list(itertools.product([False, True], repeat=count)))
     drifts, rates = jax.vmap(in_corner)(jnp.asarray(corners))
 
-    def weights(shares: Array) -> Array:
-        return jnp.prod(jnp.where(corners, shares, 1 - shares), axis=1)
+    def mean(values: Array, shares: Array) -> Array:
+        """By differences, so that an entry which no switch affects keeps every digit."""
+        for k in range(count):
+            first, second = jnp.split(values, 2)
+            values = first + shares[k] * (second - first)
+        return values[0]
 
     def departure(shares: Array) -> Array:
-        return jnp.where(used, weights(shares) @ rates, shares - 0.5)
+        return jnp.where(used, mean(rates, shares), shares - 0.5)
 
     def newton(shares: Array, _: None) -> tuple[Array, Array]:
-        change = inverse(jax.jacfwd(departure)(shares)) @ departure(shares)
+        change = _solve(jax.jacfwd(departure)(shares), departure(shares))
         return shares - change, change
 
-    shares, changes = lax.scan(newton, jnp.full(count, 0.5), length=count + _SPARE_ITERATIONS)
-    shares *= jnp.where(jnp.abs(changes[-1]) <= _SETTLED * (1 + jnp.abs(shares)), 1, jnp.nan)
-    # Differences from one corner, so that an entry which no switch affects keeps every digit.
-    drift = drifts[0] + weights(shares) @ (drifts - drifts[0])
-    return drift, shares, jax.jacfwd(departure)(shares).diagonal()
+    if count == 1:  # the equation is linear
+        shares = jnp.where(used, rates[0] / jnp.where(used, rates[0] - rates[1], 1), 0.5)
+    else:
+        shares, changes = lax.scan(newton, jnp.full(count, 0.5), length=count + _SPARE_ITERATIONS)
+        shares *= jnp.where(jnp.abs(changes[-1]) <= _SETTLED * (1 + jnp.abs(shares)), 1, jnp.nan)
+    return mean(drifts, shares), shares, jax.jacfwd(departure)(shares).diagonal()
+
+
+def _solve(matrix: Array, b: Array) -> Array:
+    """Cramer's rule for two surfaces, which compiles far sooner than elimination."""
+    if b.size > 2:
+        return inverse(matrix) @ b
+    (p, q), (r, s) = matrix
+    return jnp.stack([s * b[0] - q * b[1], p * b[1] - r * b[0]]) / (p * s - q * r)
 
 
 def attach(regime: Regime, members: Array, defining: Array, others: Array) -> Regime:

@@ -22,7 +22,7 @@ def at_turn(
     that, so that the least change would make two zeros or none.
 
     The target must be within the error of the state, and small beside its fall over the `duration`
-    of this piece: the trough of an epidemic is no zero, however deep.
+    since its last turn: the trough of an epidemic is no zero, however deep.
     """
     share, drift = _GLOBAL_ERROR * problem.rtol, problem.smooth_drift(t, x, regime.cells)
     sizes = jnp.abs(x) + jnp.abs(problem.x0.ravel()) + duration * jnp.abs(drift)

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from drawn import rest, with_idle
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import meanfield as mf
 
 queue = mf.ode(lambda x, p: p.arrival - (x > 0), [3.0], {"arrival": 0.25}, mf.Box(0))
-friction = mf.ode(lambda x, p: [x[1], -x[0] - 0.1 * jnp.sign(x[1])], [1.05, 0])
+friction = with_idle(rest.rubbing, [1.05, 0], 0, friction=0.1)
 # A heater that is on below a threshold, and a wall that follows the room.
 thermostat = mf.ode(
     lambda x, p: [p.power * (x[0] < p.wanted) - 2 * x[0] + x[1], x[0] - 3 * x[1]],
@@ -22,8 +23,7 @@ thermostat = mf.ode(
 
 
 def test_an_epidemic_on_a_network_ends_at_its_final_size():
-    rules = {"S -> I": lambda m, p: p.beta * m.I, "I -> R": lambda m, p: 1}
-    sir = mf.network(rules, {"S": 0.99, "I": 0.01, "R": 0}, {"beta": 1}, 4, "pair")
+    sir = rest.sir_network(4).replace(seed=0.01)
 
     def final_size(beta):
         """By the chance θ that an edge has passed on no infection."""
@@ -46,10 +46,7 @@ def test_the_least_period_just_before_it_doubles():
 
 
 def test_a_heteroclinic_cycle_is_named():
-    def drift(x, p):
-        return x * (1 - x - 0.8 * jnp.roll(x, -1) - 1.3 * jnp.roll(x, 1))
-
-    model = mf.ode(drift, [0.5, 0.3, 0.1])
+    model = with_idle(rest.competition, [0.5, 0.3, 0.1], 0, a=0.8, b=1.3)
     with pytest.raises(mf.SolverError, match="heteroclinic cycle: it passes 3 saddles"):
         mf.attractor(model)
     cycle, alone = mf.basins(model, [[0.1, 0.2, 0.4], [0.5, 0.3, 0]]).attractors

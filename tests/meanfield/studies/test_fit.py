@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+from drawn import studies, with_idle
 from numpy.testing import assert_allclose
 from zoo import sir
 
@@ -102,12 +103,10 @@ def test_spare_columns_are_left_out_unless_they_tell_rows_apart():
 
 
 def test_a_poor_first_guess_is_not_the_last():
-    def drift(x, p):
-        return [x[0] * (p.a - p.b * x[1]), x[1] * (p.d * x[0] - p.c)]
-
-    truth, years = {"a": 0.55, "b": 0.028, "c": 0.8, "d": 0.024}, np.arange(21.0)
-    model = mf.ode(drift, [33.0, 6], truth, mf.Box(0))
+    truth, years = np.array([0.55, 0.028, 0.8, 0.024]), np.arange(21.0)
+    model = with_idle(studies.predation, [33.0, 6], 0, 0.0, c=truth)
     pelts = mf.integrate(model, years).xs + 3 * np.random.default_rng(0).standard_normal((21, 2))
-    found = mf.fit(model.replace(a=1, b=0.1, c=2, d=0.1), years, {"x": pelts}, list(truth))
-    assert dict(found.params) == pytest.approx(truth, rel=0.15)
+    data = {"x[0]": pelts[:, 0], "x[1]": pelts[:, 1]}
+    found = mf.fit(model.replace(c=[1, 0.1, 2, 0.1]), years, data, ["c"])
+    assert_allclose(found.params["c"], truth, rtol=0.15)
     assert "rival local minimum" in repr(found)

@@ -74,7 +74,7 @@ def test_orders_of_convergence(name, h, order, dense_order, estimate_order):
             for t in (h, 0.3 * h)
         )
         y1, between, estimate, dense_end = results(h)
-        assert dense_end == pytest.approx(y1, rel=1e-14)
+        assert dense_end == pytest.approx(float(y1), rel=1e-14)
         return np.array([y1 - end, between - inside, estimate])
 
     local_orders = np.log2(np.abs(errors(h) / errors(h / 2)))
