@@ -25,18 +25,21 @@ class Rescaled(mf.Model):
     r_unit: float
     speed: float
     top: jax.Array
+    idle: int = 0  # further states, which relax to 1 and touch nothing
 
     def drift(self, x):
+        x, rest = jnp.split(x, [self.start.size])
         dy = self.field(x / self.units, self.r / self.r_unit, self.c)
-        return self.speed * self.units * jnp.asarray(dy)
+        return jnp.append(self.speed * self.units * jnp.asarray(dy), 1 - rest)
 
     def initial_state(self):
-        return self.start
+        return jnp.append(self.start, np.full(self.idle, 0.5))
 
     @property
     def space(self):
         if self.shape == "box":
-            return mf.Box(0 * self.top, self.top)
+            top = jnp.append(self.top, np.full(self.idle, 2.0))
+            return mf.Box(0 * top, top)
         return {"free": mf.Box(), "positive": mf.Box(0), "simplex": mf.Simplex()}[self.shape]
 
 
@@ -59,7 +62,7 @@ def kind_in_natural_units(model, y, laws):
     jacobian = np.asarray(_jacobian(model.field, jnp.asarray(y), model.r / model.r_unit, model.c))
     if laws:  # the sum is conserved
         jacobian = jacobian[:-1, :-1] - jacobian[:-1, -1:]
-    up = np.linalg.eigvals(jacobian).real > 0
+    up = np.append(np.linalg.eigvals(jacobian).real > 0, np.zeros(model.idle, bool))
     return "unstable" if up.all() else "saddle" if up.any() else "stable"
 
 
@@ -197,7 +200,9 @@ def check_roots(model, roots, laws):
     kinds = [kind_in_natural_units(model, y, laws) for y in roots]
 
     def number(eq):
-        (i,) = np.flatnonzero(np.isclose(eq.x / model.units, roots, 1e-8, 0).all(axis=1))
+        (i,) = np.flatnonzero(
+            np.isclose(eq.x[: roots.shape[1]] / model.units, roots, 1e-8, 0).all(axis=1)
+        )
         return i
 
     assert sorted(map(number, found)) == list(range(len(roots))), (found, roots)

@@ -49,6 +49,24 @@ def null_space(motions: AnyArray, terms: AnyArray) -> NullSpace:
     return while_loop(xp, lambda state: state[2], rescale, (1, units, True, blank))[3]
 
 
+def polished(found: NullSpace, motions: AnyArray, terms: AnyArray) -> Laws:
+    """The laws, found again among just the entries that they hold, if a coefficient is small.
+
+    The motions of the other entries may swamp those that show it. Compiled code leaves this out.
+    """
+    if namespace(motions) is not np or not _better_units(motions, terms, found)[1].any():
+        return found.laws
+    held = np.any(np.abs(found.normals) > ROUNDED, axis=tuple(range(motions.ndim - 1)))
+    if held.all():
+        return found.laws
+    own = null_space(motions[..., held], terms[..., held])
+    if not np.array_equal(*((space.normals != 0).any(-1).sum(-1) for space in (own, found))):
+        return found.laws
+    units, normals = found.units.copy(), np.zeros_like(found.normals)
+    units[..., held], normals[..., : held.sum(), held] = own.units, own.normals
+    return found._replace(units=units, normals=normals).laws
+
+
 def _in_units(motions: AnyArray, terms: AnyArray, units: AnyArray) -> NullSpace:
     xp, row_sizes = namespace(motions), magnitude(terms / units, -1)
     units = magnitude(terms / row_sizes, -2)

@@ -20,7 +20,7 @@ from .._model.kernels import Kernels, drift
 from .._model.spaces import Region
 from .._numerics.arrays import EPS, AnyArray, Constant, constant, namespace
 from .laws import ROUNDED, Laws, Samples
-from .null_space import null_space
+from .null_space import null_space, polished
 from .sampling import motions_at, telling_states
 from .structure import Structure, declared_laws, present_rows, structure_of
 
@@ -81,7 +81,7 @@ def _of_drift(kernels: Kernels, region: Region, states: AnyArray) -> Laws:
     xp, tables = namespace(states), (states, *motions_at(kernels, region, states))
     states, motions, terms = (xp.moveaxis(table, 0, -2) for table in tables)
     found = null_space(motions, terms)
-    if (laws := found.laws).is_empty:
+    if (laws := polished(found, motions, terms)).is_empty:
         return Laws.of(np.zeros((0, states.shape[-1])))
     # A state at which the drift is not finite makes way for one at which it is.
     finite = (terms > 0).any(-1, keepdims=True)

@@ -5,6 +5,7 @@ outside compiled code it looks for more.
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -39,6 +40,12 @@ _MOST_LAYERS = 8  # a flat state may hold this many arrays of one length
 _MOST_DENSE = 2 * DENSE_LIMIT  # states of one factorisation
 _CROWDED = 320  # jumps that change an entry, on average: with more, the Jacobian is not sparse
 _SHIFT = 1e-12  # of the diagonal: it makes the matrix regular, and is below any slow rate
+_LEFT_OUT = (
+    f"This large model conserves totals that cannot be taken into account: there are over "
+    f"{_MOST_ROWS}, or their coefficients are parameters. So its equilibria count as a continuum, "
+    f"and a guess does not fix those totals. Build the model at these values, with constants as "
+    f"the coefficients."
+)
 
 
 class Structure(NamedTuple):
@@ -148,6 +155,7 @@ def _search(kernels: Kernels) -> Structure:
         matrix = _dense_law_matrix(kernels)
     summed = _conserves(motions, groups.value)[groups.value] | bool(simplex)
     found = _null_rows(kernels, matrix, np.where(summed, groups.value, -1))
+    found = None if found is None or len(found) > _MOST_ROWS else found
     rows = np.zeros((0, dynamics.size)) if found is None else found
     holds = _hold_nearby(kernels, rows) if len(rows) else np.zeros(0, bool)
     if searchable and (found is None or not holds.all()):
@@ -236,7 +244,7 @@ def _inverse_iteration(matrix: Split | np.ndarray, pinned: np.ndarray) -> Map:
 def _null_rows(
     kernels: Kernels, matrix: Split | np.ndarray | None, labels: np.ndarray
 ) -> np.ndarray | None:
-    """The laws that are no sums, or None if they cannot all be found.
+    """The laws that are no sums, or None if the search fails. Over `_MOST_ROWS` are only some.
 
     Inverse iteration gives a few vectors, among which the laws are the null space of the motions.
     Each is zero at the first entry of every conserved group.
@@ -255,7 +263,7 @@ def _null_rows(
         _, singular, mixtures = np.linalg.svd(motions @ basis.T, full_matrices=False)
         if len(laws := mixtures[singular < NEGLIGIBLE] @ basis) < count:
             return _in_echelon_form(iterate(laws)) if len(laws) else laws
-    return None
+    return laws
 
 
 def _hold_nearby(kernels: Kernels, rows: np.ndarray) -> np.ndarray:
@@ -278,11 +286,16 @@ def present_rows(kernels: Kernels, structure: Structure, labels: np.ndarray) -> 
     rows = _null_rows(kernels, _law_matrix(kernels, structure), labels)
     if rows is None or not len(rows):
         return np.zeros((0, labels.size))
-    if (holds := _hold_nearby(kernels, rows)).all():
+    holds = _hold_nearby(kernels, rows) & (len(rows) <= _MOST_ROWS)
+    if holds.all():
         return rows
-    nearby = _scattered(kernels, False)
-    others = _null_rows(nearby, _law_matrix(nearby, structure), labels)
-    return rows if others is not None and len(others) <= holds.sum() else rows[holds]
+    if len(rows) <= _MOST_ROWS:
+        nearby = _scattered(kernels, False)
+        others = _null_rows(nearby, _law_matrix(nearby, structure), labels)
+        if others is not None and len(others) <= holds.sum():  # they break, and do not move
+            return rows
+    warnings.warn(_LEFT_OUT, stacklevel=2)
+    return rows[holds]
 
 
 def _in_echelon_form(laws: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from .._model.base import Reduction
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels
-from .._numerics.arrays import finite_or_zero, rows_of, uniform
+from .._numerics.arrays import AnyArray, finite_or_zero, rows_of, uniform
 from .._numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._roots.attempt import Method
 from .._roots.equation import Equation, equation_of
@@ -65,7 +65,7 @@ def may_jump(dynamics: Dynamics) -> bool:
 
 
 def _pieces(
-    equation: Equation, x: np.ndarray, direction: object = 0, held: object = np.nan
+    equation: Equation, x: np.ndarray, direction: AnyArray = 0, held: AnyArray = np.nan
 ) -> Piece:
     count = count_switches(equation.kernels.dynamics)
     return equation.kernels(piece, x, np.zeros(x.shape[-1]) + direction, np.zeros(count) + held)
@@ -114,9 +114,9 @@ def sliding_at(equation: Equation, x: np.ndarray, is_root: bool = False) -> Slid
     sides, slopes = np.array([cells.min(axis=0), cells.max(axis=0)]), slopes[:_DIRECTIONS].T
     lengths = np.linalg.norm(slopes, axis=1)
     left, normals = (sides[0] < sides[1]) & (np.abs(gaps[-1]) < 2 * lengths), slopes.T / lengths
-    surfaces, defining = np.full(lengths.size, -1), []
+    surfaces, defining = np.full(lengths.size, -1), list[int]()
     while left.any():  # a test may be written twice, and either way round
-        cosines = normals[:, first := np.argmax(left)] @ normals
+        cosines = normals[:, first := int(np.argmax(left))] @ normals
         members = left & (np.abs(cosines) > 1 - NEGLIGIBLE)
         sides[:, members & (cosines < 0)] = sides[::-1, members & (cosines < 0)]
         surfaces[members], left = len(defining), left & ~members

@@ -14,6 +14,7 @@ from jax import Array
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.spaces import Space
+from .._numerics.arrays import AnyArray
 from .._numerics.compiling import result_shapes
 from .._numerics.powers import with_safe_powers
 from .._numerics.program import Program
@@ -70,10 +71,10 @@ def piece(dynamics: Dynamics, x: Array, direction: Array | None, held: Array) ->
 
 
 class Sliding(Derived):
-    surfaces: Array  # for each switch, the number of its surface, or −1
-    sides: Array  # two rows: each switch's cell on either side of its surface
-    defining: Array  # for each surface, a switch whose argument rises towards the second side
-    pull: Array  # the rate at which the state is drawn onto the surfaces
+    surfaces: AnyArray  # for each switch, the number of its surface, or −1
+    sides: AnyArray  # two rows: each switch's cell on either side of its surface
+    defining: AnyArray  # for each surface, a switch whose argument rises towards the second side
+    pull: AnyArray  # the rate at which the state is drawn onto the surfaces
 
     _may_conserve: ClassVar[bool] = True
 
@@ -86,7 +87,7 @@ class Sliding(Derived):
             here = piece(self.base, x.ravel(), None, jnp.where(surfaces < 0, jnp.nan, cells))
             return here.drift, (here.slopes + self.pull * here.gaps)[defining]
 
-        return mixture(in_corner, np.ones(defining.size, bool))
+        return mixture(in_corner, jnp.ones(defining.size, bool))
 
     def drift(self, x: Array) -> Array:
         return self.mixed(x)[0].reshape(x.shape)

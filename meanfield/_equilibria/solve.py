@@ -20,7 +20,7 @@ from .._roots.verify import Root
 from .point import Equilibrium, assemble
 
 
-def solve(dynamics: Dynamics, guess: Array | None, anchor: Array | None) -> Equilibrium:
+def solve(dynamics: Dynamics, guess: AnyArray, anchor: AnyArray) -> Equilibrium:
     """The root near `guess` or, without one, the first stable root or else the first root."""
     if dynamics.has_solution:
         return _own_solution(dynamics, anchor)

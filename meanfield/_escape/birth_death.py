@@ -102,7 +102,8 @@ def chain_of(way: Exit, others: list[Exit]) -> Chain | None:
     zero = zero if np.isfinite(zero) else place(0 * start)
     behind = [at for other in others if (at := place(flat(other.point)[moving])) < 0]
     places = np.array([0.0, exit, min(target, ceiling), max([floor, *behind])]) - zero
-    return Chain(crossing.hamiltonian, start + zero * jump, jump, *places, bool(behind))
+    chain = Chain(crossing.hamiltonian, start + zero * jump, jump, *places)
+    return dataclasses.replace(chain, has_exit_behind=bool(behind))
 
 
 def _common_jump(way: Exit) -> np.ndarray | None:

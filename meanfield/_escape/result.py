@@ -76,7 +76,7 @@ class Escape(Shown):
         chain, *others = self._chains
         if not others and chain.has_exit_behind:
             warnings.warn(_ONE_OF_TWO, stacklevel=2)
-        log_time = partial(chain.log_mean_time_or, *others) if others else chain.log_mean_time
+        log_time = partial(chain.log_mean_time_or, others[0]) if others else chain.log_mean_time
         with np.errstate(all="ignore"):
             return np.exp(np.vectorize(log_time, [float])(sizes))
 

@@ -95,11 +95,14 @@ def _rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) ->
 
 def _guarded_rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) -> Array:
     rate = with_explicit_constants(partial(_rate, function, name, states), *args)
-    counts, degree = jnp.stack(args[0]), args[1]
+    counts, degree, code = jnp.stack(args[0]), args[1], rate.func.code
+    guarded = partial(_without_neighbours, degree == 0)
+    if _is_affine(code, code.inputs[: len(states)]):  # it is given mean counts, which have no ties
+        return rate(*jax.tree.leaves(args), rule=guarded)
     slack = jnp.where(jnp.any(counts != jnp.round(counts)) | (degree != jnp.round(degree)), _TIE, 0)
 
     def rule(operation: Operation, *operands: Any) -> Sequence:
-        return _without_neighbours(degree == 0, operation, *_with_ties(slack, operation, operands))
+        return guarded(operation, *_with_ties(slack, operation, operands))
 
     return rate(*jax.tree.leaves(args), rule=rule)
 

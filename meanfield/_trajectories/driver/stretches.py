@@ -7,6 +7,7 @@ so that the stretches, which take longest to compile, serve for any start and ma
 
 import dataclasses
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -124,7 +125,7 @@ class _Stretches:
 
     def solution(self, times: int, watch: Watch, has_begun: bool = False) -> Solution:
         """At the last so many times. Ctrl-C is its status, unless nothing had been done."""
-        first, known = self.paused, dict[str, np.ndarray]()
+        first, known = self.paused, dict[str, AnyArray]()
         try:
             self.run(_FIRST_SEGMENTS, watch)
         except KeyboardInterrupt:
@@ -157,10 +158,14 @@ def _in_windows(system: System, rows: int, watch: Watch) -> Solution:
     ts = np.asarray(system.problem.ts)
     limits.TRAJECTORY.require(ts.size * system.problem.dynamics.size, "Ask for fewer times.")
     state = _begun(_with(system, ts=ts[np.linspace(0, ts.size - 1, rows).astype(int)]))
+
+    def watch_from(first: int, _: float) -> bool:
+        return watch(first / ts.size)
+
     for first in range(0, ts.size, rows - 1):
         places = np.arange(first, first + rows - 1).clip(max=ts.size - 1)
         state.system = _with(state.system, ts=np.append(ts[0], ts[places]))
-        report, outcome = state.solution(rows, lambda _, s=first / ts.size: watch(s), first > 0)
+        report, outcome = state.solution(rows, partial(watch_from, first), first > 0)
         if not first:
             entries = sum(a[0].size for a in jax.tree.leaves(report))
             limits.TRAJECTORY.require(ts.size * entries, "Ask for fewer times or metrics.")
@@ -170,7 +175,7 @@ def _in_windows(system: System, rows: int, watch: Watch) -> Solution:
         if outcome.code != Status.OK:
             break
         state.paused = _resumed(state.paused)
-    saved = np.asarray(min(first + max(int(outcome.saved) - 1, 0), ts.size))
+    saved: AnyArray = np.asarray(min(first + max(int(outcome.saved) - 1, 0), ts.size))
     return Solution(jax.device_put(whole), outcome._replace(ts=jax.device_put(ts), saved=saved))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._linalg.dense import inverse
+from ..._numerics.arrays import EPS
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_CORNERS = 2**13  # times the entries of the state
 _SPARE_ITERATIONS = 5  # of Newton's method, beyond one for each surface
 SHARE_SLACK = 1e-9  # how far outside [0, 1] rounding may put the share of a sliding surface
+_CANCELLED = 4 * EPS  # of the jump in an entry of the drift
 _SETTLED = 1e-8  # its last change of a share, which leaves about the square of that
 
 
@@ -83,7 +85,14 @@ def mixture(in_corner: Callable, used: Array) -> tuple[Array, Array, Array]:
     else:
         shares, changes = lax.scan(newton, jnp.full(count, 0.5), length=count + _SPARE_ITERATIONS)
         shares *= jnp.where(jnp.abs(changes[-1]) <= _SETTLED * (1 + jnp.abs(shares)), 1, jnp.nan)
-    return mean(drifts, shares), shares, jax.jacfwd(departure)(shares).diagonal()
+    # What rounding leaves of drifts that cancel would carry a state at rest off its surface.
+    drift = mean(drifts, shares)
+    is_rounding = jnp.abs(drift) < _CANCELLED * jnp.ptp(drifts, axis=0)
+    return (
+        drift - lax.stop_gradient(jnp.where(is_rounding, drift, 0)),
+        shares,
+        jax.jacfwd(departure)(shares).diagonal(),
+    )
 
 
 def _solve(matrix: Array, b: Array) -> Array:

@@ -1,3 +1,4 @@
+import families
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -46,3 +47,9 @@ def test_a_parameter_may_be_a_coefficient():
     )
     ((first, second),) = coefficients(equation_of(Dynamics(model.replace(volume=np.pi))).laws, 2)
     assert second / first == pytest.approx(np.pi, rel=1e-13)
+
+
+def test_idle_states_do_not_swamp_a_small_coefficient():
+    model, *_ = families.replicator(np.random.default_rng(3))
+    eq = mf.equilibrium(model.replace(idle=260))
+    assert np.sum(eq.x[:4] / model.units) == pytest.approx(1, rel=1e-10)

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import meanfield as mf
 
 drawn = settings(max_examples=int(os.environ.get("MODELS_PER_FAMILY", 8)))
+IDLE = int(os.environ.get("IDLE_STATES", 0))
 seeds = st.integers(0, 2**32)
 
 
@@ -21,14 +22,16 @@ seeds = st.integers(0, 2**32)
 @drawn
 @given(seeds)
 def test_equilibria_of_a_family(family, seed):
-    check_roots(*ROOT_FAMILIES[family](np.random.default_rng(seed)))
+    model, *answer = ROOT_FAMILIES[family](np.random.default_rng(seed))
+    check_roots(model.replace(idle=IDLE * (model.shape != "simplex")), *answer)
 
 
 @pytest.mark.parametrize("family", POINT_FAMILIES)
 @drawn
 @given(seeds)
 def test_bifurcations_of_a_family(family, seed):
-    check_points(*POINT_FAMILIES[family](np.random.default_rng(seed)))
+    model, *answer = POINT_FAMILIES[family](np.random.default_rng(seed))
+    check_points(model.replace(idle=IDLE), *answer)
 
 
 def test_a_step_does_not_pass_over_a_narrow_s_by_chance():

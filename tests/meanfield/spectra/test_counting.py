@@ -95,3 +95,11 @@ def test_a_zero_rate_adds_a_law():
         mf.sensitivity(eq)
     swept = mf.sweep(model, {"k": [0, 1]}).x
     assert_allclose(swept, [means, np.full(301, means.mean())])
+
+
+def test_a_law_that_cannot_be_used_is_owned_up_to():
+    def drift(x, p):
+        return jnp.concatenate([(x[1] - x[0]) * jnp.array([1, -p.volume]), 1 - x[2:]])
+
+    with pytest.warns(UserWarning, match="coefficients are parameters"):
+        mf.equilibrium(mf.ode(drift, np.ones(1100), {"volume": 2}), np.ones(1100))
