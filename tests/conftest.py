@@ -64,8 +64,12 @@ def pytest_collection_modifyitems(items):
     long = (
         "test_docs",
         "test_notebooks",
-        "test_csma",
         "test_nonsmooth",
+        "test_drawn",
+        "test_integrate",
+        "test_events",
+        "test_ends",
+        "test_csma",
         "test_units",
         "test_network",
         "test_escape",

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._errors import ModelError
 from .._model.params import Params, UnknownName, unknown
 from .._model.tracing import call_for_array, trace_function
-from .._numerics.program import Code, Operation, Program, with_explicit_constants
+from .._numerics.program import Code, Form, Operation, Program, with_explicit_constants
 
 _LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze"}
 _LINEAR |= {"copy", "reduce_sum", "stack"}
@@ -95,7 +95,7 @@ def _rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) ->
 
 def _guarded_rate(function: Callable, name: str, states: tuple[str, ...], *args: Any) -> Array:
     rate = with_explicit_constants(partial(_rate, function, name, states), *args)
-    counts, degree, code = jnp.stack(args[0]), args[1], rate.func.code
+    counts, degree, code = jnp.stack(args[0]), args[1], cast(Form, rate.func).code
     guarded = partial(_without_neighbours, degree == 0)
     if _is_affine(code, code.inputs[: len(states)]):  # it is given mean counts, which have no ties
         return rate(*jax.tree.leaves(args), rule=guarded)
