@@ -21,7 +21,8 @@ from ._finite.first_passage import switching_times
 from ._finite.refine import refine
 from ._finite.simulate import simulate
 from ._finite.simulation import Simulation
-from ._flow.attractors import attractor, basins
+from ._flow.attractors import attractor
+from ._flow.basins import basins
 from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
 from ._limits import Limit

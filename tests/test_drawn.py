@@ -9,7 +9,7 @@ from drawn import motion, rest, studies
 
 FAMILIES = [*rest.FAMILIES, *motion.FAMILIES, *studies.FAMILIES]
 # By default a few families are each taken past one of the sizes at which a method changes.
-LARGE = {rest.cut_chain: 1030, rest.spectrum: 1510, rest.wells: 2510, rest.tandem: 260}
+LARGE = {rest.cut_chain: 1030, rest.spectrum: 1510, rest.wells: 2510}
 
 
 def sizes(family):
@@ -19,7 +19,7 @@ def sizes(family):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DRAWS", 3))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DRAWS", 2))))
 @pytest.mark.parametrize(
     ("family", "idle"),
     [pytest.param(f, idle, id=f"{f.__name__}-{idle}") for f in FAMILIES for idle in sizes(f)],

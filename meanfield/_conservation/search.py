@@ -21,8 +21,9 @@ from .._model.spaces import Region
 from .._numerics.arrays import EPS, AnyArray, Constant, constant, namespace
 from .laws import ROUNDED, Laws, Samples
 from .null_space import null_space, polished
+from .null_vectors import present_rows
 from .sampling import motions_at, telling_states
-from .structure import Structure, declared_laws, present_rows, structure_of
+from .structure import Structure, declared_laws, structure_of
 
 _CHECKS = 12  # states at which a candidate must hold
 
@@ -138,7 +139,8 @@ def _with_any_more(
     assert structure.groups is not None
     first = kernels.at(*(v.reshape(-1, v.shape[-1])[0] for v in kernels.values))
     summed = laws.summed.reshape(-1, x0.shape[-1])[0]
-    rows = present_rows(first, structure, np.where(summed, structure.groups.value, -1))
+    groups = None if structure.step_cost is None else structure.groups
+    rows = present_rows(first, groups, np.where(summed, structure.groups.value, -1))
     known = laws.rows.any(-1).sum(-1)
     if len(rows) <= known.max():
         return laws

@@ -64,7 +64,8 @@ def _states(eq: "Equilibrium") -> Array:
 class Equilibrium(Shown):
     """A state `x` where the drift of `model` vanishes, with its `metrics`.
 
-    `residual` is the largest entry of the drift there, or of the model's reduced equation.
+    `residual` is the largest entry of the drift there, or of the model's reduced equation. On a
+    jump, it is that of the mixture of both sides.
     `edge_mass` is what lies at the cut-off, or 0 for a model without one.
     """
 

@@ -23,7 +23,13 @@ _ABSENT = 1e-30  # a share far below any that matters, and far above what a root
 
 def ratio(part: Array, whole: Array, otherwise: Any) -> Array:
     """part / whole, which turns smoothly into `otherwise` as the whole vanishes."""
-    return (part * whole + otherwise * _ABSENT**2) / (whole**2 + _ABSENT**2)
+    return otherwise + (part - otherwise * whole) * (whole / (whole**2 + _ABSENT**2))
+
+
+def shares_of(parts: Array, otherwise: Array) -> Array:
+    """Each part's `ratio` to their sum, in a form that keeps the digits of a tiny one."""
+    whole = parts.sum()
+    return (parts * whole + otherwise * _ABSENT**2) / (whole**2 + _ABSENT**2)
 
 
 class Snapshot(NamedTuple):

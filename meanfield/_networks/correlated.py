@@ -16,7 +16,7 @@ from .._model.params import Params
 from .._model.spaces import Box
 from .._numerics.arrays import Constant, take
 from .._numerics.tolerances import NEGLIGIBLE
-from .closures import Closure, Snapshot, ratio
+from .closures import Closure, Snapshot, ratio, shares_of
 from .multinomial import Compositions, compositions, count_compositions, mean_rate
 from .rules import Rule
 
@@ -108,7 +108,7 @@ class Pairs(_Flows):
         flows = []
         for rule in rules:
             own, attached = nodes[:, rule.source], edges[rule.source]
-            around = ratio(attached, attached.sum(), ends)
+            around = shares_of(attached, ends)
             degrees = ratio(stubs * own, ends[rule.source], stubs)  # of such a node on an edge
             flows.append(own * mean_rate(rule, params, self.graph.degrees, around))
             flows.append(2 * attached * (self._beside_each(rule, params, around) @ degrees))

@@ -50,7 +50,7 @@ KINDS = {
     "Chart": "_cycles.field.Chart",
     "Field": "_cycles.field.Field",
     "Orbit": "_cycles.orbit.Orbit",
-    "Basins": "_flow.attractors.Basins",
+    "Basins": "_flow.basins.Basins",
     "Hysteresis": "_flow.hysteresis.Hysteresis",
     "SaddlePaths": "_flow.saddle.SaddlePaths",
     "Estimate": "_finite.estimate.Estimate",

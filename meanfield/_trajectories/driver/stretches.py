@@ -19,7 +19,7 @@ from ... import _limits as limits
 from ..._conservation.laws import Laws
 from ..._errors import Status
 from ..._numerics.arrays import AnyArray
-from ..._numerics.compiling import Packed, jit, jit_briefly, jit_briefly_if
+from ..._numerics.compiling import Packed, jit_briefly, jit_briefly_if
 from ..._numerics.tasks import Pace, Watch, showing_progress
 from ..problem import Problem
 from ..steppers.automatic import IMPLICIT
@@ -33,6 +33,7 @@ _FIRST_SEGMENTS = 8  # in a stretch, which then grows until it takes long enough
 _PADDED_TIMES, _SMALL_RECORDS = (128, 512, 2048), 2**15
 # With so few entries in the state, and in the records, the beginning and the end take microseconds.
 _FEW_ENTRIES, _FEW_RECORDS = 32, 1024
+_TINY = 8  # entries
 # Compiled code holds several copies of its records. More than a few windows of so many numbers are
 # therefore recorded one window after another.
 _WINDOW, _FEW_WINDOWS = 2**20, 4
@@ -61,7 +62,17 @@ def _laws_of(problem: Problem) -> Laws:
     return laws_of(problem)
 
 
-@jit
+def _is_mostly_compiling(
+    system: System, paused: object, laws: object, slides: bool, _: object
+) -> bool:
+    """A tiny model that slides, or has second derivatives, takes ten seconds more to optimise.
+
+    That is as long as thousands of its runs.
+    """
+    return system.problem.dynamics.size <= _TINY and (slides or system.depth > 1)
+
+
+@jit_briefly_if(_is_mostly_compiling)
 def _stretch(
     system: System, paused: _Paused, laws: Laws | None, slides: bool, segments: np.integer
 ) -> tuple[_Paused, Array]:
