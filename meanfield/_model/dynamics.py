@@ -5,6 +5,7 @@ other folder calls them: an entry point wraps the model in a `Dynamics`, and pas
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,8 +18,8 @@ from jax import Array
 from .. import _limits as limits
 from .._errors import ModelError
 from .._numerics.arrays import AnyArray
-from .._numerics.closures import holds_tracers
-from .._numerics.compiling import result_shapes
+from .._numerics.closures import Identity, holds_tracers
+from .._numerics.compiling import is_transformed, result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
 from .base import Model, Reduction
@@ -291,7 +292,9 @@ class Dynamics(eqx.Module):
     @property
     def reduction(self) -> Any:
         """The model's `Reduction`, or None."""
-        return self.model.reduction()
+        if is_transformed() or type(self.model).reduction is Model.reduction:
+            return self.model.reduction()
+        return _reduction(Identity(self.model))
 
     @property
     def reduced(self) -> "Dynamics":
@@ -308,6 +311,12 @@ class Dynamics(eqx.Module):
     def is_unique(self) -> bool:
         """Whether a theorem rules out a second root."""
         return bool((reduction := self.reduction) and reduction.uniqueness())
+
+
+@functools.lru_cache(4)
+def _reduction(model: Identity) -> Any:
+    """Building one takes as long as several steps of a search, and a call asks for it often."""
+    return model.value.reduction()
 
 
 def _solution(dynamics: Dynamics) -> Array | None:
