@@ -12,7 +12,7 @@ from .._jacobians.forms import Form
 from .._linalg.sparsity import DENSE_UP_TO
 from .._numerics.arrays import AnyArray, namespace, rows_of, select_rows, while_loop
 from .deflation import Deflation
-from .equation import Equation
+from .equation import Equation, Local
 from .iteration import Driver, snapped
 from .newton import DampedNewton
 from .pseudo_transient import PseudoTransient
@@ -38,7 +38,18 @@ def attempt(
     """The verdict on where each start leads, by way of the flow where it `flows`."""
     local = equation.linearise(equation.restore(start))
     local = run(PseudoTransient(local_error), equation, local, flows)
-    x = run(DampedNewton(deflation), equation, local, flows | True).x
+    return after_newton(run, equation, local, start, deflation)
+
+
+def after_newton(
+    run: Driver,
+    equation: Equation,
+    local: Local,
+    start: AnyArray,
+    deflation: Deflation | None = None,
+) -> Root:
+    everyone = namespace(local.x).ones(local.x.shape[:-1], bool)
+    x = run(DampedNewton(deflation), equation, local, everyone).x
     xp = namespace(x)
 
     def check(state: tuple) -> tuple:

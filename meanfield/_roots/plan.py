@@ -7,7 +7,7 @@ import numpy as np
 from .._conservation.sampling import sample_states
 from .._jacobians.forms import Form
 from .._linalg.sparsity import DENSE_UP_TO
-from .._numerics.arrays import AnyArray, clip, namespace
+from .._numerics.arrays import AnyArray, clip, magnitude, namespace
 from .attempt import looks_stable
 from .equation import Equation
 from .tolerances import MARGIN, SAFETY
@@ -16,6 +16,7 @@ from .verify import Root
 # How far each start lies from the model's own towards a random state, and whether it flows.
 _FIRST = [(0.0, True), (MARGIN, True), (0.0, False), (1.0, True)]
 _FURTHER = [(1.0, False), (1.0, True)] * 6  # while attempts are cheap
+_PROBE = 0.05  # of the scale: far beyond the error of a multiple root, and still near it
 
 
 class Plan(NamedTuple):
@@ -50,7 +51,9 @@ def plan_for(equation: Equation, guess: AnyArray, is_unique: bool) -> Plan:
         states = xp.broadcast_to(xp.asarray(guess).ravel(), (2, *anchor.shape))
         return Plan(equation.region.clip(states), np.array([False, True]), False)
     is_cheap = anchor.shape[-1] <= DENSE_UP_TO or equation.form is Form.STRUCTURED
-    shares, flows = np.array(_FIRST + _FURTHER * is_cheap).T
+    # Where no test of stability can be compiled, the first start is off any invariant face.
+    is_blind = xp is not np and equation.form is Form.MATRIX_FREE
+    shares, flows = np.array(_FIRST[is_blind:] + _FURTHER * is_cheap).T
     step = sample_states(equation.region, anchor, len(shares), 1) - anchor
     shares = shares.reshape(-1, *[1] * anchor.ndim)
     # The start just off the model's own is so in every entry, however far the random state is.
@@ -59,9 +62,8 @@ def plan_for(equation: Equation, guess: AnyArray, is_unique: bool) -> Plan:
 
 
 def probe(equation: Equation, root: AnyArray, towards: AnyArray) -> AnyArray:
-    return equation.region.clip(
-        root + MARGIN * clip(towards - root, -equation.scale, equation.scale)
-    )
+    way = towards - root
+    return equation.region.clip(root + _PROBE * way / magnitude(way / equation.scale, -1))
 
 
 def choose(roots: Root, met: AnyArray) -> Outcome:

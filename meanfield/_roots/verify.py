@@ -63,7 +63,7 @@ def verify(equation: Equation, x: AnyArray) -> Root:
     verified = (
         _each_holds(point, lenient=simple & accurate)
         & _all_hold_at_once(equation, point, correction, limit)
-        & ((simple & (error < limit).all(-1)) | ~_is_asymptote(equation, x, point.noise))
+        & ~_is_asymptote(equation, point, ~(simple & (error < limit).all(-1)))
         & ~_is_pole(equation, point, ~simple, limit)
         & (equation.region.clip(x) == x).all(-1)
         & equation.is_valid(x)
@@ -123,6 +123,8 @@ def _all_hold_at_once(
         for v in (point.drift + point.jacobian @ correction, point.drift)
     )
     removed = (left <= _CURED * before) & (abs(correction) <= limit).all(-1)
+    if xp is np and removed.all():
+        return removed
     # Near overflow, the error of the arithmetic alone is inflated too.
     arithmetic = xp.where(point.noise < STEEP, equation.noise(point.x, exact=True), 0.0)
     return removed | is_rounding(free * point.drift, ACCURACY / EPS * arithmetic)
@@ -163,9 +165,12 @@ def _is_pole(equation: Equation, point: _Point, doubted: AnyArray, limit: AnyArr
     return doubted & (abs(point.drift) > 2 * around).any(-1)
 
 
-def _is_asymptote(equation: Equation, x: AnyArray, noise: AnyArray) -> AnyArray:
+def _is_asymptote(equation: Equation, point: _Point, doubted: AnyArray) -> AnyArray:
     """Whether an equation has only faded below rounding on the way out, as 1 − tanh(x) does."""
-    xp, beyond = namespace(x), x + (x - equation.anchor) / np.e
+    xp, x, noise = namespace(point.x), point.x, point.noise
+    if xp is np and not doubted.any():
+        return doubted
+    beyond = x + (x - equation.anchor) / np.e
     near, far = abs(equation.drift(xp.stack([xp.broadcast_to(equation.anchor, x.shape), beyond])))
     faded = (noise > 0) & (ACCURACY * near > noise) & (far <= SAFETY * noise)
-    return faded.any(-1) & (equation.region.clip(beyond) == beyond).all(-1)
+    return doubted & faded.any(-1) & (equation.region.clip(beyond) == beyond).all(-1)

@@ -16,7 +16,8 @@ from .._model.dynamics import Dynamics
 from .._model.params import unknown
 from .._numerics.arrays import padded
 from .._numerics.tasks import read_executor, report_stop, run_tasks
-from .grid import Block, Grid, Sweeper
+from .grid import Grid
+from .sweeper import Block, Sweeper
 
 _TASKS = 16  # at least, so that every core has some
 _COMPILED_FROM = 1000  # points of one model: they repay the seconds that compiling a search takes
@@ -92,13 +93,8 @@ def sweep(
     tasks = [
         range(i, min(i + size, end)) for end in ends for i in range(end - points.points, end, size)
     ]
-    cause = run_tasks(
-        Sweeper(points, width, is_compiled, guess, stability, count, wanted),
-        tasks,
-        keep,
-        executor,
-        "sweep",
-    )
+    sweeper = Sweeper(points, width, is_compiled, guess, stability, count, wanted, tasks)
+    cause = run_tasks(sweeper, tasks, keep, executor, "sweep")
     dataset = _dataset(points, labels, store, layout).assign_attrs(model=repr(model))
     report_stop(cause, dataset)
     return dataset

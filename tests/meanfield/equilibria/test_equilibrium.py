@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from drawn.rest import sir_network
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -134,3 +135,23 @@ def test_no_derivative_in_a_rate_of_zero_that_holds_a_law_up():
     with pytest.raises(mf.SolverError, match="'leak'") as caught:
         mf.sensitivity(mf.equilibrium(model))
     assert_allclose(caught.value.partial["a"], [1, 0])
+
+
+def under_vmap(model, name, values):
+    return jax.vmap(lambda v: mf.equilibrium(model.replace(**{name: v}), throw=False))(values)
+
+
+@pytest.mark.parametrize("model", [sir, sir_network(4)], ids=["ode", "network"])
+def test_compiled_code_gives_no_arbitrary_point_of_a_continuum(model):
+    batch = under_vmap(model, "beta", np.geomspace(0.01, 50, 40))
+    assert np.all(batch.status == mf.Status.CONTINUUM)
+
+
+def test_compiled_code_keeps_a_multiple_root_that_is_isolated():
+    def drift(x, p):
+        y = x[0] - p.c[0]
+        return [p.c[1] * y**2 + p.c[2] * y**3, 1 + y - x[1]]
+
+    rows = np.array([[0, -1, 0], [0, 0, -1], [0.3, 0, -1], [0.3, -1, 0], [0.2, 1, 0], [1, 0, -1]])
+    batch = under_vmap(mf.ode(drift, [1, 1], {"c": rows[0]}), "c", rows)
+    assert_allclose(batch.x[:, 0], rows[:, 0], atol=1e-12)

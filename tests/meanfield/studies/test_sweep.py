@@ -150,3 +150,8 @@ def test_a_pool_of_processes():
 def test_bad_grids(grid, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.sweep(pair, grid)
+
+
+def test_a_jump_that_only_the_grid_turns_on_holds_the_flow():
+    model = mf.ode(lambda x, p: x - 1 - p.brake * (x > 2), [1.5], {"brake": 0}, mf.Box(0, 4))
+    assert_allclose(mf.sweep(model, {"brake": [0, 5]}).x[1], 2)
