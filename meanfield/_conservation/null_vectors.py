@@ -24,6 +24,7 @@ SAMPLES = 8  # states, beyond one for each law that is sought
 MOST_ROWS = 64  # laws that are no sums of groups
 _MOST_DENSE = 2 * DENSE_LIMIT  # states of one factorisation
 _SHIFT = 1e-12  # of the diagonal: it makes the matrix regular, and is below any slow rate
+_ITERATIONS = 3
 _LEFT_OUT = (
     f"This large model conserves totals that cannot be taken into account: there are over "
     f"{MOST_ROWS}, or their coefficients are parameters. So its equilibria count as a continuum, "
@@ -67,7 +68,10 @@ def dense_law_matrix(kernels: Kernels) -> np.ndarray | None:
 
 
 def _inverse_iteration(matrix: Split | np.ndarray, pinned: np.ndarray) -> Map:
-    """One step towards the left null space, on orthonormal rows that are 0 where pinned."""
+    """One step towards the left null space, on rows that are 0 where pinned.
+
+    It keeps the length of a null vector, and shortens any other by about `_SHIFT`.
+    """
     ones = np.ones(pinned.size)
     if isinstance(matrix, Split):
         sizes = matrix.pattern.product(abs(matrix.values), ones)
@@ -82,7 +86,7 @@ def _inverse_iteration(matrix: Split | np.ndarray, pinned: np.ndarray) -> Map:
         solve = factor_dense(
             plus_diagonal(matrix * ~pinned[:, None], -shift), ones
         ).solve_transposed
-    return lambda basis: np.linalg.qr((solve(shift * basis) * ~pinned).T)[0].T
+    return lambda basis: solve(shift * basis) * ~pinned
 
 
 def null_rows(
@@ -97,16 +101,22 @@ def null_rows(
         return None
     n = labels.size
     pinned = np.isin(np.arange(n), np.unique(labels, return_index=True)[1]) & (labels >= 0)
-    iterate, random = _inverse_iteration(matrix, pinned), np.random.default_rng(0)
+    step, random = _inverse_iteration(matrix, pinned), np.random.default_rng(0)
     for count in (SAMPLES, MOST_ROWS + 1):
-        basis = iterate(iterate(iterate(random.standard_normal((count, n)) * ~pinned)))
+        basis = random.standard_normal((count, n)) * ~pinned
+        for _ in range(_ITERATIONS):
+            basis = np.linalg.qr(step(basis).T)[0].T
         motions = inner_motions(kernels, count + SAMPLES)
         if len(motions) <= count or not np.isfinite(basis).all():
             return None
         motions /= np.linalg.norm(motions, axis=1, keepdims=True) + TINY
         _, singular, mixtures = np.linalg.svd(motions @ basis.T, full_matrices=False)
-        if len(laws := mixtures[singular < NEGLIGIBLE] @ basis) < count:
-            return _in_echelon_form(iterate(laws)) if len(laws) else laws
+        if len(laws := mixtures[singular < NEGLIGIBLE] @ basis):
+            # Beside a far faster entry, the motion of a slow one is as small as that of a law.
+            _, lengths, images = np.linalg.svd(step(laws), full_matrices=False)
+            laws = images[lengths > np.sqrt(_SHIFT)]
+        if len(laws) < count:
+            return _in_echelon_form(laws) if len(laws) else laws
     return laws
 
 

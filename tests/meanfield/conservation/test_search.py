@@ -53,3 +53,11 @@ def test_idle_states_do_not_swamp_a_small_coefficient():
     model, *_ = families.replicator(np.random.default_rng(3))
     eq = mf.equilibrium(model.replace(idle=260))
     assert np.sum(eq.x[:4] / model.units) == pytest.approx(1, rel=1e-10)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_slow_entries_beside_a_fast_one_are_no_laws():
+    speeds = np.r_[1e20, np.ones(1100)]
+    eq = mf.equilibrium(mf.ode(lambda x, p: speeds * (2 - x), np.ones(1101)))
+    assert_allclose(eq.x, 2)
+    assert eq.stability.kind == "stable"
