@@ -27,6 +27,7 @@ from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
 from ._limits import Limit
 from ._model.base import Model, Reduction, rate
+from ._model.fast import FastProcess
 from ._model.process import Process
 from ._model.spaces import Box, Simplex
 from ._networks.network import network
@@ -61,6 +62,7 @@ __all__ = [  # noqa: RUF022
     "rate",
     "Reduction",
     "Process",
+    "FastProcess",
     "Limit",
     # Dynamics
     "integrate",

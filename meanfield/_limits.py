@@ -1,5 +1,6 @@
 """The greatest sizes that the engine takes on. docs/limits.md prints this table."""
 
+from decimal import Decimal
 from typing import NamedTuple
 
 from ._errors import ModelError
@@ -23,7 +24,11 @@ class Limit(NamedTuple):
     def require(self, size: float, remedy: str) -> None:
         """Raise a `ModelError` if `size` is over the limit. Call it before allocating."""
         if size > self.most:
-            count = f"{size:,.0f}" if size < 1e15 else f"{float(size):.3g}"
+            count = (
+                f"{size:,.0f}"
+                if size < 1e15
+                else f"{Decimal(size if isinstance(size, int) else float(size)):.3g}"
+            )
             raise ModelError(f"{count} {self.what} are over the limit of {self.most:,}. {remedy}")
 
 
@@ -52,6 +57,7 @@ PROOF = Limit(64, "unknowns in a proof")
 PROOF_STEPS = Limit(200_000, "numbers that a drift computes, in a proof")
 
 # Dense matrices, whose time grows with the cube of these.
+ENVIRONMENT = Limit(2_000, "states of an environment")
 SEARCH = Limit(2_500, "unknowns in a dense search for all equilibria")
 JACOBIAN = Limit(5_000, "states of a dense Jacobian")
 HESSIAN = Limit(2_500, "states of a Hessian")

@@ -7,6 +7,7 @@ NODE_STATES = Limit(3_000_000, "listed numbers of a loss network (a node's state
 CLASSES = Limit(2_500, "CSMA classes")
 BUFFERS = Limit(10_000_000, "entries of a CSMA state (classes × levels or buffer)")
 ACTIVITY_STATES = Limit(1_000_000, "listed activity states of CSMA")
+REFINED_ACTIVITY = Limit(2_000, "activity states of CSMA in a refinement")
 PAIR_LEVELS = Limit(2_048, "listed levels of the pair approximation")
 SERIES_STEPS = Limit(30_000_000, "steps of a light-traffic series")  # minutes, and about 2 GB
 RING = Limit(100_000_000, "simulated queues on a ring")

@@ -28,6 +28,7 @@ KINDS = {
     "Headroom": "csma._capacity.Headroom",
     "ActivityFixedPoint": "csma._fixed_point.FixedPoint",
     "Graph": "csma._graph.Graph",
+    "Activity": "csma._fast.Activity",
     "Buffers": "csma._process.Buffers",
     "LoadFixedPoint": "loss_network._fixed_point.FixedPoint",
     "Nodes": "loss_network._process.Nodes",

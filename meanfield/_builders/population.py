@@ -1,153 +1,14 @@
-"""A model from the jumps and rates of a density-dependent population process."""
+"""`population`: a model from jumps and their rates."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from .._errors import ModelError, is_traced
+from .._chains.transitions import read_transitions
 from .._model.base import Model
-from .._model.dynamics import Dynamics
-from .._model.jumps import Jumps
-from .._model.kernels import Kernels, is_valid
-from .._model.params import as_floats, known_value
 from .._model.spaces import Box, Space
-from .._model.tracing import trace_function
-from .._numerics.arrays import EPS, AnyArray, magnitude, uniform
-from .._numerics.compiling import jit, untransformed
-from .._numerics.program import Program
-from .._numerics.tolerances import NEGLIGIBLE
-from .counts import Counts
-from .ode import Built, StateFunction, checked, shared_fields
-
-# The size that stands for the limit. Infinity would make n / (n − 1) NaN.
-LIMIT_SIZE = 2.0**100
-
-
-def takes_size(function: Callable) -> bool:
-    """Whether a rate function needs the size as a third argument."""
-    try:
-        inspect.signature(function).bind(None, None)
-    except TypeError:
-        return callable(function)
-    except ValueError:  # it has no signature
-        pass
-    return False
-
-
-def limit_rates(rates: Callable, x: Any, p: Any) -> Any:
-    return rates(x, p, LIMIT_SIZE)
-
-
-def jump_fields(
-    jumps: Any, function: Callable, fields: dict, labels: tuple[str, ...] | None = None
-) -> dict[str, Any]:
-    """The fields that `Population` adds to those of `Built`."""
-    example = labels, fields["_x0"], fields["_params"]
-    sized: Program | str | None = None  # the rates at a size n, or why n cannot be traced
-    jumps = Jumps(jumps, fields["_x0"].shape)
-    if takes_size(function):
-        limit = trace_function(partial(limit_rates, function), "rates", *example)
-        try:
-            sized = trace_function(function, "rates", *example, np.float64(1))
-        except ModelError as error:
-            sized = _Refusal(str(error))
-    else:
-        limit = trace_function(function, "rates", *example)
-    return {"_jumps": jumps, "_limit_rates": limit, "_sized_rates": sized}
-
-
-@jax.tree_util.register_static
-class _Refusal(str):
-    pass
-
-
-class Population(Built):
-    _jumps: Jumps = eqx.field(static=True)
-    _limit_rates: Program
-    _sized_rates: Program | str | None
-
-    def __check_init__(self) -> None:
-        Model.__check_init__(self)
-        if not is_traced(self) and (x0 := known_value(self.initial_state())) is not None:
-            self._check_state(x0, "x0")
-
-    def rates(self, x: Array, n: Any = LIMIT_SIZE) -> Array:
-        """The rate of each jump at the state `x`, per unit of population."""
-        if n is LIMIT_SIZE or self._sized_rates is None:
-            rates = self._evaluate(self._limit_rates, x)
-        elif isinstance(self._sized_rates, str):
-            raise ModelError(self._sized_rates)
-        else:
-            rates = self._sized_rates(as_floats(x, "The state"), self.params, as_floats(n, "n"))
-        if rates.size != len(self._jumps):
-            raise ModelError(f"There are {len(self._jumps)} jumps, but {rates.size} rates.")
-        return rates.ravel()
-
-    def drift(self, x: Array) -> Array:
-        return self._jumps.combine(self.rates(x)).reshape(self._x0.shape)
-
-    def process(self, n: Any) -> Counts:
-        return Counts(self, n)
-
-    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
-        return self.rates(x, n) @ jnp.expm1(self._jumps.project(momentum.ravel()))
-
-    def _title(self) -> str:
-        return "population"
-
-    def _jump_name(self, index: int) -> str:
-        return f"jump {index}"
-
-    def _valid(self, x: Array) -> Array:
-        return super()._valid(x) & jnp.all(_rate_signs(self, x)[1])
-
-    def _negativity(self, x: Array, slack: Array) -> Array:
-        rates = self.rates(x.reshape(self._x0.shape))
-
-        def worst() -> Array:
-            change = jnp.abs(self.rates((x + slack).reshape(self._x0.shape)) - rates)
-            # A rate that the state does not move, such as a scheduled one, has only its rounding.
-            return jnp.max(jnp.where(rates < 0, -rates / (change + EPS * magnitude(rates)), 0.0))
-
-        return jax.lax.cond(jnp.any(rates < 0), worst, lambda: jnp.zeros(()))
-
-    def _check_state(self, x: np.ndarray, name: str) -> None:
-        super()._check_state(x, name)
-        if is_traced(self) or Kernels(Dynamics(self))(is_valid, x.ravel()):
-            return
-        with untransformed():
-            rates, ok = jax.device_get(_rate_signs(self, x))
-        if not np.all(ok):
-            i = int(np.argmin(ok))
-            where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative all around it"
-            raise ModelError(
-                f"The rate of {self._jump_name(i)} is {rates[i] + 0:g} {where}, but a rate must be "
-                f"finite and not negative. Check the values in {self}."
-            )
-
-    def _groups(self) -> np.ndarray:
-        return self._jumps.components()
-
-
-@jit
-def _rate_signs(model: Population, x: AnyArray) -> tuple[Array, Array]:
-    """The rates at `x`, and which are valid. One that is zero there is judged at other states."""
-    x, dynamics = x.ravel(), Dynamics(model)
-    spreads = magnitude(x) * np.logspace(-3, 1, 32)[:, None]
-    others = dynamics.region.sample(uniform((32, x.size)), x, spreads)
-    # Half lie very near, for the flow may reach only a small part of the space.
-    nearness = np.where(np.arange(32) % 2, 1, np.logspace(-12, -1, 32))[:, None]
-    rates = jax.vmap(dynamics.rates)(jnp.vstack([x, x + (others - x) * nearness]))
-    rounding = NEGLIGIBLE * jnp.max(jnp.abs(rates), axis=0).clip(max=magnitude(rates[0]))
-    never_positive = jnp.any(rates < 0, axis=0) & ~jnp.any(rates > 0, axis=0)
-    return rates[0], jnp.isfinite(rates[0]) & ~(rates[0] < -rounding) & ~never_positive
+from .averaged import Averaged
+from .jumping import Population, jump_fields
+from .ode import StateFunction, checked, shared_fields
 
 
 def population(
@@ -159,6 +20,7 @@ def population(
     *,
     metrics: Mapping[str, StateFunction] | None = None,
     lyapunov: StateFunction | None = None,
+    environment: Sequence[tuple[int, int] | None] | None = None,
 ) -> Model:
     """The limit of a process of size N in which x += jumps[i] / N at rate N * rates(x, p)[i].
 
@@ -168,11 +30,18 @@ def population(
         rates: written with `jax.numpy`. A state at which one is negative is not an equilibrium.
             Rates that depend on the size take it as a third argument: `rates(x, p, n)`.
         space: by default `Box(0, inf)`.
+        environment: a fast chain that everyone shares, with the states 0, 1, 2 and so on. For each
+            jump, the pair (from, to) of the state that it needs and the state that it leaves, or
+            None if it happens in any. The metric `environment` is the share of time in each.
 
     The other arguments are those of `ode`.
 
     >>> population([[1], [-1]], lambda x, p: [p.arrival, x[0]], x0=[0], params={"arrival": 3})
     population(arrival=3)
     """
+    transitions = None if environment is None else read_transitions(environment)
     fields = shared_fields(x0, params, Box(0) if space is None else space, metrics, lyapunov)
-    return checked(Population(**fields, **jump_fields(jumps, rates, fields)))
+    fields |= jump_fields(jumps, rates, fields)
+    if transitions is None:
+        return checked(Population(**fields))
+    return checked(Averaged(**fields, _transitions=transitions))

@@ -13,6 +13,19 @@ from .primitives import NUMPY_MOVES
 
 Traced = ClosedJaxpr | Jaxpr
 
+_FREE_CHOICE = "meanfield_free_choice"
+_KEPT_WHOLE = "searchsorted", _FREE_CHOICE
+
+
+def free_choice(function: Callable) -> Callable:
+    """Mark a discrete choice that changes no result, such as a pivot's, so that it is no switch."""
+
+    def choose(*args: Array) -> Any:
+        return function(*args)
+
+    choose.__name__ = _FREE_CHOICE
+    return jax.jit(choose)
+
 
 def _parameter(name: str) -> Any:
     return property(lambda operation: operation.params[name])
@@ -42,8 +55,12 @@ class Operation:
 
     @property
     def is_table_lookup(self) -> bool:
-        """Whether this is `searchsorted`, the one function that is kept whole."""
+        """Whether this is `searchsorted`, which is kept whole."""
         return self.name == "jit" and "searchsorted" in self.params["name"]
+
+    @property
+    def is_free_choice(self) -> bool:
+        return self.name == "jit" and _FREE_CHOICE in self.params["name"]
 
     @property
     def holds_functions(self) -> bool:
@@ -132,7 +149,7 @@ class FlatJaxpr:
 
     def _read_equation(self, eqn: JaxprEqn, operands: tuple[int, ...]) -> list[int]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit" and "searchsorted" not in params["name"]:
+        if name == "jit" and not any(kept in params["name"] for kept in _KEPT_WHOLE):
             return self._read(params["jaxpr"], operands)
         inner = params["call_jaxpr"].jaxpr if name == "custom_jvp_call" else None
         if self._flatten_branches and inner and inner.debug_info.func_name in ("relu", "relu6"):

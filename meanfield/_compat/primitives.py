@@ -40,6 +40,8 @@ ORDER_STATISTICS = _names("reduce_max reduce_min sort")
 PICKS = ORDER_STATISTICS | _names("abs clamp convert_element_type max min neg select_n")
 # Their results jump as their operands change.
 JUMPS = _names("argmax argmin ceil eq floor ge gt le lt ne rem round sign top_k")
+# Their slopes do.
+KINKS = ORDER_STATISTICS | _names("abs clamp cummax cummin max min")
 # Their results are exact, whatever their operands.
 WHOLE = _names("ceil floor iota round")
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._builders.population import LIMIT_SIZE
+from .._builders.jumping import LIMIT_SIZE
 from .._equilibria.point import Equilibrium
 from .._numerics.tolerances import NEGLIGIBLE, ROUNDING
 from .exits import Exit, flat

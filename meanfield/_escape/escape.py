@@ -81,8 +81,8 @@ def _check(start: Equilibrium, exit: Equilibrium | None) -> None:
     for eq in filter(None, (start, exit)):
         eq._require_one("An escape")
     dynamics = Dynamics(start.model)
-    limits.ESCAPE.require(dynamics.size, "Use a smaller model, or mf.switching_times.")
     jax.eval_shape(lambda x: start.model.hamiltonian(x, x, 2.0), start.x)  # which may refuse
+    limits.ESCAPE.require(dynamics.size, "Use a smaller model, or mf.switching_times.")
     if (cutoff := dynamics.cutoff) and cutoff.free:
         raise ModelError("An escape needs one cut-off for its whole path. Pass levels.")
     if (kind := kind_of(start)) != "stable":

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._builders.population import LIMIT_SIZE
+from .._builders.jumping import LIMIT_SIZE
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import in_chunks, jit
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._builders.population import LIMIT_SIZE
+from .._builders.jumping import LIMIT_SIZE
 from .._linalg.dense import solve_or_nan
 from .._linalg.kronecker import steady_state
 from .._linalg.sparsity import DENSE_UP_TO
@@ -27,7 +27,9 @@ Function = Callable[[Array], Any]
 
 # Values of 1/N, in units of a spacing, through which a polynomial gives the rates' own expansion.
 _NODES = np.arange(1, 7)
-SPACING = 1 / 512  # a smaller one loses digits to rounding, and a larger one to higher powers
+# A smaller spacing loses digits to rounding, and a larger one to higher powers. The second checks
+# the first: rates that are smooth in 1/N give the same terms at both.
+SPACINGS = np.array([1 / 512, 1 / 1500])
 
 
 class Moments(NamedTuple):
@@ -36,6 +38,16 @@ class Moments(NamedTuple):
     mean: Array
     square: Array
     cube: Array | None = None
+
+
+class Sources(NamedTuple):
+    """What the jumps add to the terms in 1/N at an equilibrium."""
+
+    noise: Array  # it drives W
+    shifts: Array  # the drift's own term, at each of the `SPACINGS`
+    # How far a fast process moves the state from its first state on, which shifts conserved totals.
+    offset: Array | None
+    measures: dict[str, Array]  # the terms of its metrics, beyond those that the state gives
 
 
 def slope(g: Function, *directions: Array) -> Function:
@@ -74,8 +86,15 @@ def second_term(g: Function, x: Array, first: Moments, second: Moments) -> Any:
     return _combined((1, first_term(g, x, second)), (1 / 6, third), (1 / 8, fourth))
 
 
+def coefficient(of_size: Callable[[Array], Any], power: int, spacing: Any = SPACINGS[0]) -> Any:
+    """That of N^(−power). Autodiff cannot start from N = ∞. What ignores N gives exactly zero."""
+    weights = np.linalg.inv(np.vander(_NODES, _NODES.size + 1, True)[:, 1:])[power - 1]
+    values = jax.vmap(of_size)(jnp.append(LIMIT_SIZE, 1 / (spacing * _NODES)))
+    return jax.tree.map(lambda v: jnp.tensordot(weights / spacing**power, v[1:] - v[0], 1), values)
+
+
 def jump_moment(
-    dynamics: Dynamics, rank: int, power: int = 0, spacing: float = SPACING
+    dynamics: Dynamics, rank: int, power: int = 0, spacing: Any = SPACINGS[0]
 ) -> Function:
     """On flat states, the coefficient of N^(−power) in Σ rate·jump ⊗ … ⊗ jump."""
     shape = dynamics.shape
@@ -92,24 +111,30 @@ def jump_moment(
             derivative = jax.jacfwd(derivative)
         return derivative(jnp.zeros(x.size))
 
-    def coefficient(x: Array) -> Array:
-        # Autodiff cannot start from N = ∞. Rates that ignore N give exactly zero.
-        weights = np.linalg.inv(np.vander(_NODES, _NODES.size + 1, True)[:, 1:])[power - 1]
-        values = jax.vmap(moment, (None, 0))(x, np.r_[LIMIT_SIZE, 1 / (spacing * _NODES)])
-        return jnp.tensordot(weights / spacing**power, values[1:] - values[0], 1)
+    if power:
+        return lambda x: coefficient(functools.partial(moment, x), power, spacing)
+    return lambda x: moment(x, LIMIT_SIZE)
 
-    return coefficient if power else lambda x: moment(x, LIMIT_SIZE)
+
+def plain_sources(dynamics: Dynamics, x: Array) -> Sources:
+    """Those of a model with one time scale."""
+    shifts = jax.vmap(lambda spacing: jump_moment(dynamics, 1, 1, spacing)(x))(SPACINGS)
+    return Sources(jump_moment(dynamics, 2)(x), shifts, None, {})
+
+
+def bend(dynamics: Dynamics, w: Array) -> Function:
+    """The drift's curvature over the fluctuations."""
+
+    def half(x: Array) -> Array:
+        sparse = sparse_rates(dynamics, x)
+        return (sparse.curvature(x, w) if sparse else curvature(dynamics.drift, w)(x)) / 2
+
+    return half
 
 
 def mean_push(dynamics: Dynamics, w: Array) -> Function:
-    """What drives V: the drift's curvature over the fluctuations, and its own term in 1/N."""
-
-    def push(x: Array) -> Array:
-        sparse = sparse_rates(dynamics, x)
-        bend = sparse.curvature(x, w) if sparse else curvature(dynamics.drift, w)(x)
-        return bend / 2 + jump_moment(dynamics, 1, 1)(x)
-
-    return push
+    """What drives V: that, and the drift's own term in 1/N."""
+    return lambda x: bend(dynamics, w)(x) + jump_moment(dynamics, 1, 1)(x)
 
 
 def kernel(function: Callable) -> Callable:
@@ -125,24 +150,21 @@ def kernel(function: Callable) -> Callable:
 
 
 @kernel
-def diffusion(dynamics: Dynamics, x: Array) -> Array:
-    """What drives W: Σ rate·jump ⊗ jump."""
-    return jump_moment(dynamics, 2)(x)
+def _source_of_v(dynamics: Dynamics, x: Array, w: Array, offset: Array | None) -> Array:
+    return bend(dynamics, w)(x) + (0 if offset is None else slope(dynamics.drift, offset)(x))
 
 
-@kernel
-def _source_of_v(dynamics: Dynamics, x: Array, w: Array) -> Array:
-    return mean_push(dynamics, w)(x)
-
-
-def first_moments(dynamics: Dynamics, x: AnyArray, matrix: AnyArray) -> tuple[Moments, AnyArray]:
+def first_moments(
+    dynamics: Dynamics, x: AnyArray, matrix: AnyArray, sources: Sources
+) -> tuple[Moments, AnyArray]:
     """V and W at the equilibrium `x`, and the time that W takes to settle.
 
-    `matrix` is the Jacobian on the tangent space.
+    `matrix` is the Jacobian on the tangent space, and any offset is normal to that space.
     """
-    w, settling = steady_state(matrix, diffusion(dynamics, x))
-    w = (w + w.T) / 2
-    return Moments(solve_or_nan(matrix, -_source_of_v(dynamics, x, w)), w), settling
+    w, settling = steady_state(matrix, sources.noise)
+    w, offset = (w + w.T) / 2, sources.offset
+    v = solve_or_nan(matrix, -_source_of_v(dynamics, x, w, offset) - sources.shifts[0])
+    return Moments(v if offset is None else v + offset, w), settling
 
 
 def second_moments(dynamics: Dynamics, x: AnyArray, matrix: AnyArray, first: Moments) -> Moments:

@@ -1,6 +1,7 @@
 """The result of `refine`."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -19,10 +20,20 @@ from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import as_floats, known_value, require
+from .._numerics.arrays import magnitude
+from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.trajectory import chosen_series
 
 _MOST_SEARCHED = 128
 _HEADINGS = "limit", "1/n", "1/n²"
+_NEAR_KINK = (
+    "At n = {:g} the fluctuations reach a kink of the drift, near which the limit turns or rests. "
+    "The expansion misses that below about n = {:,.0f}. Check it with mf.simulate."
+)
+_NEGATIVE = (
+    "At n = {:g} the corrected {} is {:.3g}, but cannot be negative: the correction is larger than "
+    "the limit there. Trust it only at a larger n, or use mf.simulate."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +51,7 @@ class Refinement(Shown):
     _terms: tuple[dict[str, Array], ...]
     _variances: dict[str, Array]
     _least_size: Any = 0.0  # whose fluctuations stay clear of any jump in the drift
+    _smooth_size: Any = 0.0  # and of any kink at which the limit lingers
 
     @property
     def bias(self) -> Array:
@@ -52,11 +64,47 @@ class Refinement(Shown):
 
     def mean(self, n: Any) -> Array:
         """The expected state at the size `n`. Several sizes add a first axis."""
-        return self._series(n, self._means)
+        mean = self._series(n, self._means)
+        self._check(n, {})
+        return mean
 
     def metrics(self, n: Any) -> dict[str, Array]:
         """The expected value of each metric at the size `n`."""
+        metrics = self._metrics(n)
+        self._check(n, metrics)
+        return metrics
+
+    def _metrics(self, n: Any) -> dict[str, Array]:
         return jax.tree.map(lambda *terms: self._series(n, terms), *self._terms)
+
+    def _check(self, n: Any, metrics: dict[str, Array]) -> None:
+        """Warn if `n` is too small for the mean state or, if there are any, for these metrics."""
+        if is_traced((self, n)) or self._is_batch:
+            return
+        least = np.min(np.asarray(n))
+        if least < self._smooth_size:
+            warnings.warn(_NEAR_KINK.format(least, np.ceil(self._smooth_size)), stacklevel=3)
+        if negative := self._negative(least, metrics):
+            warnings.warn(_NEGATIVE.format(least, *negative), stacklevel=3)
+
+    def _negative(self, n: float, metrics: dict[str, Array]) -> tuple[str, float] | None:
+        """The name and the value of a corrected probability or count that is below zero."""
+        dynamics, mean = Dynamics(self.model), np.asarray(_series(n, self._means))
+        mean = mean.reshape(-1, dynamics.size)
+        lowest = np.where(np.asarray(dynamics.bounds[0]) >= 0, mean.min(axis=0), 0)
+        is_outside = lowest.min() < -NEGLIGIBLE * magnitude(mean)
+        if is_outside and not metrics:
+            return self.model.state_names()[lowest.argmin()], lowest.min()
+        # A metric may have either sign. It is suspect if the state is, or if it may be a share.
+        for name in metrics if is_outside or self.model.fast_process() else ():
+            limit, value = np.asarray(self._terms[0][name]), np.asarray(metrics[name])
+            if limit.min() >= 0 and value.min() < -NEGLIGIBLE * magnitude(limit):
+                return name, value.min()
+        return None
+
+    @property
+    def _is_batch(self) -> bool:
+        return self.bias.ndim > len(Dynamics(self.model).shape) + (self.ts is not None)
 
     def std(self, n: Any) -> dict[str, Array]:
         """The standard deviation of each metric at the size `n`, to leading order."""
@@ -119,9 +167,9 @@ class Refinement(Shown):
             np.reshape(self.covariance, (-1, size, size)).diagonal(0, 1, 2).reshape(self.bias.shape)
         )
         parts = [
-            (self.metrics(sizes), self.mean(sizes)),
+            (self._metrics(sizes), _series(sizes, self._means)),
             (self.std(sizes), np.sqrt(_series(sizes, [0 * diagonal, np.maximum(diagonal, 0)]))),
-            (self.metrics(sizes * np.inf), self.mean(sizes * np.inf)),
+            (self._metrics(sizes * np.inf), _series(sizes * np.inf, self._means)),
         ]
         (label, means), (_, deviations), (_, limits) = (
             chosen_series(self.model, *part, show) for part in parts
@@ -139,8 +187,7 @@ class Refinement(Shown):
         return figures.legend(ax)
 
     def _table(self) -> Table:
-        timed = self.ts is not None
-        if is_traced(self) or self.bias.ndim > len(Dynamics(self.model).shape) + timed:
+        if is_traced(self) or self._is_batch:
             return Table("Refinements under a transformation or in a batch", [])
         terms, last = self._summary(), ... if self.ts is None else -1
         rows = [(name, *(term[name][last] for term in terms)) for name in terms[0]]

@@ -16,7 +16,7 @@ from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import Named
 from .._model.process import whole
-from .._numerics.compiling import jit
+from .._numerics.compiling import Static, jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.arguments import check_times, read_impulses
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
@@ -94,7 +94,9 @@ def simulate(
     if cutoff and levels > cutoff.levels:
         dynamics = dynamics.cut(levels)
     xs, measures = records_of(runs, times.size, np.asarray(dynamics.start))
-    metrics = Named({**_metrics(dynamics, schedule, times, xs), **measures})
+    measures = dynamics.reported(process, measures)
+    values = _metrics(dynamics, schedule, times, xs, Static(measures)) | measures
+    metrics = Named({name: values[name] for name in [*dynamics.metric_shapes, *measures]})
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
     blocked = sum(run.blocked for run in runs if run) * isinstance(process, Counts)
@@ -159,18 +161,24 @@ def explain_halt(runner: Runner, run: Replica) -> str | None:
 
 
 @jit
-def _block_metrics(dynamics: Dynamics, schedule: Schedule, ts: Any, xs: Any) -> dict:
-    return lax.map(lambda row: dynamics_at(dynamics, schedule, row[0]).metrics(row[1]), (ts, xs))
+def _block_metrics(dynamics: Dynamics, schedule: Schedule, ts: Any, xs: Any, known: Static) -> dict:
+    def others(row: tuple) -> dict:
+        metrics = dynamics_at(dynamics, schedule, row[0]).metrics(row[1])
+        return {name: metrics[name] for name in metrics.keys() - {*known}}
+
+    return lax.map(others, (ts, xs))
 
 
-def _metrics(dynamics: Dynamics, schedule: Schedule, ts: np.ndarray, xs: np.ndarray) -> dict:
-    """In blocks of one size, so that other numbers of times or replicas compile nothing."""
+def _metrics(
+    dynamics: Dynamics, schedule: Schedule, ts: np.ndarray, xs: np.ndarray, known: Static
+) -> dict:
+    """All but the `known` ones. Blocks of one size serve any number of times or replicas."""
     flat, times = xs.reshape(-1, *xs.shape[2:]), np.tile(ts, len(xs))
     size, blocks = int(np.clip(2**17 // flat[0].size, 1, 1024)), []
     for first in range(0, len(flat), size):
         rows = np.arange(first, first + size).clip(max=len(flat) - 1)
         blocks.append(
-            jax.device_get(_block_metrics(dynamics, dict(schedule), times[rows], flat[rows]))
+            jax.device_get(_block_metrics(dynamics, dict(schedule), times[rows], flat[rows], known))
         )
     missing = np.isnan(flat.reshape(len(flat), -1)[:, 0])
     metrics = {}

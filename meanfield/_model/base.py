@@ -23,7 +23,9 @@ from .._numerics.program import Program
 from .._setup import require_float64
 from .._storage.stored import StoredModule
 from .cutoff import Cutoff
+from .fast import FastProcess
 from .globals import Globals
+from .jumps import Jumps
 from .params import Params, as_floats, known_value, require, shaped_like, unknown
 from .process import Process
 from .spaces import Box, Space
@@ -35,6 +37,11 @@ if TYPE_CHECKING:
 _NO_JUMPS = (
     "This {} gives a drift but no jumps, so it cannot {}: many random systems share one drift. "
     "Write it with mf.population or mf.reactions, or define `{}` in a subclass."
+)
+_TWO_SCALES = (
+    "This {} has two time scales. Its averaged rates are not those of jumps, so an escape needs "
+    "the averaged Hamiltonian, a principal eigenvalue, which is not built in. Use "
+    "mf.switching_times."
 )
 _STATIC_ANNOTATION = re.compile(r"(Optional\[|tuple\[)?(int|bool|str|Callable)\b")
 
@@ -138,7 +145,13 @@ class Model(StoredModule):
         `refine` and `escape` need it. Its derivatives in the momentum, at zero, are the drift and
         the higher moments of the jumps.
         """
+        if self.fast_process() is not None:
+            raise ModelError(_TWO_SCALES.format(self._title()))
         raise ModelError(_NO_JUMPS.format(self._title(), "be refined or escape", "hamiltonian"))
+
+    def fast_process(self) -> FastProcess | None:
+        """The chain that the drift is averaged over, if the model has two time scales."""
+        return None
 
     def state_names(self) -> list[str]:
         """A label for each entry of the flattened state, for tables and plots."""
@@ -227,6 +240,18 @@ class Model(StoredModule):
         """Raise if `x` is not a state of this model."""
         self.space.check(x, name)
 
+    def _summed_jumps(self) -> Jumps | None:
+        """The jumps whose sum, at the model's `rates`, is the drift."""
+        return None
+
+    def _plain_drift(self, x: Array) -> Array:
+        """A function with the drift's roots, for a proof to read."""
+        return self.drift(x)
+
+    def _footprint(self) -> int:
+        """How many numbers the drift holds as it runs, if that is far more than a state has."""
+        return 0
+
     def _known_structure(self) -> "Structure | None":
         """That which was found when the model was built."""
         return None
@@ -310,6 +335,9 @@ class Reduction(Model):
         """A function with the same roots as `drift`, for `equilibria(prove=True)`. Define it if the
         drift has operations that interval arithmetic does not cover."""
         return self.drift(z)
+
+    def _plain_drift(self, x: Array) -> Array:
+        return self.plain_drift(x)
 
     def uniqueness(self) -> str | None:
         """The theorem that rules out a second solution, where one does."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +23,7 @@ from .._numerics.closures import Identity, holds_tracers
 from .._numerics.compiling import is_transformed, result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
-from .base import Model, Reduction
+from .base import Model
 from .cutoff import Cutoff, pad_levels
 from .jumps import Jumps
 from .labels import by_label, in_order
@@ -30,6 +31,8 @@ from .params import Named, Params, as_floats, unknown
 from .process import Process
 from .spaces import Region, Space
 from .tracing import call, call_for_array, trace_function
+
+_MOST_MAPPED = 2**22  # numbers; a model that holds more gains nothing from running side by side
 
 
 class Dynamics(eqx.Module):
@@ -134,9 +137,16 @@ class Dynamics(eqx.Module):
 
     def plain_drift(self, x: Array) -> Array:
         """A function with the drift's roots, for a proof to read."""
-        if not isinstance(self.model, Reduction):
+        if type(self.model)._plain_drift is Model._plain_drift:
             return self.drift(x)
-        return call_for_array(self.model.plain_drift, "The drift", x.reshape(self.shape)).ravel()
+        return call_for_array(self.model._plain_drift, "The drift", x.reshape(self.shape)).ravel()
+
+    def mapped(self, function: Callable, *rows: Any) -> Any:
+        """`vmap` of a function that runs the model, or a loop if that would fill the memory."""
+        count, size = len(jax.tree.leaves(rows)[0]), self.model._footprint()
+        if count * size <= _MOST_MAPPED:
+            return jax.vmap(function)(*rows)
+        return jax.lax.map(lambda row: function(*row), rows)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         """The metrics at a state in its own shape."""
@@ -186,7 +196,7 @@ class Dynamics(eqx.Module):
     @property
     def jumps(self) -> Jumps | None:
         """Those of a `population`, whose drift is their sum at its `rates`."""
-        return getattr(self.model, "_jumps", None)
+        return self.model._summed_jumps()
 
     def rates(self, x: Array, *size: Any) -> Array:
         """At a flat state, in the limit or in a system of the given size."""
@@ -203,6 +213,10 @@ class Dynamics(eqx.Module):
     def process(self, n: Any, scheduled: bool) -> Process:
         process = self.model.process(n)
         return process._scheduled() if scheduled else process
+
+    @staticmethod
+    def reported(process: Process, measures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return process._reported(measures)
 
     @property
     def approximations(self) -> dict[str, Model]:

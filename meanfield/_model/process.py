@@ -70,6 +70,10 @@ class Process(StoredModule):
         """The same process, for parameters that change during a run."""
         return self
 
+    def _reported(self, measures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The metrics, from all that `measure` recorded."""
+        return measures
+
     @staticmethod
     def pick(weights: Array, u: Array) -> Array:
         """An index drawn in proportion to `weights` by the uniform number `u`."""

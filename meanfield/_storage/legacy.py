@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._builders.jumping import jump_fields
 from .._builders.ode import shared_fields
-from .._builders.population import jump_fields
 from .._builders.reactions import stacked_rates
 from .._errors import ModelError
 from .._model.tracing import trace_function

@@ -9,15 +9,18 @@ from .._errors import Status, fail_when_run, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .arguments import check_times, read_problem
+from .problem import Problem
 from .schedule import Schedule
 from .trajectory import Trajectory
+
+RTOL = 1e-8
 
 
 def integrate(
     model: Model,
     ts: Any,
     x0: Any = None,
-    rtol: float = 1e-8,
+    rtol: float = RTOL,
     atol: Any = None,
     schedule: Schedule | None = None,
     *,
@@ -49,10 +52,14 @@ def integrate(
     >>> print(mf.integrate(decay, [0, 1]).xs[-1].round(6))
     [0.135335]
     """
-    from .driver.failures import public_code, raise_for, solve_with_enough_levels
-
     ts = check_times(ts)
     problem = read_problem(Dynamics(model), ts, x0, rtol, atol, schedule, impulses, solver)
+    return trajectory_of(problem, throw)
+
+
+def trajectory_of(problem: Problem, throw: bool) -> Trajectory:
+    from .driver.failures import public_code, raise_for, solve_with_enough_levels
+
     problem, (report, outcome) = solve_with_enough_levels(problem)
     ts, code = problem.ts if is_traced(problem.ts) else outcome.ts, public_code(outcome.code)
     model, arrays = problem.dynamics.model, (ts, report.x, report.metrics)

@@ -95,7 +95,7 @@ class Problem:
             dynamics = own.dynamics_at(t)
             drift, state = dynamics.drift(x), x.reshape(own.x0.shape)
             if own.target is None:
-                return drift, is_due
+                return drift, is_due, own.watched(t, x)
             value = dynamics.evaluate(own.target, state)
             return drift, is_due, slope + 0 * t > 0, jnp.sign(value + 0 * t)
 
@@ -108,6 +108,10 @@ class Problem:
         return dataclasses.replace(
             self, switches=switches, slides=slides and any(switches.may_slide)
         )
+
+    def watched(self, t: Array, x: Array) -> Array | None:
+        """Any further comparisons that a subclass wants as events."""
+        return None
 
     def dynamics_at(self, t: Array) -> Dynamics:
         return dynamics_at(self.dynamics, self.schedule, t)

@@ -141,11 +141,19 @@ def unblocked(graph: Graph, weights: Array) -> Array:
     return jax.grad(lambda weights: log_partition(graph, weights))(weights)
 
 
-def independent_sets(graph: Graph) -> np.ndarray:
-    """Every independent set, as a row of zeros and ones."""
+def count_independent_sets(graph: Graph) -> int:
     steps = plan(graph)
-    count = np.exp(log_partition(graph, jnp.ones(len(steps.order))))
-    limits.ACTIVITY_STATES.require(float(count), "throughput_map gives their marginals.")
+    counts = np.ones(steps.silent.shape[1], object)  # Python's integers, which do not overflow
+    for silent, sending in zip(steps.silent[::-1], steps.sending[::-1]):
+        counts = counts[silent] + np.where(sending >= 0, counts[sending], 0)
+    return counts[0]
+
+
+def independent_sets(graph: Graph) -> np.ndarray:
+    """Every independent set, as a row of zeros and ones. The first is the empty one."""
+    steps = plan(graph)
+    remedy = "throughput_map gives their marginals."
+    limits.ACTIVITY_STATES.require(count_independent_sets(graph), remedy)
     rows, at = np.zeros((1, len(steps.order)), np.int8), np.zeros(1, int)
     for v, silent, sending in zip(steps.order, steps.silent, steps.sending):
         may = sending[at] >= 0

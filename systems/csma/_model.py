@@ -13,6 +13,7 @@ import meanfield as mf
 from .._arguments import is_known, per_class, whole
 from . import _capacity, _delays
 from ._elimination import independent_sets, unblocked
+from ._fast import Activity
 from ._fixed_point import FixedPoint, fixed_point, needed_activity
 from ._graph import read_graph
 from ._network import Network
@@ -92,11 +93,9 @@ class CSMA(Network):
         """`n` nodes in all, divided among the classes by `share`, with the medium idle at first."""
         return buffers(self, n)
 
-    def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
-        raise mf.ModelError(
-            "CSMA has two time scales: the fast activity process adds terms in 1/N that this "
-            "expansion lacks, so it would be wrong. Use mf.simulate for the true system."
-        )
+    def fast_process(self) -> Activity:
+        """Its states are the sets of classes that can send together."""
+        return Activity(self)
 
     def activity_distribution(self, activity: Any) -> dict[tuple, Array]:
         """The product form (3): the probability of each set of classes that can send together."""

@@ -11,6 +11,7 @@ from ... import _limits as limits
 from ..._builders.ode import with_own_tracers
 from ..._errors import ModelError, SolverError, Status, is_traced
 from ..._model.cutoff import pad_levels
+from ..._numerics.arrays import finite_or_zero
 from ..._numerics.compiling import is_transformed
 from ..arguments import check_times
 from ..derivatives.rules import differentiable_solve
@@ -22,6 +23,7 @@ from .solve import solve
 from .stretches import in_stretches
 
 _MOST_GROWN = 200_000  # entries
+_AHEAD = 1e-6  # of the time so far: well beyond the error of a run
 
 _EXPLANATIONS: dict[int, str] = {
     Status.BLOW_UP: "The solution blows up at t = {t:.10g}. Check the drift, or stop earlier.",
@@ -109,7 +111,21 @@ def raise_for(problem: Problem, outcome: Outcome, partial: object) -> None:
             f"time at which a tank empties. Differentiate in fewer inputs, or move off that point.",
             partial,
         )
-    raise SolverError(_EXPLANATIONS[code].format(t=t), partial)
+    cause = _fault_ahead(problem, outcome) if code == Status.STALLED else ""
+    raise SolverError(_EXPLANATIONS[code].format(t=t) + cause, partial)
+
+
+def _fault_ahead(problem: Problem, outcome: Outcome) -> str:
+    """What the model finds wrong with the state to which a stalled run was going, if anything."""
+    step, x = _AHEAD * (outcome.reached - problem.ts[0]), outcome.last_state
+    drift = finite_or_zero(problem.dynamics_at(outcome.reached - step).drift(x))
+    then = problem.dynamics_at(outcome.reached + step)
+    try:
+        x = then.space.project((x + step * drift).reshape(problem.x0.shape))
+        then.check_state(np.asarray(x), "the next state")
+    except ModelError as error:
+        return f" {error}"
+    return ""
 
 
 def _negative_rate(problem: Problem, outcome: Outcome) -> str:
@@ -126,7 +142,7 @@ def _refuse(problem: Problem) -> None:
     """Raise the error that explains why the input is not valid."""
     dynamics, x0, times = problem.dynamics, np.asarray(problem.x0), inspected(problem.ts)
     dynamics.space.check(x0, "x0")
-    valid = jax.vmap(lambda t: problem.dynamics_at(t).is_valid(problem.x0))(times)
+    valid = dynamics.mapped(lambda t: problem.dynamics_at(t).is_valid(problem.x0), times)
     first = times[jnp.argmin(valid)]
     try:
         then = problem.dynamics_at(first)

@@ -77,7 +77,7 @@ def begin(system: System) -> Run:
     t0, x0, regime = problem.ts[0], problem.start(None), problem.first_regime()
     y0, zero, none = system.start(regime), jnp.zeros(()), jnp.zeros((), int)
     times = inspected(problem.ts) if problem.schedule else t0[None]
-    drifts = jax.vmap(lambda t: problem.dynamics_at(t).drift(x0))(times)
+    drifts = problem.dynamics.mapped(lambda t: problem.dynamics_at(t).drift(x0), times)
     hit_already = problem.target is not None and regime.cells[-1] == 0
     code = jnp.where(hit_already, Status.OK.value, RUNNING)
     decay = Decay(x0 > 0, jnp.zeros(x0.shape, bool)) if problem.follows_decay else None
@@ -120,7 +120,8 @@ def _is_valid(problem: Problem, times: Array) -> Array:
     valid &= jnp.isfinite(ts[-1] - ts[0])
     if impulses is not None:
         valid &= jnp.all(impulses.times >= ts[0]) & jnp.isfinite(impulses.changes).all()
-    return valid & jnp.all(jax.vmap(lambda t: problem.dynamics_at(t).is_valid(x0))(times))
+    each = problem.dynamics.mapped(lambda t: problem.dynamics_at(t).is_valid(x0), times)
+    return valid & each.all()
 
 
 def _first_step(ts: Array, x0: Array, drift: Array) -> Array:

@@ -74,7 +74,7 @@ def finish(system: System, run: Run, records: Records) -> Solution:
     else:
         run = _up_to_a_violation(system, run, records)
         known = index < jnp.where(progress.steps > 0, jnp.maximum(run.saved, 1), 0)
-        reports = jax.vmap(report)(index, ts, records.ys, records.regimes)  # type: ignore[arg-type]
+        reports = problem.dynamics.mapped(report, index, ts, records.ys, records.regimes)
     reports = jax.tree.map(lambda a: jnp.where(known, a.T, jnp.nan).T, reports)
     if problem.target is not None and system.depth:  # its time may have no derivative
         lost = (run.code == Status.OK) & ~jnp.isfinite(reports.t).all()

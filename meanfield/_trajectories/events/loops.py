@@ -14,17 +14,22 @@ _MOST_TURNS = 32
 _MOST_OPERATIONS = 4000  # once it is unrolled
 
 
-def may_jump(operation: Operation, code: Code) -> bool:
-    """Whether this operation of `code`, or one within it, can turn a small change into a jump."""
-    if not any(code.types[place].dtype.kind == "f" for place in operation.inputs):
+def may_jump(operation: Operation, code: Code, names: frozenset[str] = primitives.JUMPS) -> bool:
+    """Whether this operation of `code`, or one within it, can turn a small change into a jump.
+
+    With the `names` of kinks, that may be a jump of the slope.
+    """
+    if operation.is_free_choice or not any(
+        code.types[place].dtype.kind == "f" for place in operation.inputs
+    ):
         return False
     if operation.holds_functions:
         inner = map(Code, operation.functions)
-        return any(may_jump(o, own) for own in inner for o in _varying(own, own.inputs))
-    if operation.name in ("convert_element_type", "sort"):
+        return any(may_jump(o, own, names) for own in inner for o in _varying(own, own.inputs))
+    if operation.name in {"convert_element_type", "sort"} - names:
         return code.types[operation.outputs[-1]].dtype.kind in "iub"
     is_nan_test = len(set(operation.inputs)) < len(operation.inputs)
-    return operation.name in primitives.JUMPS and not is_nan_test
+    return operation.name in names and not is_nan_test
 
 
 def _varying(code: Code, inputs: Sequence[int]) -> list[Operation]:
@@ -32,16 +37,16 @@ def _varying(code: Code, inputs: Sequence[int]) -> list[Operation]:
     return [o for o in code.operations if not reached.isdisjoint(o.inputs)]
 
 
-def _is_short_loop(operation: Operation, code: Code) -> bool:
+def _is_short_loop(operation: Operation) -> bool:
     if operation.name != "scan" or not 0 < operation.length <= _MOST_TURNS:
         return False
     size = operation.length * len(Code(operation.functions[0]).operations)
-    return size <= _MOST_OPERATIONS and may_jump(operation, code)
+    return size <= _MOST_OPERATIONS
 
 
-def unrolled(code: Code, varying: Sequence[int]) -> Code:
+def unrolled(code: Code, varying: Sequence[int], names: frozenset[str] = primitives.JUMPS) -> Code:
     """With its outermost short loops laid out, where they depend on these inputs and may jump."""
-    loops = {o for o in _varying(code, varying) if _is_short_loop(o, code)}
+    loops = {o for o in _varying(code, varying) if _is_short_loop(o) and may_jump(o, code, names)}
 
     def rule(operation: Operation, *operands: Array) -> Sequence:
         if operation not in loops:

@@ -1,0 +1,1 @@
+"""Finite Markov chains with a fixed graph: their stationary laws, and Poisson's equation."""
