@@ -21,6 +21,8 @@ import meanfield as mf
 from systems import CSMA, LossNetwork
 
 from . import models
+from .measure import peak_memory
+from .rivals import TEN_CLASSES
 
 TIMES = np.linspace(0, 50, 101)
 
@@ -79,11 +81,12 @@ CASES: dict[str, Callable] = {
     "gradient": lambda: jax.grad(infected(sirs()))(2.0),
     "Hessian": lambda: jax.hessian(infected(sirs()))(2.0),
     "cell": cell,
+    "CSMA refined": lambda: mf.refine(mf.equilibrium(CSMA(TEN_CLASSES, [0.25] + [0.4] * 9, 3, 3))),
 }
 
 
 def _twice(name: str) -> list[float]:
-    """The seconds of a first and of a second call, and the compilations in the second."""
+    """The seconds of a first and of a second call, the compilations in the second, and the MB."""
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     if name == "diffeqsolve":
@@ -94,7 +97,7 @@ def _twice(name: str) -> list[float]:
         start = time.perf_counter()
         jax.block_until_ready(CASES[name]())
         seconds.append(time.perf_counter() - start)
-    return [*seconds, sum("backend_compile" in event for event in events)]
+    return [*seconds, sum("backend_compile" in event for event in events), peak_memory()]
 
 
 def _fresh(name: str) -> list[float]:
@@ -109,9 +112,9 @@ def unit() -> float:
 def run() -> None:
     results = np.array([[_fresh(name) for name in CASES] for _ in range(3)])
     least = results.min(axis=0)
-    for name, (first, again, _), compiled in zip(CASES, least, results[..., 2].max(axis=0)):
+    for name, (first, again, *_), (*_, compiled, peak) in zip(CASES, least, results.max(axis=0)):
         print(
-            f"{name:12} {first:5.2f} s = {first / least[0, 0]:4.1f} units; again "
+            f"{name:12} {first:5.2f} s = {first / least[0, 0]:4.1f} units, {peak:.0f} MB; again "
             f"1/{first / again:.0f} of that, with {compiled:.0f} compilations"
         )
 

@@ -119,3 +119,16 @@ def finite_queue(size, load):
 def slope(f, x, h=1e-5):
     """A fourth-order central difference."""
     return (8 * (f(x + h) - f(x - h)) - (f(x + 2 * h) - f(x - 2 * h))) / (12 * h)
+
+
+promoter = mf.reactions(
+    {
+        "On -> On + P": lambda x, p: p.make,
+        "On -> Off": lambda x, p: p.repress * x.P,
+        "Off -> On": lambda x, p: p.release,
+        "P ->": lambda x, p: x.P,
+    },
+    {"P": 0},
+    {"make": 4, "repress": 2, "release": 1},
+    environment=["On", "Off"],
+)

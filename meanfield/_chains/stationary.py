@@ -40,12 +40,10 @@ class Stationary(NamedTuple):
 def stationary(transitions: Transitions, rates: Array) -> Stationary:
     """At these rates of each kind of jump."""
     fronts = fronts_of(transitions)
-    fastest = magnitude(lax.stop_gradient(rates) * (transitions.sources != transitions.targets))
-    root, likely = free_choice(partial(_likeliest, fronts))(lax.stop_gradient(rates) / fastest)
-    law, matrix = _killed_at(fronts, rates, fastest * (np.arange(transitions.size) == root))
-    # The weight of a likely state is unknown if the flux into it has underflowed.
-    least = lax.stop_gradient(jnp.where(likely, law, 1.0).min())
-    return Stationary(law * (least / least), matrix)
+    moving = lax.stop_gradient(rates) * (transitions.sources != transitions.targets)
+    killing, likely = free_choice(partial(_root, fronts))(moving)
+    law, matrix = _killed_at(fronts, rates, killing)
+    return Stationary(law * free_choice(_unless_lost)(lax.stop_gradient(law), likely), matrix)
 
 
 def plain_law(transitions: Transitions, rates: Array) -> Array:
@@ -60,9 +58,14 @@ def _killed_at(fronts: Fronts, rates: Array, killing: Array) -> Stationary:
     return Stationary(weights / weights.sum(), matrix)
 
 
-def _likeliest(fronts: Fronts, rates: Array) -> tuple[Array, Array]:
-    """Where the chain is after a very long time from a uniform start: its likeliest state, which
-    is recurrent and keeps all weights in range, and those that are about as likely as at first."""
-    size = fronts.position.size
-    law = _killed_at(fronts, abs(rates), jnp.full(size, _SLOW)).law
-    return jnp.argmax(law), law > 0.5 / size
+def _root(fronts: Fronts, rates: Array) -> tuple[Array, Array]:
+    """The killing at the likeliest state, which is recurrent and keeps all weights in range; and
+    which states are about as likely as in a uniform start, a very long time after it."""
+    size, fastest = fronts.position.size, magnitude(rates)
+    law = _killed_at(fronts, abs(rates) / fastest, jnp.full(size, _SLOW)).law
+    return fastest * (jnp.argmax(law) == np.arange(size)), law > 0.5 / size
+
+
+def _unless_lost(law: Array, likely: Array) -> Array:
+    """1, or NaN if the flux into a likely state has underflowed, so that its weight is unknown."""
+    return jnp.where(jnp.any(likely & (law == 0)), jnp.nan, 1.0)

@@ -18,7 +18,7 @@ _KEPT_WHOLE = "searchsorted", _FREE_CHOICE
 
 
 def free_choice(function: Callable) -> Callable:
-    """Mark a discrete choice that changes no result, such as a pivot's, so that it is no switch."""
+    """Mark a choice on which no value depends, such as a pivot's. It is no switch, and is exact."""
 
     def choose(*args: Array) -> Any:
         return function(*args)

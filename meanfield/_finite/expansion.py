@@ -21,7 +21,7 @@ from .._linalg.sparsity import DENSE_UP_TO
 from .._model.dynamics import Dynamics
 from .._model.sparse_rates import sparse_rates
 from .._numerics.arrays import AnyArray, namespace
-from .._numerics.compiling import jit
+from .._numerics.compiling import jit, jit_briefly_if
 
 Function = Callable[[Array], Any]
 
@@ -30,6 +30,7 @@ _NODES = np.arange(1, 7)
 # A smaller spacing loses digits to rounding, and a larger one to higher powers. The second checks
 # the first: rates that are smooth in 1/N give the same terms at both.
 SPACINGS = np.array([1 / 512, 1 / 1500])
+_LITTLE_WORK = 2**19  # states × jumps: so few take less time to run than to optimise
 
 
 class Moments(NamedTuple):
@@ -137,9 +138,18 @@ def mean_push(dynamics: Dynamics, w: Array) -> Function:
     return lambda x: bend(dynamics, w)(x) + jump_moment(dynamics, 1, 1)(x)
 
 
-def kernel(function: Callable) -> Callable:
+def _is_brief(dynamics: Dynamics, *_: object) -> bool:
+    jumps = len(dynamics.jumps or ())
+    return dynamics.size * max(dynamics.size, jumps) <= _LITTLE_WORK
+
+
+def first_order_kernel(function: Callable) -> Callable:
+    return kernel(function, jit_briefly_if(_is_brief))
+
+
+def kernel(function: Callable, compile: Callable = jit) -> Callable:
     """`jit` for `function(dynamics, x, ...)`, with results in NumPy if `x` is."""
-    compiled = jit(function)
+    compiled = compile(function)
 
     @functools.wraps(function)
     def call(dynamics: Dynamics, x: AnyArray, *rest: object) -> Any:
@@ -149,7 +159,7 @@ def kernel(function: Callable) -> Callable:
     return call
 
 
-@kernel
+@first_order_kernel
 def _source_of_v(dynamics: Dynamics, x: Array, w: Array, offset: Array | None) -> Array:
     return bend(dynamics, w)(x) + (0 if offset is None else slope(dynamics.drift, offset)(x))
 

@@ -20,7 +20,7 @@ from .._trajectories.problem import Problem
 from .._trajectories.schedule import Schedule, dynamics_at
 from .._trajectories.system import Timing
 from .expansion import bend, jump_moment
-from .kinks import Field, Nearness, Piecewise, along_flow, gaps, may_have_kinks, nearness
+from .kinks import Field, Nearness, Piecewise, Surfaces, may_have_kinks, nearness
 
 
 class Rows(NamedTuple):
@@ -69,8 +69,8 @@ class _WithKinks(Problem):
 
     def watched(self, t: Array, y: Array) -> Array:
         """A run is nearest to a kink where it turns, so each turn is an event."""
-        field = field_of(self._base, self.schedule)
-        return along_flow(field, partial(gaps, field))(t, self._rows(y).x) > 0
+        x = self._rows(y).x
+        return Surfaces(field_of(self._base, self.schedule), t, x).speeds(t, x) > 0
 
     def jump(  # type: ignore[override]
         self, t: Array, y: Array, before: Regime, after: Regime, timing: Timing | None = None

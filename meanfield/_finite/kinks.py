@@ -18,7 +18,7 @@ from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.spaces import Region
 from .._numerics.arrays import finite_or_zero
-from .._numerics.compiling import result_shapes
+from .._numerics.compiling import jit, result_shapes
 from .._numerics.program import Code, Operation
 from .._numerics.tolerances import FAR, NEGLIGIBLE, TINY
 from .._trajectories.events.loops import may_jump, unrolled
@@ -79,18 +79,23 @@ class Piecewise(Derived):
         return self.base.start.ravel()
 
     def drift(self, x: Array) -> Array:
-        code, moving = _code(self.base, x)
+        return _with_comparisons(self.base, x)
 
-        def rule(operation: Operation, *operands: Array) -> Sequence:
-            written = _BY_COMPARISONS.get(operation.name)
-            is_real = all(code.types[place].dtype.kind == "f" for place in operation.inputs)
-            if not (written and is_real and moving.intersection(operation.inputs)):
-                return operation(*operands)
-            # At a tie, the slope is that of the first operand. That should be one that moves.
-            is_swapped = len(operands) == 2 and operation.inputs[0] not in moving
-            return [written(operation, *operands[:: -1 if is_swapped else 1])]
 
-        return code.run([x], rule)[0]
+@jit  # so that it is traced once for all its derivatives
+def _with_comparisons(dynamics: Dynamics, x: Array) -> Array:
+    code, moving = _code(dynamics, x)
+
+    def rule(operation: Operation, *operands: Array) -> Sequence:
+        written = _BY_COMPARISONS.get(operation.name)
+        is_real = all(code.types[place].dtype.kind == "f" for place in operation.inputs)
+        if not (written and is_real and moving.intersection(operation.inputs)):
+            return operation(*operands)
+        # At a tie, the slope is that of the first operand. That should be one that moves.
+        is_swapped = len(operands) == 2 and operation.inputs[0] not in moving
+        return [written(operation, *operands[:: -1 if is_swapped else 1])]
+
+    return code.run([x], rule)[0]
 
 
 def _rough_operations(dynamics: Dynamics) -> dict[str, tuple]:
@@ -108,17 +113,25 @@ def may_hide_kinks(dynamics: Dynamics) -> bool:
     return not _HIDING.isdisjoint(result_shapes(_rough_operations, dynamics))
 
 
-def gaps(field: Field, t: Array, x: Array) -> Array:
-    """For each comparison of the state, the g that is zero where its result changes."""
-    switches = Switches(jax.make_jaxpr(field)(t, x))
-    z = switches.run([t, x], unheld)[1]
-    levels = jnp.where(switches.cell_widths == 1, jnp.round(lax.stop_gradient(z)), 0)
-    return (z - levels)[switches.on_state]
+class Surfaces:
+    """Those on which a comparison of the state changes, for a drift at states like `x`."""
 
+    def __init__(self, field: Field, t: Array, x: Array) -> None:
+        self._switches = Switches(jax.make_jaxpr(field)(t, x))
 
-def along_flow(field: Field, function: Field) -> Field:
-    """The rate at which a function of the time and the state changes on a run."""
-    return lambda t, x: jax.jvp(function, (t, x), (jnp.ones(()), field(t, x)))[1]
+    def drift(self, t: Array, x: Array) -> Array:
+        return self._switches.code.run([t, x])[0]
+
+    def gaps(self, t: Array, x: Array) -> Array:
+        """For each surface, the g that is zero on it."""
+        z = self._switches.run([t, x], unheld)[1]
+        if (rounds := self._switches.cell_widths == 1).any():
+            z -= rounds * jnp.round(lax.stop_gradient(z))
+        return z[self._switches.on_state]
+
+    def speeds(self, t: Array, x: Array) -> Array:
+        """How fast each g changes on a run."""
+        return jax.jvp(self.gaps, (t, x), (jnp.ones(()), self.drift(t, x)))[1]
 
 
 class Nearness(NamedTuple):
@@ -134,19 +147,20 @@ def nearness(field: Field, region: Region, t: Array, x: Array, w: Array) -> Near
     A run that passes at speed does not linger. So the margin is |g| + g′²/|g″|, which is small only
     if the run turns, or comes to rest, near the surface.
     """
-    gap = functools.partial(gaps, field)
-    if not (g := gap(t, x)).size:
+    surfaces = Surfaces(field, t, x)
+    g, slope = jax.linearize(functools.partial(surfaces.gaps, t), x)
+    if not g.size:
         return Nearness(jnp.zeros(()), jnp.zeros(()))
-    speed = along_flow(field, gap)
-    margins = abs(g) + speed(t, x) ** 2 / (abs(along_flow(field, speed)(t, x)) + TINY) + TINY
-    normals = finite_or_zero(matrix_of(lambda v: jax.jvp(lambda x: gap(t, x), (x,), (v,))[1], x.size))
+    speeds, bends = jax.jvp(surfaces.speeds, (t, x), (jnp.ones(()), surfaces.drift(t, x)))
+    margins = abs(g) + speeds**2 / (abs(bends) + TINY) + TINY
+    normals = finite_or_zero(matrix_of(slope, x.size))
     variances = jnp.sum(normals @ w * normals, axis=1)
 
     def is_kink(g: Array, way: Array) -> Array:
         """Whether the slope differs on its two sides, as far as those are in the state space."""
         sides = region.clip(x - (g + NEGLIGIBLE * (abs(g) + 1) * jnp.array([[-1], [1]])) * way)
         sides += NEGLIGIBLE**2 * (x - sides)
-        slopes = jax.vmap(lambda y: jax.jvp(lambda y: field(t, y), (y,), (way,))[1])(sides)
+        slopes = jax.vmap(lambda y: jax.jvp(lambda y: surfaces.drift(t, y), (y,), (way,))[1])(sides)
         return jnp.any(abs(slopes[0] - slopes[1]) > LEAST_JUMP * abs(slopes).max())
 
     # Each way is the likeliest fluctuation that moves its g by 1.

@@ -14,6 +14,7 @@ from .. import _limits as limits
 from .._compat.equinox import error_by_index
 from .._equilibria.point import Equilibrium
 from .._errors import ModelError, SolverError, is_traced
+from .._jacobians.forms import Form, linearise
 from .._linalg.dense import finite_part
 from .._linalg.kronecker import kronecker_sum
 from .._model.dynamics import Dynamics
@@ -21,7 +22,7 @@ from .._model.kernels import Kernels, dense_jacobian
 from .._numerics.arrays import AnyArray, constant, finite_or_zero, magnitude, namespace, uniform
 from .._numerics.compiling import jit, result_shapes, untransformed
 from .._numerics.tolerances import NEGLIGIBLE
-from .._roots.equation import Equation, pose
+from .._roots.equation import Equation, Local, pose
 from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
 from .._trajectories.trajectory import Trajectory
 from .averaging import averaged_sources
@@ -30,6 +31,7 @@ from .expansion import (
     Moments,
     Sources,
     first_moments,
+    first_order_kernel,
     first_term,
     kernel,
     plain_sources,
@@ -150,7 +152,7 @@ def _hamiltonian_at_start(dynamics: Dynamics) -> Array:
     return dynamics.model.hamiltonian(dynamics.start, dynamics.start, 2.0)
 
 
-@kernel
+@first_order_kernel
 def _sources(dynamics: Dynamics, x: Array) -> Sources:
     return (averaged_sources if dynamics.model.fast_process() else plain_sources)(dynamics, x)
 
@@ -192,7 +194,10 @@ def _at_rest(eq: Equilibrium, state: AnyArray, order: int) -> tuple[Refinement, 
     refined = Refinement(eq.model, None, covariance, means, (eq.metrics, *terms), variances, *sizes)
     # At a bifurcation the Jacobian itself may vanish, so the model's rates are taken nearby too.
     nearby = equation.region.clip(x + (abs(x) + equation.scale) * uniform(x.shape, 0, xp) / 16)
-    rate = xp.fmax(magnitude(matrix), equation.fastest_rate(equation.linearise(constant(nearby))))
+    local = Local(
+        nearby := constant(nearby), *linearise(equation.kernels, Form.DENSE, None, nearby)
+    )
+    rate = xp.fmax(magnitude(matrix), equation.fastest_rate(local))
     return refined, fault, rate * settling > _SLOW_SETTLING
 
 
@@ -208,7 +213,7 @@ def _metric_terms(
     return terms, _variances(dynamics, x, moments[0].square)
 
 
-@kernel
+@first_order_kernel
 def _probes(dynamics: Dynamics, x: Array, w: Array, steps: Array, way: Array) -> tuple:
     """The slopes of the drift and of the metrics along `way`, after each of the `steps`; and the
     least sizes that keep clear of a discontinuity and of a kink."""

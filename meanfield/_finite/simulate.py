@@ -100,7 +100,7 @@ def simulate(
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
     blocked = sum(run.blocked for run in runs if run) * isinstance(process, Counts)
-    inputs = schedule, blocked, impulses
+    inputs = schedule, blocked, impulses, tuple(measures)
     sim = Simulation(dynamics.model, int(process.n), times, xs, metrics, events, absorbed, *inputs)
     for run in runs:
         if run and (problem := explain_halt(runner, run)):

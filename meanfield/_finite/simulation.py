@@ -40,6 +40,7 @@ class Simulation(Shown):
     _schedule: Any = None
     _blocked: int = 0
     _impulses: Sequence = ()
+    _measured: Sequence[str] = ()  # the metrics that came from the process, not from the state
 
     def estimate(self, metric: str = "x", warmup: float | None = None) -> Estimate:
         """The steady-state `mean` of a metric, or of the state, and a 95 % `half_width`.
@@ -82,7 +83,7 @@ class Simulation(Shown):
         start = np.nan_to_num(self.xs[0, 0]) if self._done()[0] else None
         later = [pair for pair in self._impulses if start is None or pair[0] > self.ts[0]]
         inputs: dict = {"schedule": self._schedule, "impulses": later}
-        label, series = chosen_series(self.model, self.metrics, self.xs, show, leading=2)
+        label, series = chosen_series(self.model, self._drawn(show), self.xs, show, leading=2)
         ax = figures.axes(ax, "time", label)
         for i, (name, values) in enumerate(series.items()):
             style: dict = {
@@ -99,6 +100,11 @@ class Simulation(Shown):
             for name in filter(limits.__contains__, series):
                 ax.plot(self.ts, limits[name], "k", linestyle=dashes, linewidth=1.2, label=title)
         return figures.legend(ax)
+
+    def _drawn(self, show: Any) -> dict[str, Any]:
+        """By default not the measures of a fast process, whose flicker would hide the others."""
+        hidden = self._measured if show is None and self.model.fast_process() else ()
+        return {name: values for name, values in self.metrics.items() if name not in hidden}
 
     def _limits(self, start: Any) -> list[tuple[str, Model, Any]]:
         """The name, the model and the start of each ODE to compare with."""

@@ -40,7 +40,7 @@ def rounding_error(code: Code, inputs: Sequence, uncertainty: Array) -> Array:
     def rule(operation: Operation, *operands: Array) -> Sequence:
         results = operation(*operands)
         inexact = {k: errors[at] for k, at in enumerate(operation.inputs) if at in errors}
-        if inexact and any(map(_is_float, results)):
+        if inexact and not operation.is_free_choice and any(map(_is_float, results)):
             bounds = _propagate(operation, operands, inexact, results)
             errors.update((at, e) for at, e in zip(operation.outputs, bounds) if e is not None)
         return results

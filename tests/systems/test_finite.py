@@ -95,7 +95,6 @@ def test_a_large_system_follows_the_limit_on_its_clock(model, n, end, metric):
     ("call", "message"),
     [
         (lambda: mf.refine(mf.equilibrium(LocalChoice(0.5))), "closure"),
-        (lambda: mf.refine(mf.equilibrium(CSMA([(0, 1)], 0.2, 1, 1))), "two time scales"),
         (lambda: mf.refine(mf.equilibrium(RandomChoice(0.9, 1)), order=2), "limit of 128"),
         (lambda: mf.simulate(network, 1, [0, 1]), "at least 2"),
         (lambda: mf.simulate(CSMA([(0, 1)], 0.2, 1, 1, [0.99, 0.01]), 9, [0, 1]), "have none"),
