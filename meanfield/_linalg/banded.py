@@ -9,7 +9,7 @@ import scipy
 from jax import Array, lax
 
 from .._numerics.arrays import EPS, Map, take
-from .dense import Factored, inverses, on_columns, sign_of_lu
+from .dense import Factored, determinant_signs, inverses, on_columns, sign_of_lu
 from .pattern import Pattern
 
 _SHORT_BLOCK = 8  # entries
@@ -17,16 +17,25 @@ _SHORT_BLOCK = 8  # entries
 
 def _factor_blocks(pattern: Pattern, values: np.ndarray) -> Factored:
     """Each is inverted. On so short a block, a band solver spends its time on calls."""
-    blocks, places, size = pattern.blocks, pattern.places, pattern.block_sizes.max()
-    spare = np.arange(size) >= pattern.block_sizes[:, None, None]
-    matrices = np.eye(size, dtype=values.dtype) * spare
-    matrices[blocks[pattern.rows], places[pattern.rows], places[pattern.cols]] = values
-    index, spots = np.arange(len(matrices) + 1), blocks * size + places
-    inverse = scipy.sparse.bsr_array((inverses(matrices), index[:-1], index)).tocsr()
-    if not np.array_equal(spots, np.arange(inverse.shape[0])):
-        inverse = inverse[spots][:, spots]
-    solvers = on_columns(inverse.dot), on_columns(inverse.T.dot)
-    return Factored(*solvers, lambda: np.linalg.slogdet(matrices)[0].prod())
+    stacks = []
+    for members, entries, spots in pattern.stacks:
+        matrices = np.zeros((*members.shape, members.shape[1]), values.dtype)
+        matrices.reshape(-1)[spots] = values[entries]
+        stacks.append((members, matrices, inverses(matrices)))
+
+    def solver(subscripts: str) -> Map:
+        def solve(b: np.ndarray) -> np.ndarray:
+            x = np.empty(b.shape, np.result_type(b, values))
+            for members, _, inverse in stacks:
+                x[..., members] = np.einsum(subscripts, inverse, b.take(members, -1))
+            return x
+
+        return solve
+
+    def sign() -> np.ndarray:
+        return np.prod([determinant_signs(matrices).prod() for _, matrices, _ in stacks])
+
+    return Factored(solver("kij,...kj->...ki"), solver("kji,...kj->...ki"), sign)
 
 
 def factor_band(pattern: Pattern, values: np.ndarray) -> Factored:

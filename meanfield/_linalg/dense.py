@@ -111,15 +111,21 @@ def _decompose(matrix: AnyArray) -> Factored:
         return _lu(matrix) if matrix.ndim == 2 else _one_by_one([*map(_lu, matrix)])
     if namespace(matrix) is not np:
         return _by_inverse(*_gauss_jordan(matrix))
-    return _by_inverse(inverses(matrix), lambda: np.linalg.slogdet(matrix)[0])
+    return _by_inverse(inverses(matrix), lambda: determinant_signs(matrix))
 
 
 def _by_inverse(inverse: AnyArray, sign: Callable[[], AnyArray]) -> Factored:
     return Factored(lambda b: matvec(inverse, b), lambda b: matvec(inverse.mT, b), sign)
 
 
+def determinant_signs(matrix: np.ndarray) -> np.ndarray:
+    return np.sign(matrix[..., 0, 0]) if matrix.shape[-1] == 1 else np.linalg.slogdet(matrix)[0]
+
+
 def inverses(matrix: np.ndarray) -> np.ndarray:
     """NaN for one that is singular."""
+    if matrix.shape[-1] == 1:  # a call to LAPACK for each takes far longer than a division
+        return np.divide(1, matrix, out=np.full_like(matrix, np.nan), where=matrix != 0)
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:

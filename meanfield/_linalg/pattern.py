@@ -81,6 +81,22 @@ class Pattern:
         return values, sides, (row * (lane.max() + 1) + lane).astype(np.int32)
 
     @cached_property
+    def stacks(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For the blocks of each size: their unknowns by block and place, their entries, and the
+        flat places of those in a stack of dense matrices."""
+        sizes, stacks = self.block_sizes[self.blocks], []
+        for size in np.unique(sizes):
+            unknowns = np.flatnonzero(sizes == size)
+            members = unknowns[np.argsort(self.band_order[unknowns])].reshape(-1, size)
+            entries = np.flatnonzero(sizes[self.rows] == size)
+            i, j = self.rows[entries], self.cols[entries]
+            block = np.searchsorted(self.blocks[members[:, 0]], self.blocks[i])
+            stacks.append(
+                (members, entries, (block * size + self.places[i]) * size + self.places[j])
+            )
+        return stacks
+
+    @cached_property
     def band_order(self) -> np.ndarray:
         """The place of each unknown in one band that holds the blocks in turn."""
         return (np.cumsum(self.block_sizes) - self.block_sizes)[self.blocks] + self.places
@@ -97,6 +113,11 @@ class Pattern:
     def product(self, values: AnyArray, v: AnyArray, transposed: bool = False) -> AnyArray:
         """The matrix with these values, or its transpose, times each vector."""
         if namespace(values) is np:
+            if (
+                v.ndim == 1 and values.dtype == v.dtype == float
+            ):  # sooner than SciPy builds a matrix
+                i, j = (self.cols, self.rows) if transposed else (self.rows, self.cols)
+                return np.bincount(i, values * v.take(j), self.size)
             matrix = self.matrix(values)
             return on_columns((matrix.T if transposed else matrix).dot)(v)
 
