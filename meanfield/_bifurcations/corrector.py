@@ -26,6 +26,7 @@ from .bordered import Bordered, bordered, least_ratio
 
 _MOST_STEPS = 12  # from a good prediction it takes four
 _LAST_STEP = 1e-13  # one under this share of a unit is not worth another Jacobian
+_DIFFERENCE = EPS ** (1 / 3)  # the relative step at which a central difference is most accurate
 
 
 class Corrected(NamedTuple):
@@ -98,6 +99,11 @@ class Corrector:
         of_drift, of_anchor = here.slopes
         if self._laws is None and equation.laws.samples:
             states, readers = equation.laws.samples
+            if np.isnan(readers).any():  # the laws have no derivatives
+                step = _DIFFERENCE * (abs(u[-1]) or 1.0)
+                beside = self.equation_at(u[-1] + np.array([step, -step])).laws
+                up, down = (beside[i].normal(here.anchor - u[:-1]) for i in range(2))
+                return laws.with_totals(of_anchor + (up - down) / (2 * step), of_drift)
             points = np.column_stack([states, np.full(len(states), u[-1])])
             turns = self._evaluate(equation, points).slopes[:, 0]
             of_anchor = of_anchor - readers @ (here.anchor - u[:-1]) @ turns

@@ -63,7 +63,10 @@ class Groups(Constant):
 
 
 class Samples(NamedTuple):
-    """States whose drifts span the tangent space: a tangent v is Σ (readers·v)ₛ·drift(stateₛ)."""
+    """States whose drifts span the tangent space: a tangent v is Σ (readers·v)ₛ·drift(stateₛ).
+
+    That holds in the entries that were sampled. Readers that are NaN refuse every derivative.
+    """
 
     states: AnyArray
     readers: AnyArray
@@ -81,19 +84,33 @@ class Laws:
     groups: Groups | None = dataclasses.field(default=None, metadata={"static": True})
     summed: AnyArray = None  # for each entry, whether the sum of its group is conserved
     samples: Samples | None = None  # if the coefficients may depend on the parameters
-    # The identity matrix, with the derivatives that turn the tangent space back as those change.
+    sampled: Constant | None = dataclasses.field(default=None, metadata={"static": True})  # or all
+    # Zeros, with the derivatives that turn the tangent space back as the parameters change. It has
+    # a column for each sampled entry.
     turn: AnyArray = None
 
     @classmethod
-    def of(cls, rows: AnyArray, groups: Groups | None = None, summed: AnyArray = None) -> "Laws":
-        """Laws whose coefficients are exact."""
+    def of(
+        cls, rows: AnyArray, groups: Groups | None = None, summed: AnyArray = None,
+        units: AnyArray = None,
+    ) -> "Laws":  # fmt: skip
+        """With the duals that are shortest in `units`, if the rows have any."""
         xp, count = namespace(rows), rows.shape[-2]
-        laws = cls(rows, 1 / magnitude(rows, -2)[..., 0, :], rows, count, groups, summed)
+        own = 1 / magnitude(rows, -2)[..., 0, :] if units is None else units
+        laws = cls(rows, own, rows, count, groups, summed)
         if count:
-            centred = rows - xp.moveaxis(laws._mean(xp.moveaxis(rows, -2, 0)), 0, -2)
-            gram = centred @ centred.mT
-            laws.duals = xp.linalg.solve(gram + np.eye(count) * (gram == 0), centred)
+            weights = xp.ones(own.shape) if units is None else units**2
+            each = xp.moveaxis(rows, -2, 0)
+            centred = each - laws.sums(weights * each) / (laws.sums(weights) + TINY)
+            centred, moves = (xp.moveaxis(a, 0, -2) for a in (centred, weights * centred))
+            gram = moves @ centred.mT
+            laws.duals = xp.linalg.solve(gram + np.eye(count) * (gram == 0), moves)
         return laws
+
+    @property
+    def entries(self) -> np.ndarray | slice:
+        """Those that were sampled."""
+        return slice(None) if self.sampled is None else self.sampled.value
 
     @property
     def is_empty(self) -> bool:
@@ -115,7 +132,7 @@ class Laws:
         return self.sums(v) / (1 if self.groups is None else self.groups.sizes[self.groups.value])
 
     def turned(self, v: AnyArray) -> AnyArray:
-        return v if self.turn is None else matvec(self.turn, v)
+        return v if self.turn is None else v - matvec(self.turn, v[..., self.entries])
 
     def normal(self, v: AnyArray) -> AnyArray:
         """The part of `v` that changes the conserved totals: a projection."""

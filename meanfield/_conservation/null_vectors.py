@@ -1,9 +1,10 @@
 """The laws of a large model, as left null vectors of its Jacobian at one state."""
 
-import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 
 from .._linalg.dense import DENSE_LIMIT, factor_dense, plus_diagonal
 from .._linalg.sparse import Split, factor_split
@@ -13,24 +14,29 @@ from .._model.kernels import (
     dense_jacobian,
     rounded_drift,
     sparse_jacobian,
+    start_and_region,
 )
 from .._model.sparse_rates import MANY_JUMPS
 from .._numerics.arrays import EPS, Map, Tree, uniform
 from .._numerics.tolerances import NEGLIGIBLE, TINY
 from .laws import Groups
 from .null_space import as_fractions
+from .sampling import CHECKS, are_kept, motions_at, telling_states
 
 SAMPLES = 8  # states, beyond one for each law that is sought
 MOST_ROWS = 64  # laws that are no sums of groups
 _MOST_DENSE = 2 * DENSE_LIMIT  # states of one factorisation
 _SHIFT = 1e-12  # of the diagonal: it makes the matrix regular, and is below any slow rate
 _ITERATIONS = 3
-_LEFT_OUT = (
-    f"This large model conserves totals that cannot be taken into account: there are over "
-    f"{MOST_ROWS}, or their coefficients are parameters. So its equilibria count as a continuum, "
-    f"and a guess does not fix those totals. Build the model at these values, with constants as "
-    f"the coefficients."
-)
+_MOST_NEIGHBOURS = 64  # entries beside those of a law, in which it may have lost a coefficient
+
+
+class Sorted(NamedTuple):
+    """Null vectors, by what can be done with them at other parameter values."""
+
+    fixed: np.ndarray  # rows that are laws there too, or else give way to none
+    moving: np.ndarray  # rows whose coefficients are parameters
+    unsure: np.ndarray  # for each entry, whether it may be in one that moves, or that lacks digits
 
 
 def scattered(tree: Tree, around_one: bool) -> Tree:
@@ -89,6 +95,10 @@ def _inverse_iteration(matrix: Split | np.ndarray, pinned: np.ndarray) -> Map:
     return lambda basis: solve(shift * basis) * ~pinned
 
 
+def _first_entries(labels: np.ndarray) -> np.ndarray:
+    return np.isin(np.arange(labels.size), np.unique(labels, return_index=True)[1]) & (labels >= 0)
+
+
 def null_rows(
     kernels: Kernels, matrix: Split | np.ndarray | None, labels: np.ndarray
 ) -> np.ndarray | None:
@@ -99,8 +109,7 @@ def null_rows(
     """
     if matrix is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(matrix)):
         return None
-    n = labels.size
-    pinned = np.isin(np.arange(n), np.unique(labels, return_index=True)[1]) & (labels >= 0)
+    n, pinned = labels.size, _first_entries(labels)
     step, random = _inverse_iteration(matrix, pinned), np.random.default_rng(0)
     for count in (SAMPLES, MOST_ROWS + 1):
         basis = random.standard_normal((count, n)) * ~pinned
@@ -120,37 +129,72 @@ def null_rows(
     return laws
 
 
-def hold_nearby(kernels: Kernels, rows: np.ndarray) -> np.ndarray:
-    """Which of these laws hold at other parameter values too."""
-    motions = inner_motions(scattered(kernels, False), 2)
-    return np.all(np.abs(motions @ rows.T) <= NEGLIGIBLE * np.abs(motions) @ np.abs(rows.T), 0)
-
-
-def _law_matrix(kernels: Kernels, groups: Groups | None) -> Split | np.ndarray | None:
+def law_matrix(kernels: Kernels, groups: Groups | None) -> Split | np.ndarray | None:
     """Sparse, in the pattern that has room for `groups`; without those, dense."""
     if groups is None:
         return dense_law_matrix(kernels)
     return kernels(sparse_jacobian, inner_states(kernels.solved, 1)[0], fixed=(groups,))[1][0]
 
 
-def present_rows(kernels: Kernels, groups: Groups | None, labels: np.ndarray) -> np.ndarray:
-    """The laws that are no sums, at these parameter values: a zero rate may have added some.
+def nearby_models(kernels: Kernels) -> list[Kernels]:
+    """At other parameter values: with those that are zero kept so, and with those moved too."""
+    others, ones = scattered(kernels, False), scattered(kernels, True)
+    if all(map(np.all, jax.tree.leaves(others))):
+        return [others]
+    return [others, jax.tree.map(lambda a, one: np.where(a == 0, one, a), others, ones)]
 
-    Those whose coefficients move with the parameters are left out, for they have no derivatives.
+
+def _hold(kernels: Kernels, rows: np.ndarray) -> np.ndarray:
+    """Which of these are laws, but for their last digits."""
+    motions = inner_motions(kernels, 2)
+    return np.all(np.abs(motions @ rows.T) <= NEGLIGIBLE * np.abs(motions) @ np.abs(rows.T), 0)
+
+
+def _hold_exactly(kernels: Kernels, rows: np.ndarray) -> np.ndarray:
+    start, region, _ = kernels(start_and_region, np.zeros(0))
+    motions = motions_at(kernels, region, telling_states(region, start, CHECKS))
+    return are_kept(scipy.sparse.csr_array(rows), *motions)
+
+
+def sort_rows(
+    kernels: Kernels, groups: Groups | None, labels: np.ndarray, rows: np.ndarray
+) -> Sorted:
+    """Compare the `rows` from `null_rows` with those at other parameter values."""
+    moves, unsure = np.zeros(len(rows), bool), np.zeros(labels.size, bool)
+    if not len(rows):
+        return Sorted(rows, rows, unsure)
+    for nearby in nearby_models(kernels):
+        if (holds := _hold(nearby, rows)).all():
+            continue
+        others = null_rows(nearby, law_matrix(nearby, groups), labels)
+        if others is None or len(others) > holds.sum():  # else they break, and do not move
+            moves |= ~holds
+            unsure |= others is not None and others[~_hold(kernels, others)].any(axis=0)
+    fixed = ~moves & _hold_exactly(kernels, rows)
+    if not fixed.all():
+        unsure = _with_neighbours(law_matrix(kernels, groups), unsure | rows[~fixed].any(axis=0))
+        # Each other law keeps an entry to itself, so that it is not found a second time.
+        unsure[np.argmax(np.abs(rows[fixed]) * (np.count_nonzero(rows, axis=0) == 1), 1)] = False
+    return Sorted(rows[fixed], rows[moves], unsure & ~_first_entries(labels))
+
+
+def _with_neighbours(matrix: Split | np.ndarray | None, entries: np.ndarray) -> np.ndarray:
+    """What one entry of a law reads, another reads too, or nothing could cancel.
+
+    So those that read the same are added, and then taken away if they alone read something.
     """
-    rows = null_rows(kernels, _law_matrix(kernels, groups), labels)
-    if rows is None or not len(rows):
-        return np.zeros((0, labels.size))
-    holds = hold_nearby(kernels, rows) & (len(rows) <= MOST_ROWS)
-    if holds.all():
-        return rows
-    if len(rows) <= MOST_ROWS:
-        nearby = scattered(kernels, False)
-        others = null_rows(nearby, _law_matrix(nearby, groups), labels)
-        if others is not None and len(others) <= holds.sum():  # they break, and do not move
-            return rows
-    warnings.warn(_LEFT_OUT, stacklevel=2)
-    return rows[holds]
+    assert matrix is not None
+    reads = jax.tree.map(lambda a: 1.0 * (a != 0), matrix)
+    readers = reads.transposed_product if isinstance(reads, Split) else reads.T.dot
+    found = entries
+    for _ in range(_MOST_NEIGHBOURS):
+        more = found | (reads @ readers(1.0 * found) > 0)
+        if not found.sum() < more.sum() <= entries.sum() + _MOST_NEIGHBOURS:
+            break
+        found = more
+    while (alone := found & ~entries & (reads @ (1.0 * (readers(1.0 * found) == 1)) > 0)).any():
+        found = found & ~alone
+    return found
 
 
 def _in_echelon_form(laws: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """States all over a model's space, and the drift there."""
 
+import jax
 import numpy as np
+import scipy
 
 from .._model.kernels import Kernels, rounded_drift
 from .._model.spaces import Region
@@ -9,6 +11,7 @@ from .laws import ROUNDED
 
 # Samples lie within this many decades of the start, and of 1 in an entry that starts at zero.
 _DECADES, _UNKNOWN_DECADES = 3, 12
+CHECKS = 12  # states at which a candidate for a law must hold
 
 
 def _draws(x0: AnyArray, count: int, length: int, seed: int) -> AnyArray:
@@ -51,3 +54,17 @@ def motions_at(kernels: Kernels, region: Region, states: AnyArray) -> tuple[AnyA
     terms = xp.maximum(abs(motions), noise * (4 / ROUNDED))
     finite = xp.isfinite(terms).all(-1, keepdims=True)
     return xp.where(finite, motions, 0.0), xp.where(finite, terms, 0.0)
+
+
+def are_kept(laws: "scipy.sparse.sparray", motions: AnyArray, terms: AnyArray) -> AnyArray:
+    """Whether each total changes by rounding error alone, in every one of the motions."""
+    laws = laws.tocoo()
+
+    def totals(weights: np.ndarray, rows: AnyArray) -> AnyArray:
+        products = weights * rows[..., laws.col]
+        if namespace(rows) is np:
+            return np.add.reduceat(products, np.searchsorted(laws.row, range(laws.shape[0])), -1)
+        return jax.ops.segment_sum(products.T, laws.row, laws.shape[0]).T
+
+    share = ROUNDED + EPS * np.bincount(laws.row)  # each term of a sum is rounded
+    return (abs(totals(laws.data, motions)) <= share * totals(abs(laws.data), terms)).all(axis=0)

@@ -3,12 +3,13 @@
 A rate of zero can add a law, and a volume or a yield can be a coefficient in one. A population's
 laws are the null space of the jumps that can happen, and any other model's that of its drift at
 sampled states. A large model has candidates in its `Structure`, which are checked first.
+It is sampled only in the entries of those laws whose coefficients are parameters.
 """
 
 import dataclasses
 import functools
+import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -18,14 +19,18 @@ from .._model.dynamics import Dynamics
 from .._model.jumps import Jumps
 from .._model.kernels import Kernels, drift
 from .._model.spaces import Region
-from .._numerics.arrays import EPS, AnyArray, Constant, constant, namespace
-from .laws import ROUNDED, Laws, Samples
+from .._numerics.arrays import AnyArray, Constant, constant, namespace
+from .laws import Groups, Laws, Samples
 from .null_space import null_space, polished
-from .null_vectors import present_rows
-from .sampling import motions_at, telling_states
-from .structure import Structure, declared_laws, structure_of
+from .null_vectors import MOST_ROWS, law_matrix, null_rows, sort_rows
+from .sampling import CHECKS, are_kept, motions_at, telling_states
+from .structure import Structure, declared_laws, structure_of, summed_labels
 
-_CHECKS = 12  # states at which a candidate must hold
+_LEFT_OUT = (
+    f"This large model conserves over {MOST_ROWS} totals that are no plain sums, and they cannot "
+    f"be taken into account. So its equilibria count as a continuum, and a guess does not fix "
+    f"those totals. Use the totals to eliminate some entries."
+)
 
 
 def _sample_count(size: int) -> int:
@@ -42,7 +47,7 @@ def find_laws(kernels: Kernels, region: Region, x0: AnyArray) -> Laws:
         return Laws.of(xp.asarray(rows), groups, groups and xp.ones(x0.shape[-1], bool))
     structure = structure_of(dynamics)
     if structure and structure.groups:
-        laws = _that_hold(structure, kernels, region, x0)
+        laws = _of_structure(structure, kernels, region, x0)
         return _with_any_more(laws, structure, kernels, region, x0) if xp is np else laws
     states = telling_states(region, x0, _sample_count(x0.shape[-1]))
     if dynamics.jumps is None or (structure and structure.rates_cancel):
@@ -78,12 +83,16 @@ def _orthogonal_to(jumps: Jumps, possible: AnyArray) -> Laws:
     return null_space(table, abs(table)).laws
 
 
-def _of_drift(kernels: Kernels, region: Region, states: AnyArray) -> Laws:
+def _of_drift(
+    kernels: Kernels, region: Region, states: AnyArray, entries: np.ndarray | slice = slice(None)
+) -> Laws:
+    """The laws among these entries, and on them alone."""
     xp, tables = namespace(states), (states, *motions_at(kernels, region, states))
     states, motions, terms = (xp.moveaxis(table, 0, -2) for table in tables)
+    motions, terms = motions[..., entries], terms[..., entries]
     found = null_space(motions, terms)
     if (laws := polished(found, motions, terms)).is_empty:
-        return Laws.of(np.zeros((0, states.shape[-1])))
+        return Laws.of(np.zeros((0, motions.shape[-1])))
     # A state at which the drift is not finite makes way for one at which it is.
     finite = (terms > 0).any(-1, keepdims=True)
     states = xp.where(finite, states, xp.take_along_axis(states, finite.argmax(-2)[..., None], -2))
@@ -95,15 +104,39 @@ def differentiable(laws: Laws, kernels: Kernels) -> Laws:
     """The same laws, with their derivatives in the parameters: those may be coefficients."""
     if laws.samples is None:
         return laws
-    states, readers = laws.samples
-    identity = jnp.eye(states.shape[-1])
+    states, readers = laws.samples.states, laws.samples.readers[:, laws.entries]
+    zeros = jnp.zeros((states.shape[-1], readers.shape[-1]))
 
     def turn(kernels: Kernels) -> Array:
         motions = kernels(drift, jnp.asarray(states))
-        return jnp.linalg.inv(identity + (motions - lax.stop_gradient(motions)).T @ readers)
+        change = (motions - lax.stop_gradient(motions)).T @ readers
+        return change @ jnp.linalg.inv(jnp.eye(change.shape[-1]) + change[laws.entries])
 
     needed = laws.groups is not None or laws.count > 0
-    return dataclasses.replace(laws, turn=lax.cond(needed, turn, lambda _: identity, kernels))
+    return dataclasses.replace(laws, turn=lax.cond(needed, turn, lambda _: zeros, kernels))
+
+
+def _of_structure(structure: Structure, kernels: Kernels, region: Region, x0: AnyArray) -> Laws:
+    """The candidates that hold, and the laws among the entries that are to be sampled."""
+    laws, xp = _that_hold(structure, kernels, region, x0), namespace(x0)
+    if not structure.is_sampled:
+        return laws
+    inside = structure.unsure.value
+    entries = np.flatnonzero(inside)
+    states = telling_states(region, x0, _sample_count(entries.size))
+    if (own := _of_drift(kernels, region, states, entries)).samples is None:
+        return laws
+
+    def spread(a: AnyArray, elsewhere: AnyArray = 0.0) -> AnyArray:
+        return xp.where(inside, a[..., np.cumsum(inside) - 1], elsewhere)
+
+    echelon = own.echelon(own.units)
+    rows = echelon.rows if own.groups is None else echelon.coefficients
+    rows = rows if xp is np else rows[..., :MOST_ROWS, :]  # compiled code has a row for each entry
+    rows = xp.concatenate([laws.rows, spread(rows)], axis=-2)
+    laws = Laws.of(rows, laws.groups, laws.summed, spread(own.units, laws.units))
+    samples = Samples(own.samples.states, spread(own.samples.readers))
+    return dataclasses.replace(laws, samples=samples, sampled=Constant(entries))
 
 
 def _that_hold(structure: Structure, kernels: Kernels, region: Region, x0: AnyArray) -> Laws:
@@ -119,7 +152,7 @@ def _that_hold(structure: Structure, kernels: Kernels, region: Region, x0: AnyAr
         doubted &= abs(candidates).sum(axis=1) > 0
     holds = xp.broadcast_to(~doubted, (*x0.shape[:-1], doubted.size))
     if doubted.any():
-        states = telling_states(region, x0, _CHECKS)
+        states = telling_states(region, x0, CHECKS)
         if jumps is None:
             motions, terms = motions_at(kernels, region, states)
         else:  # only the jumps that break a law count, so however slow they are, they show
@@ -127,9 +160,13 @@ def _that_hold(structure: Structure, kernels: Kernels, region: Region, x0: AnyAr
             terms = abs(
                 motions := xp.where(xp.isfinite(motions).all(-1, keepdims=True), motions, 0)
             )
-        kept = _are_kept(candidates[np.flatnonzero(doubted)], constant(motions), terms)
+        kept = are_kept(candidates[np.flatnonzero(doubted)], constant(motions), terms)
         holds = holds | kept[..., np.cumsum(doubted) - 1]
-    return Laws.of(holds[..., groups.sizes.size :, None] * rows, groups, holds[..., labels])
+    # Coefficients that are parameters may happen to be equal, but a sum has no derivatives.
+    summed = holds[..., labels] & groups.reduce(
+        np.ones(labels.size, bool) & ~structure.unsure.value, "max"
+    )
+    return Laws.of(holds[..., groups.sizes.size :, None] * rows, groups, summed)
 
 
 def _with_any_more(
@@ -137,27 +174,40 @@ def _with_any_more(
 ) -> Laws:
     """Further candidates come from the present values, or from the first member of a batch."""
     assert structure.groups is not None
-    first = kernels.at(*(v.reshape(-1, v.shape[-1])[0] for v in kernels.values))
-    summed = laws.summed.reshape(-1, x0.shape[-1])[0]
+    values = [np.broadcast_to(v, (*x0.shape[:-1], v.shape[-1])) for v in kernels.values]
+    members = [kernels.at(*(v[i] for v in values)) for i in np.ndindex(x0.shape[:-1])]
     groups = None if structure.step_cost is None else structure.groups
-    rows = present_rows(first, groups, np.where(summed, structure.groups.value, -1))
-    known = laws.rows.any(-1).sum(-1)
-    if len(rows) <= known.max():
+    labels = summed_labels(members[0], structure.groups)
+    rows = null_rows(members[0], law_matrix(members[0], groups), labels)
+    unseen = np.ones(labels.size, bool) & ~(structure.unsure.value & structure.is_sampled)
+    if rows is None or _count(rows[:, unseen]) <= _count(laws.rows[..., unseen]).max():
         return laws
-    more = _that_hold(structure._replace(rows=Constant(rows)), kernels, region, x0)
-    counts = more.rows.any(-1).sum(-1)
+    if len(rows) > MOST_ROWS:
+        warnings.warn(_LEFT_OUT, stacklevel=2)
+        return laws
+    fixed, moving, unsure = sort_rows(members[0], groups, labels, rows)
+    present = structure._replace(rows=Constant(fixed), unsure=Constant(unsure | ~unseen))
+    if len(moving) and not present.is_sampled:
+        each = [null_rows(member, law_matrix(member, groups), labels) for member in members]
+        return _without_derivatives(each, structure.groups, labels >= 0, x0)
+    more = _of_structure(present, kernels, region, x0)
+    known, counts = _count(laws.rows), _count(more.rows)
     return more if np.all(counts >= known) and np.any(counts > known) else laws
 
 
-def _are_kept(laws: "scipy.sparse.sparray", motions: AnyArray, terms: AnyArray) -> AnyArray:
-    """Whether each total changes by rounding error alone, in every one of the motions."""
-    laws = laws.tocoo()
+def _count(rows: np.ndarray) -> np.ndarray:
+    return rows.any(-1).sum(-1)
 
-    def totals(weights: np.ndarray, rows: AnyArray) -> AnyArray:
-        products = weights * rows[..., laws.col]
-        if namespace(rows) is np:
-            return np.add.reduceat(products, np.searchsorted(laws.row, range(laws.shape[0])), -1)
-        return jax.ops.segment_sum(products.T, laws.row, laws.shape[0]).T
 
-    share = ROUNDED + EPS * np.bincount(laws.row)  # each term of a sum is rounded
-    return (abs(totals(laws.data, motions)) <= share * totals(abs(laws.data), terms)).all(axis=0)
+def _without_derivatives(
+    each: list[np.ndarray | None], groups: Groups, summed: np.ndarray, x0: np.ndarray
+) -> Laws:
+    """Each member's own null vectors, where those move and hold too many entries to sample."""
+    found = {i: own for i, own in enumerate(each) if own is not None}
+    rows = np.zeros((len(each), max(map(len, found.values())), x0.shape[-1]))
+    for i, own in found.items():
+        rows[i, : len(own)] = own
+    rows = rows.reshape(*x0.shape[:-1], *rows.shape[1:])
+    laws, states = Laws.of(rows, groups, np.broadcast_to(summed, x0.shape)), x0[..., None, :]
+    samples = Samples(states, np.full(states.shape, np.nan))
+    return dataclasses.replace(laws, samples=samples, sampled=Constant(np.arange(1)))

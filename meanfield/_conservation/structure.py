@@ -13,7 +13,7 @@ import numpy as np
 from .. import _limits as limits
 from .._errors import is_traced
 from .._linalg.sparse import Split
-from .._linalg.sparsity import DENSE_UP_TO, sparsity_of
+from .._linalg.sparsity import DENSE_UP_TO, SHORT_GROUP, sparsity_of
 from .._model.dynamics import Dynamics
 from .._model.kernels import (
     Kernels,
@@ -30,14 +30,16 @@ from .null_vectors import (
     MOST_ROWS,
     SAMPLES,
     dense_law_matrix,
-    hold_nearby,
     inner_motions,
     inner_states,
+    nearby_models,
     null_rows,
     scattered,
+    sort_rows,
 )
 
-_MOST_SEARCHED = 1024  # states, up to which a singular value decomposition can find every law
+_MOST_SEARCHED = 1024  # entries, among which a singular value decomposition can find every law
+_MOST_SAMPLED = 2**23  # such entries × states: the samples, which are whole states, fill the memory
 _MOST_LAYERS = 8  # a flat state may hold this many arrays of one length
 _CROWDED = 320  # jumps that change an entry, on average: with more, the Jacobian is not sparse
 
@@ -49,6 +51,14 @@ class Structure(NamedTuple):
     groups: Groups | None = None
     rows: Constant = Constant(np.zeros(0))
     rates_cancel: bool = False  # whether a small population keeps a total that its jumps change
+    # For each entry, whether it may be in a law that has to be found again at the present values.
+    unsure: Constant = Constant(np.zeros((), bool))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether there are such entries, and few enough for a search among them."""
+        unsure = self.unsure.value
+        return bool(0 < unsure.sum() <= min(_MOST_SEARCHED, _MOST_SAMPLED // unsure.size))
 
 
 def structure_of(dynamics: Dynamics) -> Structure | None:
@@ -129,22 +139,47 @@ def _rates_keep_a_column(kernels: Kernels) -> bool:
     return bool(np.any(_conserves(motions, labels) & changed & moving))
 
 
-def _search(kernels: Kernels) -> Structure:
-    dynamics, motions = kernels.dynamics, inner_motions(kernels, SAMPLES)
+def _search(kernels: Kernels, given: Groups | None = None) -> Structure:
+    dynamics = kernels.dynamics
     simplex, searchable = _simplex_rows(dynamics), dynamics.size <= _MOST_SEARCHED
-    groups = simplex or _best_groups(dynamics, motions)
+    groups = given or simplex or _best_groups(dynamics, inner_motions(kernels, SAMPLES))
     matrix: Split | np.ndarray | None
     matrix, cost = _checked_jacobian(kernels, groups)
     if matrix is None and (simplex or not searchable):
         matrix = dense_law_matrix(kernels)
-    summed = _conserves(motions, groups.value)[groups.value] | bool(simplex)
-    found = null_rows(kernels, matrix, np.where(summed, groups.value, -1))
-    found = None if found is None or len(found) > MOST_ROWS else found
-    rows = np.zeros((0, dynamics.size)) if found is None else found
-    holds = hold_nearby(kernels, rows) if len(rows) else np.zeros(0, bool)
-    if searchable and (found is None or not holds.all()):
-        return Structure()
-    return Structure(cost, groups, Constant(rows[holds]))
+    labels = summed_labels(kernels, groups)
+    rows = null_rows(kernels, matrix, labels)
+    if rows is None or len(rows) > MOST_ROWS:
+        if searchable:
+            return Structure()
+        rows = np.zeros((0, dynamics.size))
+    fixed, _, unsure = sort_rows(kernels, None if cost is None else groups, labels, rows)
+    own = _with_short_laws(groups, labels, [*(fixed != 0), unsure])
+    if cost and not given and own != groups and (better := _search(kernels, own)).step_cost:
+        return better
+    return Structure(cost, groups, Constant(fixed), unsure=Constant(unsure))
+
+
+def _with_short_laws(groups: Groups, labels: np.ndarray, supports: list[np.ndarray]) -> Groups:
+    """The few entries of a law become a group, which gives the law room in the sparse part.
+
+    Without it that part may be singular, as at an epidemic's end, and Woodbury's formula is poor.
+    """
+    own = groups.value.copy()
+    for support in supports:
+        support = support | np.isin(own, own[support & (own < 0)])
+        if 0 < support.sum() <= SHORT_GROUP and np.all(labels[support] < 0):
+            own[support] = min(own.min(), 0) - 1
+    return Groups(np.unique(own, return_inverse=True)[1]) if own.min() < 0 else groups
+
+
+def summed_labels(kernels: Kernels, groups: Groups) -> np.ndarray:
+    """For each entry, its group if that sum is conserved at nearby values too, and else −1."""
+    if _simplex_rows(kernels.solved):
+        return groups.value
+    models = kernels, nearby_models(kernels)[0]
+    motions = np.vstack([inner_motions(model, SAMPLES) for model in models])
+    return np.where(_conserves(motions, groups.value)[groups.value], groups.value, -1)
 
 
 def _conserves(motions: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -47,12 +47,17 @@ class Structured(_Large):
         i, j, long = pattern.rows, pattern.cols, self.sparsity.long_groups
         values = xp.where(free[i], -jacobian.values, i == j)
         left, right = [-jacobian.left * free], [jacobian.right]
-        if groups is not None:
+        if groups is not None and (xp is not np or laws.dependent.any()):
             labels = groups.value
-            short = (labels[i] == labels[j]) & (i != j) & ~np.isin(labels, long)[i]
+            is_short = (np.bincount(long, minlength=groups.sizes.size) == 0)[labels]
+            short = (labels[i] == labels[j]) & (i != j) & is_short[i]
             values, members = values + (laws.heads[i] & short), xp.asarray(labels) == long[:, None]
-            left += [members & laws.heads, laws.pivots]
-            right += [members & ~laws.heads, laws.rows * (1 - laws.pivots)]
+            left, right = [*left, members & laws.heads], [*right, members & ~laws.heads]
+            if len(laws.rows):  # what lies in the short group of its pivot is in the pattern
+                rows = laws.rows * (1 - laws.pivots)
+                values = values + short * (laws.pivots[:, i] * rows[:, j]).sum(axis=0)
+                beside = is_short & ((laws.pivots @ labels)[:, None] == labels)
+                left, right = [*left, laws.pivots], [*right, rows * ~beside]
         return Split(pattern, values, xp.vstack(left), xp.vstack(right)).plus_diagonal(shift * free)
 
     def factor(self, laws: Echelon, sizes: AnyArray, shift: AnyArray = 0.0) -> Factored:

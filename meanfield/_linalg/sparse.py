@@ -53,13 +53,18 @@ class Split:
 def factor_split(matrix: Split, sizes: AnyArray, share_moved: float = _SHARE_MOVED) -> Factored:
     """As `factor_dense`, for one matrix."""
     xp, pattern, left, right = namespace(matrix.values), matrix.pattern, matrix.left, matrix.right
+    if xp is np:
+        used = left.any(axis=1) & right.any(axis=1)
+        left, right = (left, right) if used.all() else (left[used], right[used])
     sizes = relative_sizes(sizes)
     coupled = abs(right) @ sizes
     low_rank = coupled @ abs(left)
     rows = pattern.product(abs(matrix.values), sizes) + low_rank
     diagonal = take(matrix.values, pattern.diagonal)
     own = abs(left * right).sum(axis=0)  # the diagonal of the low-rank part
-    moved = share_moved * xp.where((own == 0) & (diagonal == 0), low_rank / sizes, own)
+    # A column may be empty but for the low-rank part, as that of the healthy is without the ill.
+    spare = xp.where((right != 0).any(axis=0), rows, low_rank) / sizes
+    moved = share_moved * xp.where((own == 0) & (diagonal == 0), spare, own)
     values = matrix.plus_diagonal(moved + regular_diagonal(diagonal, rows, sizes)).values
     factors = row_factors(rows)
     sparse = _factor_sparse(pattern, values * take(factors, pattern.rows)).with_row_factors(factors)

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     states: AnyArray
     flows: np.ndarray  # whether each follows the flow before Newton's method
     wants_stable: bool  # else any root will do
+    may_lack_laws: bool = False  # then a root that is not simple may have the wrong totals
 
     def is_met(self, equation: Equation, root: Root) -> AnyArray:
         if not self.wants_stable:
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
 
         That takes the place of the next start. Two such roots end the search.
         """
-        return root.verified & ~root.simple & self.wants_stable
+        return root.verified & ~root.simple & (self.wants_stable or self.may_lack_laws)
 
 
 class Outcome(NamedTuple):
@@ -49,7 +50,9 @@ def plan_for(equation: Equation, guess: AnyArray, is_unique: bool) -> Plan:
     xp, anchor = namespace(equation.anchor), equation.anchor
     if guess is not None:
         states = xp.broadcast_to(xp.asarray(guess).ravel(), (2, *anchor.shape))
-        return Plan(equation.region.clip(states), np.array([False, True]), False)
+        # Compiled code has only those laws of a large model that were found with its structure.
+        may_lack_laws = xp is not np and anchor.shape[-1] > DENSE_UP_TO
+        return Plan(equation.region.clip(states), np.array([False, True]), False, may_lack_laws)
     is_cheap = anchor.shape[-1] <= DENSE_UP_TO or equation.form is Form.STRUCTURED
     # Where no test of stability can be compiled, the first start is off any invariant face.
     is_blind = xp is not np and equation.form is Form.MATRIX_FREE

@@ -99,7 +99,8 @@ def test_a_zero_rate_adds_a_law():
 
 def test_a_law_that_cannot_be_used_is_owned_up_to():
     def drift(x, p):
-        return jnp.concatenate([(x[1] - x[0]) * jnp.array([1, -p.volume]), 1 - x[2:]])
+        flows = jnp.diff(x[:140].reshape(-1, 2)) * jnp.array([1, -2])
+        return jnp.append(flows, 1 - x[140:])
 
-    with pytest.warns(UserWarning, match="coefficients are parameters"):
-        mf.equilibrium(mf.ode(drift, np.ones(1100), {"volume": 2}), np.ones(1100))
+    with pytest.warns(UserWarning, match="over 64 totals"):
+        mf.equilibrium(mf.ode(drift, np.ones(1101)), np.ones(1101))
