@@ -153,8 +153,12 @@ class Scatter:
         absent = (x == self.origin) | (x == self.lower) | (x == self.upper)
         if not self._has_faces([x]):
             return []
-        count = x.size if x.size <= _MOST_SPECIES else BATCH // 4
-        one = self.random.permutation(x.size)[:count, None] == np.arange(x.size)
+        order, count = self.random.permutation(x.size), x.size
+        if x.size > _MOST_SPECIES:  # those that some root lacks come first
+            species = absent | np.any(np.equal([x, *others], self.origin), axis=0)
+            order = order[np.argsort(~species[order], kind="stable")]
+            count = max(species.sum() if species.sum() <= _MOST_SPECIES else 0, BATCH // 4)
+        one = order[:count, None] == np.arange(x.size)
         states = np.where(one & absent, self.inside(count, [x, *others]), x)
         states = self.on_faces(states, one & ~absent, [x, *others])
         return [(state, Method.INTERIOR) for state in states]
