@@ -63,6 +63,14 @@ def inner_motions(kernels: Kernels, count: int) -> np.ndarray:
     return motions[np.isfinite(motions).all(axis=1)]
 
 
+def conserves(motions: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each label, whether the sum of its entries stays."""
+    stays = np.full(labels.max() + 1, len(motions) > 0)
+    for v in motions:
+        stays &= np.abs(np.bincount(labels, v)) <= NEGLIGIBLE * np.bincount(labels, np.abs(v))
+    return stays
+
+
 def dense_law_matrix(kernels: Kernels) -> np.ndarray | None:
     """One whose left null space holds the laws."""
     dynamics = kernels.solved
@@ -161,17 +169,18 @@ def sort_rows(
 ) -> Sorted:
     """Compare the `rows` from `null_rows` with those at other parameter values."""
     moves, unsure = np.zeros(len(rows), bool), np.zeros(labels.size, bool)
-    if not len(rows):
-        return Sorted(rows, rows, unsure)
     for nearby in nearby_models(kernels):
-        if (holds := _hold(nearby, rows)).all():
+        # A coefficient of zero makes its law look like a plain sum.
+        sums = np.where(conserves(inner_motions(nearby, 2), labels + 1)[labels + 1], labels, -1)
+        if (holds := _hold(nearby, rows)).all() and np.array_equal(sums, labels):
             continue
-        others = null_rows(nearby, law_matrix(nearby, groups), labels)
+        others = null_rows(nearby, law_matrix(nearby, groups), sums)
         if others is None or len(others) > holds.sum():  # else they break, and do not move
             moves |= ~holds
             unsure |= others is not None and others[~_hold(kernels, others)].any(axis=0)
-    fixed = ~moves & _hold_exactly(kernels, rows)
-    if not fixed.all():
+            labels = np.where(np.isin(labels, labels[unsure]), sums, labels)
+    fixed = ~moves & _hold_exactly(kernels, rows) if len(rows) else moves
+    if unsure.any() or not fixed.all():
         unsure = _with_neighbours(law_matrix(kernels, groups), unsure | rows[~fixed].any(axis=0))
         # Each other law keeps an entry to itself, so that it is not found a second time.
         unsure[np.argmax(np.abs(rows[fixed]) * (np.count_nonzero(rows, axis=0) == 1), 1)] = False

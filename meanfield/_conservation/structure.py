@@ -29,6 +29,7 @@ from .laws import Groups
 from .null_vectors import (
     MOST_ROWS,
     SAMPLES,
+    conserves,
     dense_law_matrix,
     inner_motions,
     inner_states,
@@ -136,7 +137,7 @@ def _rates_keep_a_column(kernels: Kernels) -> bool:
     labels, motions = np.arange(math.prod(shape)) % shape[-1], inner_motions(kernels, SAMPLES)
     changed = np.any(jumps.matrix @ np.eye(shape[-1])[labels], axis=0)
     moving = np.bincount(labels, np.abs(motions).sum(axis=0)) > 0
-    return bool(np.any(_conserves(motions, labels) & changed & moving))
+    return bool(np.any(conserves(motions, labels) & changed & moving))
 
 
 def _search(kernels: Kernels, given: Groups | None = None) -> Structure:
@@ -179,15 +180,7 @@ def summed_labels(kernels: Kernels, groups: Groups) -> np.ndarray:
         return groups.value
     models = kernels, nearby_models(kernels)[0]
     motions = np.vstack([inner_motions(model, SAMPLES) for model in models])
-    return np.where(_conserves(motions, groups.value)[groups.value], groups.value, -1)
-
-
-def _conserves(motions: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """For each label, whether the sum of its entries stays."""
-    stays = np.full(labels.max() + 1, len(motions) > 0)
-    for v in motions:
-        stays &= np.abs(np.bincount(labels, v)) <= NEGLIGIBLE * np.bincount(labels, np.abs(v))
-    return stays
+    return np.where(conserves(motions, groups.value)[groups.value], groups.value, -1)
 
 
 def _best_groups(dynamics: Dynamics, motions: np.ndarray) -> Groups:
@@ -201,7 +194,7 @@ def _best_groups(dynamics: Dynamics, motions: np.ndarray) -> Groups:
     }
     partitions = [0 * index, dynamics.model._groups()]
     partitions += [labels for period in sorted(periods) for labels in divmod(index, period)]
-    return Groups(max(partitions, key=lambda labels: _conserves(motions, labels).sum()))
+    return Groups(max(partitions, key=lambda labels: conserves(motions, labels).sum()))
 
 
 def _checked_jacobian(kernels: Kernels, groups: Groups) -> tuple[Split | None, float | None]:

@@ -29,6 +29,14 @@ def test_a_coefficient_has_its_present_value_and_its_derivative(vessels, volume)
     assert_allclose(mf.sensitivity(eq)["volume"], -1 / (1 + volume) ** 2, rtol=1e-6)
 
 
+def test_a_coefficient_of_zero_has_its_derivative():
+    def drift(x, p):
+        return jnp.append(x[0] * jnp.array([-1, p.gain]), 1 - x[2:])
+
+    eq = mf.equilibrium(mf.ode(drift, np.ones(300), {"gain": 0}))
+    assert_allclose(mf.sensitivity(eq)["gain"], np.eye(300)[1], atol=1e-12)
+
+
 def test_compiled_code_follows_a_coefficient(vessels):
     def level(volume):
         return mf.equilibrium(vessels.replace(volume=volume), vessels.initial_state()).x[-1]
