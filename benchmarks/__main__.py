@@ -18,6 +18,7 @@ GROUPS = [
     "metastability",
     "finite",
     "events",
+    "environments",
     "large",
     "networks",
     "studies",
