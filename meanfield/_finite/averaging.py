@@ -32,8 +32,9 @@ class _Kinds:
     """The kinds of jump of a model's fast process."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.fast, self.shape = dynamics.model.fast_process(), dynamics.shape
-        assert self.fast is not None
+        fast = dynamics.model.fast_process()
+        assert fast is not None
+        self.fast, self.shape = fast, dynamics.shape
         self.chain = read_transitions(self.fast.transitions())
         self.sources, self.targets = self.chain.sources, self.chain.targets
 
@@ -82,7 +83,7 @@ def averaged_sources(dynamics: Dynamics, x: Array) -> Sources:
     def of_offset(y: Array, offset: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda x: effects(x, 1.0 * (y == kinds.sources)), (x,), (offset,))[1]
 
-    def of_size(spacing: Array) -> tuple[Array, Array]:
+    def of_size(spacing: Any) -> tuple[Array, Array]:
         return coefficient(lambda n: effects(x, allowed, n), 1, spacing)
 
     by_state, by_spacing = kinds.in_each_state(of_offset, u), jax.vmap(of_size)(SPACINGS)

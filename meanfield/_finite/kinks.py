@@ -138,7 +138,7 @@ class Nearness(NamedTuple):
     """Of the kink at which a run lingers most."""
 
     size: Array  # below which the fluctuations reach it
-    count: Array  # how many individuals lie between it and the run, at about that size
+    individuals: Array  # how many lie between it and the run, at about that size
 
 
 def nearness(field: Field, region: Region, t: Array, x: Array, w: Array) -> Nearness:

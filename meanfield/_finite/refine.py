@@ -301,7 +301,7 @@ def _unless(faulty: Any, message: str, result: Any) -> Any:
 
 @jit
 def _over_time(run: Trajectory, schedule: Schedule, rows: Rows) -> tuple[Refinement, Array]:
-    """The refinement, and the `count` of the kink that it comes nearest to."""
+    """The refinement, and the `individuals` of the kink that it comes nearest to."""
     base = Dynamics(run.model)
 
     def terms(t: Array, row: Rows) -> tuple:

@@ -95,7 +95,7 @@ def simulate(
         dynamics = dynamics.cut(levels)
     xs, measures = records_of(runs, times.size, np.asarray(dynamics.start))
     measures = dynamics.reported(process, measures)
-    values = _metrics(dynamics, schedule, times, xs, Static(measures)) | measures
+    values: dict = _metrics(dynamics, schedule, times, xs, Static(measures)) | measures
     metrics = Named({name: values[name] for name in [*dynamics.metric_shapes, *measures]})
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
