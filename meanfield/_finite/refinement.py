@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._chains.transitions import read_transitions
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibria import equilibria
@@ -95,12 +96,19 @@ class Refinement(Shown):
         is_outside = lowest.min() < -NEGLIGIBLE * magnitude(mean)
         if is_outside and not metrics:
             return self.model.state_names()[lowest.argmin()], lowest.min()
-        # A metric may have either sign. It is suspect if the state is, or if it may be a share.
-        for name in metrics if is_outside or self.model.fast_process() else ():
+        for name in metrics:
             limit, value = np.asarray(self._terms[0][name]), np.asarray(metrics[name])
-            if limit.min() >= 0 and value.min() < -NEGLIGIBLE * magnitude(limit):
+            has_turned = limit.min() >= 0 and value.min() < -NEGLIGIBLE * magnitude(limit)
+            # Most metrics may have either sign, so one is suspect only along with the state.
+            if has_turned and (is_outside or self._is_measured(name)):
                 return name, value.min()
         return None
+
+    def _is_measured(self, metric: str) -> bool:
+        """Whether it is a mean over a fast process, such as the share of one of its states."""
+        if (fast := self.model.fast_process()) is None:
+            return False
+        return metric in fast.measure(jnp.zeros(read_transitions(fast.transitions()).size))
 
     @property
     def _is_batch(self) -> bool:

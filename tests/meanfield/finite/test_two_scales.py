@@ -108,3 +108,9 @@ def test_what_is_not_covered_is_refused():
         mf.refine(mf.integrate(promoter, np.arange(6.0)))
     with pytest.raises(mf.ModelError, match="2,584 activity states"):
         mf.refine(mf.equilibrium(CSMA(nx.path_graph(16), 0.1, 1, 1)))
+
+
+def test_a_share_that_turns_negative_warns():
+    with pytest.warns(UserWarning, match="corrected On is -"):
+        refined = mf.refine(mf.equilibrium(promoter))
+        assert refined.metrics(0.02)["On"] < 0

@@ -97,6 +97,18 @@ def models():
     if FORMAT >= 2:
         rates = {"A -> B": partial(own.scaled, 2, "A"), "B -> A": partial(own.scaled, 3, "B")}
         yield "partials", mf.reactions(rates, {"A": 1, "B": 0})
+        yield from environments()
+
+
+def environments():
+    texts = ["On -> On + P", "On -> Off", "Off -> On", "P ->"]
+    rates = dict.fromkeys(texts, lambda x, p: 1 + x.P)
+    named = mf.reactions(rates, {"P": 1}, environment=["On", "Off"])
+    pairs = [(0, 1), (1, 0)]
+    yield "named_environment", named
+    yield "environment", mf.population([1, -1], lambda x, p: [1, x[0]], [1], environment=pairs)
+    yield "joint_process", named.process(10)
+    yield "fast_processes", (named.fast_process(), csma.fast_process())
 
 
 def results():
