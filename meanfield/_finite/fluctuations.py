@@ -97,8 +97,8 @@ class _WithKinks(Problem):
         """Just before an event, at which a schedule may move the kink away."""
         self, t, y = lax.stop_gradient((self, t, y))
         rows, earlier = self._rows(y), t - LAST_DIGITS * (abs(t) + t - self.ts[0])
-        field = field_of(self._base, self.schedule)
-        return nearness(field, self._base.region, earlier, rows.x, rows.covariance)
+        surfaces = Surfaces(field_of(self._base, self.schedule), t, rows.x)
+        return nearness(surfaces, self._base.region, earlier, rows.x, rows.covariance)
 
 
 def follow(dynamics: Dynamics, ts: Array, x0: Array, schedule: Schedule) -> Rows:

@@ -24,7 +24,7 @@ from .._numerics.tolerances import FAR, NEGLIGIBLE, TINY
 from .._trajectories.events.loops import may_jump, unrolled
 from .._trajectories.events.switches import LEAST_JUMP, Switches, unheld
 
-Field = Callable[[Array, Array], Array]  # the drift, at a time and a state
+Field = Callable[[Array, Array], Array]  # of a time and a flat state, as the drift is
 
 _NOT_SMOOTH = primitives.JUMPS | primitives.KINKS
 _HIDING = frozenset({"scan", "while", "sort", "top_k"})
@@ -64,9 +64,9 @@ _BY_COMPARISONS: dict[str, Callable] = {
 }
 
 
-def _code(dynamics: Dynamics, x: Array) -> tuple[Code, set[int]]:
-    """The drift with its branches and short loops laid out, and the values that follow from `x`."""
-    code = Code(jax.make_jaxpr(dynamics.drift)(x), flatten_branches=True)
+def _code(function: Callable, x: Array) -> tuple[Code, set[int]]:
+    """With its branches and short loops laid out; and the values that follow from `x`."""
+    code = Code(jax.make_jaxpr(function)(x), flatten_branches=True)
     code = unrolled(code, code.inputs, _NOT_SMOOTH)
     return code, code.depending_on(code.inputs)
 
@@ -79,12 +79,13 @@ class Piecewise(Derived):
         return self.base.start.ravel()
 
     def drift(self, x: Array) -> Array:
-        return _with_comparisons(self.base, x)
+        return with_comparisons(Dynamics.drift, self.base, x)
 
 
 @jit  # so that it is traced once for all its derivatives
-def _with_comparisons(dynamics: Dynamics, x: Array) -> Array:
-    code, moving = _code(dynamics, x)
+def with_comparisons(function: Callable, dynamics: Dynamics, x: Array) -> Array:
+    """`function(dynamics, x)`, with each kink written as a comparison."""
+    code, moving = _code(functools.partial(function, dynamics), x)
 
     def rule(operation: Operation, *operands: Array) -> Sequence:
         written = _BY_COMPARISONS.get(operation.name)
@@ -98,28 +99,37 @@ def _with_comparisons(dynamics: Dynamics, x: Array) -> Array:
     return code.run([x], rule)[0]
 
 
-def _rough_operations(dynamics: Dynamics) -> dict[str, tuple]:
-    code, moving = _code(dynamics, jnp.zeros(dynamics.size))
+def metric_entries(dynamics: Dynamics, x: Array) -> Array:
+    values = dynamics.metrics(x.reshape(dynamics.shape)).values()
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, values)])
+
+
+def _rough_operations(dynamics: Dynamics, function: Callable) -> dict[str, tuple]:
+    code, moving = _code(functools.partial(function, dynamics), jnp.zeros(dynamics.size))
     on_state = (o for o in code.operations if moving.intersection(o.inputs))
     return {o.name: () for o in on_state if may_jump(o, code, _NOT_SMOOTH)}
 
 
-def may_have_kinks(dynamics: Dynamics) -> bool:
-    return bool(result_shapes(_rough_operations, dynamics))
+def may_have_kinks(dynamics: Dynamics, function: Callable = Dynamics.drift) -> bool:
+    return bool(result_shapes(_rough_operations, dynamics, function))
 
 
 def may_hide_kinks(dynamics: Dynamics) -> bool:
     """Whether some may lie in a long loop or a ranking, where no crossing is seen."""
-    return not _HIDING.isdisjoint(result_shapes(_rough_operations, dynamics))
+    return not _HIDING.isdisjoint(result_shapes(_rough_operations, dynamics, Dynamics.drift))
 
 
 class Surfaces:
-    """Those on which a comparison of the state changes, for a drift at states like `x`."""
+    """Those on which a comparison of the state changes, at states like `x`.
 
-    def __init__(self, field: Field, t: Array, x: Array) -> None:
-        self._switches = Switches(jax.make_jaxpr(field)(t, x))
+    They are the drift's or, if one is given, another `function`'s.
+    """
 
-    def drift(self, t: Array, x: Array) -> Array:
+    def __init__(self, field: Field, t: Array, x: Array, function: Field | None = None) -> None:
+        self._switches = Switches(jax.make_jaxpr(function or field)(t, x))
+        self.drift: Field = field if function else self.value
+
+    def value(self, t: Array, x: Array) -> Array:
         return self._switches.code.run([t, x])[0]
 
     def gaps(self, t: Array, x: Array) -> Array:
@@ -141,13 +151,12 @@ class Nearness(NamedTuple):
     individuals: Array  # how many lie between it and the run, at about that size
 
 
-def nearness(field: Field, region: Region, t: Array, x: Array, w: Array) -> Nearness:
+def nearness(surfaces: Surfaces, region: Region, t: Array, x: Array, w: Array) -> Nearness:
     """For a state with the covariance w/N.
 
     A run that passes at speed does not linger. So the margin is |g| + g′²/|g″|, which is small only
     if the run turns, or comes to rest, near the surface.
     """
-    surfaces = Surfaces(field, t, x)
     g, slope = jax.linearize(functools.partial(surfaces.gaps, t), x)
     if not g.size:
         return Nearness(jnp.zeros(()), jnp.zeros(()))
@@ -160,7 +169,7 @@ def nearness(field: Field, region: Region, t: Array, x: Array, w: Array) -> Near
         """Whether the slope differs on its two sides, as far as those are in the state space."""
         sides = region.clip(x - (g + NEGLIGIBLE * (abs(g) + 1) * jnp.array([[-1], [1]])) * way)
         sides += NEGLIGIBLE**2 * (x - sides)
-        slopes = jax.vmap(lambda y: jax.jvp(lambda y: surfaces.drift(t, y), (y,), (way,))[1])(sides)
+        slopes = jax.vmap(lambda y: jax.jvp(lambda y: surfaces.value(t, y), (y,), (way,))[1])(sides)
         return jnp.any(abs(slopes[0] - slopes[1]) > LEAST_JUMP * abs(slopes).max())
 
     # Each way is the likeliest fluctuation that moves its g by 1.

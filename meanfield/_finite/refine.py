@@ -40,7 +40,15 @@ from .expansion import (
     slope,
 )
 from .fluctuations import Rows, field_of, follow
-from .kinks import may_have_kinks, may_hide_kinks, nearness
+from .kinks import (
+    Field,
+    Surfaces,
+    may_have_kinks,
+    may_hide_kinks,
+    metric_entries,
+    nearness,
+    with_comparisons,
+)
 from .refinement import Refinement
 
 _MOST_REFUSED = 100  # a refinement that holds only for larger systems than this is of little use
@@ -68,8 +76,8 @@ _FAULTS = [
     "changes that happen together, such as a swap, as one jump.",
 ]
 _GRAZES = (
-    "The trajectory grazes a kink of the drift, or stays on one, so its error is of order 1/√N and "
-    "not 1/N. Smooth the rates, end the run earlier, or use mf.simulate."
+    "The trajectory grazes a kink of the drift or of a metric, or stays on one, so its error is of "
+    "order 1/√N and not 1/N. Smooth the kink, end the run earlier, or use mf.simulate."
 )
 _HIDDEN = (
     "The drift has a comparison, a minimum or a maximum in a long loop or in a ranking. If the "
@@ -194,9 +202,8 @@ def _at_rest(eq: Equilibrium, state: AnyArray, order: int) -> tuple[Refinement, 
     refined = Refinement(eq.model, None, covariance, means, (eq.metrics, *terms), variances, *sizes)
     # At a bifurcation the Jacobian itself may vanish, so the model's rates are taken nearby too.
     nearby = equation.region.clip(x + (abs(x) + equation.scale) * uniform(x.shape, 0, xp) / 16)
-    local = Local(
-        nearby := constant(nearby), *linearise(equation.kernels, Form.DENSE, None, nearby)
-    )
+    nearby = constant(nearby)
+    local = Local(nearby, *linearise(equation.kernels, Form.DENSE, None, nearby))
     rate = xp.fmax(magnitude(matrix), equation.fastest_rate(local))
     return refined, fault, rate * settling > _SLOW_SETTLING
 
@@ -227,10 +234,20 @@ def _probes(dynamics: Dynamics, x: Array, w: Array, steps: Array, way: Array) ->
 
 def _clearance(dynamics: Dynamics, schedule: Schedule, t: Array, x: Array, w: Array) -> Array:
     """The least size that keeps clear of a discontinuity, and then the `Nearness` of a kink."""
-    if not may_have_kinks(dynamics):
-        return jnp.zeros(3)
-    near = nearness(field_of(dynamics, schedule), dynamics.region, t, x, w)
-    return jnp.stack([least_size(dynamics_at(dynamics, schedule, t), x, w), *near])
+
+    def metrics(t: Array, x: Array) -> Array:
+        return with_comparisons(metric_entries, dynamics_at(dynamics, schedule, t), x)
+
+    def near(function: Field | None) -> Array:
+        surfaces = Surfaces(field_of(dynamics, schedule), t, x, function)
+        return jnp.stack(nearness(surfaces, dynamics.region, t, x, w))
+
+    least, nearest = jnp.zeros(()), jnp.zeros(2)
+    if may_have_kinks(dynamics):
+        least, nearest = least_size(dynamics_at(dynamics, schedule, t), x, w), near(None)
+    if may_have_kinks(dynamics, metric_entries):
+        nearest = jnp.maximum(nearest, near(metrics))
+    return jnp.append(least, nearest)
 
 
 def _fault(

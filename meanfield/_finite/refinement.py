@@ -28,8 +28,8 @@ from .._trajectories.trajectory import chosen_series
 _MOST_SEARCHED = 128
 _HEADINGS = "limit", "1/n", "1/n²"
 _NEAR_KINK = (
-    "At n = {:g} the fluctuations reach a kink of the drift, near which the limit turns or rests. "
-    "The expansion misses that below about n = {:,.0f}. Check it with mf.simulate."
+    "At n = {:g} the fluctuations reach a kink of the drift or of a metric, near which the limit "
+    "turns or rests. The expansion misses that below about n = {:,.0f}. Check it with mf.simulate."
 )
 _NEGATIVE = (
     "At n = {:g} the corrected {} is {:.3g}, but cannot be negative: the correction is larger than "

@@ -117,3 +117,13 @@ def test_a_negative_probability_is_not_given_in_silence():
         assert random.mean(1).min() < 0
     with pytest.warns(UserWarning, match="queue_length is -"):
         random.metrics(1)
+
+
+def test_a_run_that_stays_on_the_kink_of_a_metric_is_refused():
+    excess = {"excess": lambda x, p: jnp.append(x - 1, 0).max()}
+    servers = mf.population([1, -1], lambda x, p: [p.load, x[0]], [1], {"load": 1}, metrics=excess)
+    with pytest.raises(mf.ModelError, match="stays on one"):
+        refined(servers)
+    assert refined(servers.replace(load=3)).metrics(100)["excess"][-1] == pytest.approx(
+        2 - 2 * np.exp(-2)
+    )
