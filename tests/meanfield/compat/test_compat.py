@@ -18,6 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import meanfield as mf
 from meanfield._compat import equinox, jaxprs, primitives, tracing, xla
 from meanfield._compat.diffrax import Resuming
+from meanfield._finite.kinks import may_have_kinks
+from meanfield._model.dynamics import Dynamics
 
 PRIVATE = re.compile(
     r"jax\.(core|extend|interpreters|experimental|_src|__version)|from jax import .*\b(core|extend)"
@@ -249,3 +251,15 @@ def test_a_proof_reads_what_each_version_of_jax_traces(function, root):
     model = mf.ode(lambda x, p: function(x), [1.5], space=mf.Box(1.1, 4))
     (eq,) = found = mf.equilibria(model, prove=True)
     assert (eq.x[0], found.completeness.kind) == (pytest.approx(root), "proof")
+
+
+def test_a_free_choice_is_kept_whole_and_is_no_switch():
+    pairs = [(y, (y + 1) % 40) for y in range(40)]
+    ring = mf.population(
+        np.eye(40)[0] - np.eye(40)[1] / 2,
+        lambda x, p: jnp.full(40, 1 + x[0]),
+        [0],
+        environment=pairs,
+    )
+    assert not may_have_kinks(Dynamics(ring))
+    assert jax.jit(jax.jacfwd(ring.drift))(jnp.ones(1)) == pytest.approx(1 / 80)

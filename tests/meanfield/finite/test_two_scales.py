@@ -111,6 +111,11 @@ def test_what_is_not_covered_is_refused():
 
 
 def test_a_share_that_turns_negative_warns():
-    with pytest.warns(UserWarning, match="corrected On is -"):
-        refined = mf.refine(mf.equilibrium(promoter))
-        assert refined.metrics(0.02)["On"] < 0
+    def rates(x, p):
+        return [1, x[0], x[0] ** 4, 1]
+
+    watched = mf.population([1, -1, 0, 0], rates, [1], environment=[None, None, (0, 1), (1, 0)])
+    refined = mf.refine(mf.equilibrium(watched))
+    with pytest.warns(UserWarning, match="corrected environment is -"):
+        metrics = refined.metrics(0.01)
+    assert metrics["x"] == pytest.approx(1) and metrics["environment"].min() < 0

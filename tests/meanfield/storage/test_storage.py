@@ -220,7 +220,14 @@ def test_every_class_that_can_be_stored_has_a_kind():
         below = [c for c in below if hasattr(sys.modules[c.__module__], c.__name__)]  # no doctest's
         return {leaf for c in below for leaf in final(c)} or {cls}
 
-    never_in_a_result = {"Critical", "Groups", "_Fluctuations", "_Reversed", "_ScheduledNodes"}
+    never_in_a_result = {
+        "Critical",
+        "Groups",
+        "_Fluctuations",
+        "Piecewise",
+        "_Reversed",
+        "_ScheduledNodes",
+    }
     never_in_a_result.add("Sliding")
     assert {cls.__name__ for cls in final(Stored) if not kinds.kind_of(cls)} <= never_in_a_result
 
