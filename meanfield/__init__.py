@@ -31,8 +31,10 @@ from ._model.fast import FastProcess
 from ._model.process import Process
 from ._model.spaces import Box, Simplex
 from ._networks.network import network
+from ._objects.objects import objects
 from ._plots.portrait import phase_portrait
 from ._plots.sweeps import plot_sweep
+from ._sojourn.sojourn import sojourn
 from ._storage.kinds import FormerModules as _FormerModules
 from ._storage.loader import unpickle as unpickle
 from ._studies.fit import fit
@@ -54,6 +56,7 @@ __all__ = [  # noqa: RUF022
     "ode",
     "population",
     "reactions",
+    "objects",
     "network",
     "unbounded",
     "Unbounded",
@@ -89,6 +92,7 @@ __all__ = [  # noqa: RUF022
     "switching_times",
     "refine",
     "escape",
+    "sojourn",
     # Studies
     "sweep",
     "sweep_table",

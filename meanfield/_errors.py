@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax import Array
 
@@ -63,6 +64,15 @@ _CAUSES = {
 def is_traced(tree: Any) -> bool:
     """Whether some value is known only to a JAX transformation, and so cannot be inspected."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def unless(faulty: Any, message: str, result: Any, error: type[Exception] = ModelError) -> Any:
+    """`result`, or an error: now if it is known whether it is `faulty`, and else when it is run."""
+    if is_traced(faulty):
+        return eqx.error_if(result, faulty, message)
+    if faulty:
+        raise error(message)
+    return result
 
 
 def as_status(code: Array) -> Status | Array:

@@ -45,6 +45,12 @@ STUBS = Limit(50_000_000, "ends of edges in a random graph (n × mean degree)")
 MASTER_EQUATION = Limit(200_000, "states of the neighbourhood closure")
 NEIGHBOURHOODS = Limit(2_000_000, "neighbourhoods over which a non-linear rule is averaged")
 NODE_TERMS = Limit(50_000_000, "terms in the mean of a non-linear rule at every node")
+OBJECT_STATES = Limit(1_000_000, "states of an object")
+MEETING_STATES = Limit(2_048, "states of an object that has meetings")
+OUTCOMES = Limit(20_000_000, "outcomes of an object's rules (outcomes × states, or pairs of them)")
+TAGGED = Limit(30_000_000, "transitions in the chain of a job's place in a queue")
+RECORDED_SERVERS = Limit(2_000_000, "servers whose jobs are recorded")
+RECORDED_GROUPS = Limit(1_000, "classes of servers whose jobs are recorded")
 DEGREE_BITS = Limit(1_000, "bits in a multinomial coefficient (degree × log₂ of the states)")
 
 # Time: each of these is a call from Python, or a compilation.

@@ -17,6 +17,7 @@ from .._model.dynamics import Dynamics
 from .._model.jumps import Jumps
 from .._model.kernels import Kernels, is_valid
 from .._model.params import as_floats, known_value
+from .._model.state import Labels
 from .._model.tracing import trace_function
 from .._numerics.arrays import EPS, AnyArray, magnitude, uniform
 from .._numerics.compiling import jit, untransformed
@@ -27,12 +28,18 @@ from .ode import Built
 
 # The size that stands for the limit. Infinity would make n / (n − 1) NaN.
 LIMIT_SIZE = 2.0**100
+_SMALL_SHARE = 1e-3  # of the largest entry, spread over the empty ones
+
+CANCEL = (
+    "Cancel that share, as in (a² − b²)/(a − b) = a + b, or divide by "
+    "jnp.where(share > 0, share, 1)."
+)
 
 
-def takes_size(function: Callable) -> bool:
-    """Whether a rate function needs the size as a third argument."""
+def takes_size(function: Callable, others: int = 2) -> bool:
+    """Whether a rate function needs the size, after so many other arguments."""
     try:
-        inspect.signature(function).bind(None, None)
+        inspect.signature(function).bind(*[None] * others)
     except TypeError:
         return callable(function)
     except ValueError:  # it has no signature
@@ -45,7 +52,7 @@ def limit_rates(rates: Callable, x: Any, p: Any) -> Any:
 
 
 def jump_fields(
-    jumps: Any, function: Callable, fields: dict, labels: tuple[str, ...] | None = None
+    jumps: Any, function: Callable, fields: dict, labels: Labels = None
 ) -> dict[str, Any]:
     """The fields that `Population` adds to those of `Built`."""
     example = labels, fields["_x0"], fields["_params"]
@@ -127,12 +134,27 @@ class Population(Built):
         with untransformed():
             rates, ok = jax.device_get(_rate_signs(self, x))
         if not np.all(ok):
-            i = int(np.argmin(ok))
-            where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative all around it"
-            raise ModelError(
-                f"The rate of {self._jump_name(i)} is {rates[i] + 0:g} {where}, but a rate must be "
-                f"finite and not negative. Check the values in {self}."
+            raise ModelError(self._invalid_rate(x, name, rates, ok))
+
+    def _invalid_rate(self, x: np.ndarray, name: str, rates: np.ndarray, ok: np.ndarray) -> str:
+        i = int(np.argmin(ok))
+        where = f"at {name}" if rates[i] != 0 else f"at {name}, and negative all around it"
+        if self._divides_by_zero(x, rates)[i]:
+            return (
+                f"The rate of {self._jump_name(i)} is {'0/0' if np.isnan(rates[i]) else 'infinite'}"
+                f" at {name}, and finite nearby: it divides by the share of an empty state or "
+                f"level. {CANCEL}"
             )
+        return (
+            f"The rate of {self._jump_name(i)} is {rates[i] + 0:g} {where}, but a rate must be "
+            f"finite and not negative. Check the values in {self}."
+        )
+
+    def _divides_by_zero(self, x: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Which rates are not finite at `x`, but would be if none of its entries were zero."""
+        with untransformed():
+            filled = np.where(x == 0, _SMALL_SHARE * magnitude(x) / x.size, x)
+            return ~np.isfinite(rates) & np.isfinite(self.rates(filled.reshape(self._x0.shape)))
 
     def _groups(self) -> np.ndarray:
         return self._jumps.components()

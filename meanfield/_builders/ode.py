@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from .._model.kernels import Kernels, rounded_drift
 from .._model.labels import by_label
 from .._model.params import Named, Params, as_floats, known_value
 from .._model.spaces import Box, Simplex, Space
+from .._model.state import Labels
 from .._model.tracing import trace_function
 from .._numerics.arrays import finite_or_zero, uniform
 from .._numerics.compiling import jit, kept
@@ -27,6 +28,7 @@ from .._numerics.program import Program
 from .._numerics.tolerances import TINY
 
 StateFunction = Callable[[Any, Any], Any]
+AnyBuilt = TypeVar("AnyBuilt", bound="Built")
 
 _LEAK_SAMPLES = 8
 _MOST_LEAK = 1e-8  # of the drift: what rounding may add to the sum of a row
@@ -127,11 +129,11 @@ def _evaluated(start: Program, params: Params) -> Array:
 
 
 def read_params(params: Any) -> Params:
-    params = _by_name(params, "params")
+    params = by_name(params, "params")
     return Params((name, as_floats(params[name], name)) for name in params)
 
 
-def _by_name(given: Any, name: str) -> Mapping[str, Any]:
+def by_name(given: Any, name: str) -> Mapping[str, Any]:
     mapping = {} if given is None else by_label(given)
     if not isinstance(mapping, Mapping) or not all(isinstance(key, str) for key in mapping):
         raise ModelError(f"{name} must be a dictionary by name, not {given!r:.80}.")
@@ -144,10 +146,10 @@ def shared_fields(
     space: Space,
     metrics: Mapping[str, StateFunction] | None,
     lyapunov: StateFunction | None,
-    labels: tuple[str, ...] | None = None,
+    labels: Labels = None,
 ) -> dict[str, Any]:
     """The fields of `Built`, from a builder's arguments."""
-    values, metrics = read_params(params), _by_name(metrics, "metrics")
+    values, metrics = read_params(params), by_name(metrics, "metrics")
     if not isinstance(space, Space):
         raise ModelError(f"space must be a Box(lower, upper) or Simplex(), not {space!r:.80}.")
     if isinstance(space, Box) and is_traced((space.lower, space.upper)):
@@ -180,7 +182,7 @@ def _leak(dynamics: Dynamics) -> float:
     return np.abs(region.rows(drifts).sum(axis=-1)).max() / max(np.abs(drifts).max(), TINY)
 
 
-def checked(model: Built) -> Model:
+def checked(model: AnyBuilt) -> AnyBuilt:
     """`model`, if its drift suits its state: a mistake should show where the model is written."""
     dynamics = Dynamics(model)
     jax.eval_shape(lambda: dynamics.drift(model._x0))

@@ -1,5 +1,6 @@
 """Models whose state has infinitely many levels, and is held cut off at some number of them."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -44,12 +45,12 @@ class Unbounded(Model):
     negligible: ClassVar[float] = 1e-12  # the mass at the edge to which an equilibrium is grown
 
     def __check_init__(self) -> None:
-        _check_levels(self.levels)
+        check_levels(self.levels)
 
     @property
     def cutoff(self) -> int:
         """The number of levels in use."""
-        _check_levels(self.levels)  # a subclass may ask before `__check_init__` has run
+        check_levels(self.levels)  # a subclass may ask before `__check_init__` has run
         return self.levels or self._chosen or self.first_levels
 
     @property
@@ -75,7 +76,7 @@ class Unbounded(Model):
         return new
 
 
-def _check_levels(levels: Any) -> None:
+def check_levels(levels: Any) -> None:
     if levels is not None and not (hasattr(levels, "__index__") and operator.index(levels) >= 2):
         raise ModelError(f"levels is {levels}, but must be None or a whole number of at least 2.")
     limits.LEVELS.require(
@@ -106,13 +107,16 @@ class _Family(Stored):
         # Once the jumps are known to be well shorter than the state, there is no more to learn.
         known = self.edge is not None or 2 * self.width <= self.measured <= levels
         family = dataclasses.replace(self, cutoff=self.cutoff._replace(levels=levels))
-        if not known and (width := _edge_width(Dynamics(new), lambda: self.build(4 * levels))):
+        if not known and (width := _edge_width(Dynamics(new), self.build, levels)):
             family = dataclasses.replace(family, width=width, measured=levels)
         object.__setattr__(new, "_family", family)
         return new
 
     def cut(self, model: Built, levels: int) -> Built:
-        new = self.member(levels)._with(model.params)
+        try:
+            new = self.member(levels)._with(model.params)
+        except ModelError as error:
+            raise ModelError(f"With the cut-off moved to {levels:,} levels: {error}") from None
         if model._x0.shape[-1] < new._x0.shape[-1] and is_traced(model._x0) and not new._start:
             object.__setattr__(new, "_x0", pad_levels(model._x0, new._x0.shape))
         if (new._x0.shape[-1] > model._x0.shape[-1]) != (levels > self.cutoff.levels):
@@ -120,7 +124,7 @@ class _Family(Stored):
         return new
 
     def resized(self, model: Built, levels: int | None) -> Built:
-        _check_levels(levels)
+        check_levels(levels)
         family = dataclasses.replace(self, cutoff=self.cutoff._replace(free=levels is None))
         return family.cut(model, levels or FIRST_LEVELS)
 
@@ -145,12 +149,20 @@ def _feels_cut_off(short: Dynamics, long: Dynamics) -> Array:
     return jax.vmap(differs)(jnp.arange(shape[-1]))
 
 
-def _edge_width(short: Dynamics, longer: Callable[[], Model]) -> int | None:
+def _edge_width(own: Dynamics, build: Callable[[int], Model], levels: int) -> int | None:
     """How many of the last levels have jumps that the cut-off removes; None if that is unknown."""
-    shape = short.shape
-    if math.prod(shape) > _MOST_COMPARED or math.prod(shape[:-1]) >= shape[-1] - 1:
+    if own.size > _MOST_COMPARED or math.prod(own.shape[:-1]) >= own.shape[-1] - 1:
         return None
-    long = Dynamics(longer())
+    # The user asked for neither size, so whatever goes wrong at one must not reach the user.
+    with contextlib.suppress(Exception):
+        return _levels_that_differ(own, Dynamics(build(4 * levels)))
+    with contextlib.suppress(Exception):
+        return _levels_that_differ(Dynamics(build(levels // 2)), own)
+    return None
+
+
+def _levels_that_differ(short: Dynamics, long: Dynamics) -> int | None:
+    shape = short.shape
     if long.shape[:-1] != shape[:-1] or long.shape[-1] <= shape[-1]:
         return None
     feels = known_value(_feels_cut_off(*jax.lax.stop_gradient((short, long))))
@@ -179,7 +191,7 @@ def unbounded(
     >>> mf.equilibrium(mf.unbounded(queue)).x.shape
     (96,)
     """
-    _check_levels(levels)
+    check_levels(levels)
     if not callable(build):
         raise ModelError("build must be a function from a number of levels to a model.")
     cutoff = Cutoff(levels or FIRST_LEVELS, levels is None, Unbounded.negligible)

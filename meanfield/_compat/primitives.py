@@ -42,6 +42,8 @@ PICKS = ORDER_STATISTICS | _names("abs clamp convert_element_type max min neg se
 JUMPS = _names("argmax argmin ceil eq floor ge gt le lt ne rem round sign top_k")
 # Their slopes do.
 KINKS = ORDER_STATISTICS | _names("abs clamp cummax cummin max min")
+# An entry of their result is zero if that entry of every operand is.
+KEEP_ZERO = _names("abs add convert_element_type max min neg or sqrt square sub")
 # Their results are exact, whatever their operands.
 WHOLE = _names("ceil floor iota round")
 

@@ -1,5 +1,6 @@
 """Growing the cut-off of an equilibrium until the mass at the edge is negligible."""
 
+import contextlib
 import dataclasses
 import math
 import sys
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import Status, is_traced
+from .._errors import ModelError, Status, is_traced
 from .._model.base import Reduction
 from .._model.cutoff import LADDER, Cutoff, pad_levels
 from .._model.dynamics import Dynamics
@@ -25,10 +26,11 @@ _UNMOVED = 0.999  # a mass that keeps this share through two longer cut-offs is 
 _SLOWEST_DECAY = 1e-9  # keeps the extrapolation finite
 
 
-def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
+def grow(eq: Equilibrium, probing: bool = False, negligible: float = 1.0) -> Equilibrium:
     """`eq` at a cut-off that is large enough, or else with a status that says why there is none.
 
     A fixed cut-off stays. With `probing`, it is still checked whether it alone makes the root.
+    `negligible` asks for less mass at the edge than the model does.
     """
     dynamics = Dynamics(eq.model)
     cutoff = dynamics.cutoff
@@ -36,9 +38,11 @@ def grow(eq: Equilibrium, probing: bool = False) -> Equilibrium:
         return eq
     if not cutoff.free:
         if probing and eq.status is Status.CUT_OFF:
-            grown = _solve_again(eq, cutoff)
-            return grown if grown.status is Status.NO_EQUILIBRIUM else eq
+            with contextlib.suppress(ModelError):  # from a size that the user did not ask for
+                grown = _solve_again(eq, cutoff)
+                return grown if grown.status is Status.NO_EQUILIBRIUM else eq
         return eq
+    cutoff = cutoff._replace(negligible=min(negligible, cutoff.negligible))
     if float(eq.edge_mass) <= cutoff.negligible:
         return eq
     if dynamics.reduction is None or (tails := _tails(dynamics.reduction, eq._root)) is None:

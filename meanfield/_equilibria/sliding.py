@@ -13,6 +13,7 @@ from jax import Array
 
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
+from .._model.state import Labels
 from .._model.spaces import Space
 from .._numerics.arrays import AnyArray
 from .._numerics.compiling import result_shapes
@@ -108,5 +109,5 @@ class Sliding(Derived):
     def _evaluate(self, function: Program, x: Array) -> Array:
         return self.base.evaluate(function, x)
 
-    def _labels(self) -> tuple[str, ...] | None:
+    def _labels(self) -> Labels:
         return self.base.model._labels()

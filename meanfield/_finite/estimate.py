@@ -53,7 +53,7 @@ def estimate(name: str, ts: np.ndarray, values: np.ndarray, warmup: float | None
         values.reshape(*values.shape[:2], np.prod(values.shape[2:], dtype=int)),
     )
     first, settled = (
-        _warm_up(ts, series)
+        warm_up(ts, series)
         if warmup is None
         else (np.searchsorted(ts, ts[:1] + warmup).sum(), True)
     )
@@ -106,7 +106,7 @@ def estimate(name: str, ts: np.ndarray, values: np.ndarray, warmup: float | None
     )
 
 
-def _warm_up(ts: np.ndarray, series: np.ndarray) -> tuple[int, bool]:
+def warm_up(ts: np.ndarray, series: np.ndarray) -> tuple[int, bool]:
     """Where to cut, and whether the run has settled by then.
 
     The start has sunk into the noise once the replicas' mean first crosses its later level, and

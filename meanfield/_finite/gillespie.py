@@ -21,6 +21,8 @@ from .._trajectories.schedule import Schedule, dynamics_at
 
 RUNNING, BAD_RATE, AT_CUTOFF, ARRIVED, OVERDRAWN, PAST_BOUND = range(6)
 
+LOG_SIZE = 2**16  # attempts, which are logged at their number modulo this
+
 _RATE_SLACK = 1e-11  # of the total: a rate such as 1 − x.sum() may be negative by rounding
 _MARGIN = 1.25  # of the bound, over the largest total that was sampled in a piece
 _DRAWS = np.uint64(5)  # random numbers for each attempt
@@ -34,6 +36,7 @@ class SamplePath(NamedTuple):
     attempts: Any  # the random numbers of an attempt depend on this and the key alone
     events: Any
     last_event: Any  # its time
+    log: Any = None  # within one call: the time of each attempt, and what it did to a queue
 
 
 class Stops(NamedTuple):
@@ -49,6 +52,7 @@ class Options(NamedTuple):
     cut: bool  # halt at the last level of the model's cut-off
     smooth: bool
     arrived: Callable | None  # halt once this is true of the state
+    logs: bool = False
 
 
 class Recorded(NamedTuple):
@@ -135,9 +139,21 @@ def _entering(piece: _Piece, run: SamplePath) -> SamplePath:
 
 
 def _after_attempt(process: Process, run: SamplePath, ahead: _Next) -> SamplePath:
-    state, happened = process.jump(run.state, ahead.kind, tuple(_draw(run, i) for i in (2, 3, 4)))
+    given, log = (run.state, ahead.kind, tuple(_draw(run, i) for i in (2, 3, 4))), run.log
+    if log is None:
+        state, happened = process.jump(*given)
+    else:
+        state, happened, entry = process.queue_jump(*given)
+        entry, place = {**entry, "t": ahead.t}, run.attempts % LOG_SIZE
+        log = {name: with_row(log[name], place, entry[name].astype(log[name].dtype)) for name in log}
     last = jnp.where(happened, ahead.t, run.last_event)
-    return SamplePath(state, ahead.t, run.key, run.attempts + 1, run.events + happened, last)
+    return SamplePath(state, ahead.t, run.key, run.attempts + 1, run.events + happened, last, log)
+
+
+def _blank_log(process: Process, run: SamplePath) -> dict[str, Array]:
+    entry = jax.eval_shape(lambda: process.queue_jump(run.state, np.int32(0), (run.t,) * 3)[2])
+    kinds = {name: float if name in ("t", "later") else jnp.int32 for name in [*entry, "t"]}
+    return {name: jnp.zeros(LOG_SIZE, kind) for name, kind in kinds.items()}
 
 
 def _can_move(process: Process, state: Any, rates: Array) -> Array:
@@ -158,6 +174,7 @@ def advance(
     How a run is cut into calls does not change it.
     """
     limit = run.attempts + budget
+    run = run._replace(log=_blank_log(process, run)) if options.logs else run
 
     def piece_of(i: Any) -> _Piece:
         return _Piece(process, schedule, stops.since[i], stops.until[i])

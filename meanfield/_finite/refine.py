@@ -13,7 +13,7 @@ from jax import Array, lax
 from .. import _limits as limits
 from .._compat.equinox import error_by_index
 from .._equilibria.point import Equilibrium
-from .._errors import ModelError, SolverError, is_traced
+from .._errors import ModelError, SolverError, is_traced, unless
 from .._jacobians.forms import Form, linearise
 from .._linalg.dense import finite_part
 from .._linalg.kronecker import kronecker_sum
@@ -288,7 +288,7 @@ def _fault(
 
 
 def _along(dynamics: Dynamics, run: Trajectory, schedule: Schedule) -> Refinement:
-    run = _unless(run._jumped, _FAULTS[5], run)
+    run = unless(run._jumped, _FAULTS[5], run)
     if may_hide_kinks(dynamics):
         warnings.warn(_HIDDEN, stacklevel=3)
     xs = run.xs.reshape(run.ts.size, -1)
@@ -303,17 +303,9 @@ def _along(dynamics: Dynamics, run: Trajectory, schedule: Schedule) -> Refinemen
         "The trajectory does not solve this model's ODE. Pass refine the schedule that it was "
         "integrated with, leave out any impulses, or integrate it with a smaller rtol."
     )
-    refined, count = _over_time(run, schedule, _unless(astray, message, rows))
-    refined = _unless(count > _GRAZING, _GRAZES, refined)
-    return _unless(refined._least_size > _MOST_REFUSED, _FAULTS[5], refined)
-
-
-def _unless(faulty: Any, message: str, result: Any) -> Any:
-    if is_traced(faulty):
-        return eqx.error_if(result, faulty, message)
-    if faulty:
-        raise ModelError(message)
-    return result
+    refined, count = _over_time(run, schedule, unless(astray, message, rows))
+    refined = unless(count > _GRAZING, _GRAZES, refined)
+    return unless(refined._least_size > _MOST_REFUSED, _FAULTS[5], refined)
 
 
 @jit

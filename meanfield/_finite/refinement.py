@@ -82,11 +82,15 @@ class Refinement(Shown):
         """Warn if `n` is too small for the mean state or, if there are any, for these metrics."""
         if is_traced((self, n)) or self._is_batch:
             return
-        least = np.min(np.asarray(n))
-        if least < self._smooth_size:
-            warnings.warn(_NEAR_KINK.format(least, np.ceil(self._smooth_size)), stacklevel=3)
+        self._check_size(least := np.min(np.asarray(n)))
         if negative := self._negative(least, metrics):
             warnings.warn(_NEGATIVE.format(least, *negative), stacklevel=3)
+
+    def _check_size(self, n: Any) -> None:
+        """Refuse a size at which the fluctuations reach a jump, and warn if they reach a kink."""
+        self._series(n, [0.0])
+        if not is_traced((n, self._smooth_size)) and n < self._smooth_size:
+            warnings.warn(_NEAR_KINK.format(n, np.ceil(self._smooth_size)), stacklevel=4)
 
     def _negative(self, n: float, metrics: dict[str, Array]) -> tuple[str, float] | None:
         """The name and the value of a corrected probability or count that is below zero."""

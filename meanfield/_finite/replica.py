@@ -18,6 +18,7 @@ from .._trajectories.schedule import Schedule
 from .gillespie import (
     AT_CUTOFF,
     BAD_RATE,
+    LOG_SIZE,
     OVERDRAWN,
     RUNNING,
     Options,
@@ -27,6 +28,8 @@ from .gillespie import (
     advance,
     advance_each,
 )
+from .jobs import Jobs
+from .tally import Tally
 from .timetable import Timetable
 
 _MOST_GROWN = 3_000_000  # entries of a state
@@ -44,6 +47,7 @@ class Replica(NamedTuple):
     absorbed: float  # the time from which nothing could happen, or infinity
     halt: int
     rates: np.ndarray | None  # at a halt
+    tally: Tally | None = None  # of the delays in this run and in the others of its task
 
 
 @dataclasses.dataclass
@@ -57,6 +61,7 @@ class Runner:
     schedule: Schedule = dataclasses.field(default_factory=dict)
     room: float = limits.SIMULATION.most  # for one replica's saved numbers
     arrived: Callable | None = None
+    sojourns: bool = False
 
     def __post_init__(self) -> None:
         self.dynamics = Dynamics(self.process.model)
@@ -66,12 +71,13 @@ class Runner:
         if isinstance(self.process, Counts):
             self._counts = self.process.start(self.x0, np.random.default_rng(0))
         fitting = min(_BATCH_NUMBERS // (self.table.stops.size * self.x0.size), _MOST_BATCH)
-        is_plain = not self.table.impulses and self.arrived is None
+        is_plain = not self.table.impulses and self.arrived is None and not self.sojourns
         self._batch_size = fitting if is_plain and fitting >= _LEAST_BATCH else 0
 
     def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
         done: list[Replica] = []
         ahead: dict[int, Replica | None] = {}
+        tally = Tally.blank(self.dynamics.server, *self.table.stops[[0, -1]]) if self.sojourns else None
         while len(done) < len(numbers) and watch(len(done) / len(numbers)):
             number = numbers[len(done)]
             if number not in ahead and self._batch_size and len(numbers) >= _LEAST_BATCH:
@@ -79,9 +85,9 @@ class Runner:
                 ahead = dict(zip(batch, self._run_batch(batch)))
             done.append(
                 ahead.get(number)
-                or self._run(number, lambda s: watch((len(done) + s) / len(numbers)))
+                or self._run(number, lambda s: watch((len(done) + s) / len(numbers)), tally)
             )
-        return done
+        return [*done[:-1], done[-1]._replace(tally=tally)] if done else done
 
     def _begin(self, number: int) -> tuple[SamplePath, np.random.Generator]:
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
@@ -121,12 +127,18 @@ class Runner:
 
         return [replica(i) if finished[i] else None for i in range(count)]
 
-    def _run(self, number: int, watch: Watch) -> Replica:
+    def _run(self, number: int, watch: Watch, tally: Tally | None) -> Replica:
         (run, random), table = self._begin(number), self.table
         (start, end), dynamics, process = table.stops[[0, -1]], self.dynamics, self.process
         records, at, owed = [], 0, np.zeros_like(self.x0)
+        jobs = tally and Jobs(process, run.state, tally, (*self.seed, number))
         for stretch in self._pace.stretches(watch):
-            run, recorded, stops = self._advance(process, run, at, stretch.work)
+            first, work = int(run.attempts), stretch.work
+            work = min(work, LOG_SIZE - first % LOG_SIZE) if jobs else work
+            run, recorded, stops = self._advance(process, run, at, work)
+            if jobs:
+                jobs.follow(process, run.log, first, int(run.attempts))
+                run = run._replace(log=None)
             passed, halt, reached = int(recorded.passed), int(recorded.halt), float(run.t)
             if (saves := np.flatnonzero(table.saves[at : at + passed])).size:
                 records.append(
@@ -154,8 +166,10 @@ class Runner:
             if done or halt != RUNNING:
                 break
             stretch.done = (reached - start) / (end - start or 1)
-            stretch.used_up = passed < stops.count
+            stretch.used_up = passed < stops.count and work == stretch.work
         cutoff = dynamics.cutoff
+        if jobs:
+            jobs.finish(process, run.state, end if done else reached)
         return Replica(
             records,
             cutoff.levels if cutoff else 0,
@@ -175,7 +189,7 @@ class Runner:
         count = min(block, self._ends[np.searchsorted(self._ends, at)] + 1 - at)
         rows = np.arange(at, at + block).clip(max=table.stops.size - 1)
         stops = Stops(table.stops[rows], table.since[rows], table.until[rows], np.int64(count))
-        options = Options(self.dynamics.cutoff is not None, table.smooth, self.arrived)
+        options = Options(self.dynamics.cutoff is not None, table.smooth, self.arrived, self.sojourns)
         return *advance(process, self.schedule, run, stops, np.int64(attempts), options), stops
 
     def _grown(self, dynamics: Dynamics) -> Dynamics | None:

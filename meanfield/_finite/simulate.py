@@ -15,7 +15,7 @@ from .._errors import ModelError, SolverError, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import Named
-from .._model.process import whole
+from .._model.process import Process, whole
 from .._numerics.compiling import Static, jit
 from .._numerics.tasks import read_executor, report_stop, run_tasks
 from .._trajectories.arguments import check_times, read_impulses
@@ -23,6 +23,7 @@ from .._trajectories.schedule import Schedule, dynamics_at, read_schedule
 from .gillespie import AT_CUTOFF, BAD_RATE, OVERDRAWN, PAST_BOUND
 from .replica import Replica, Runner, records_of
 from .simulation import Simulation
+from .tally import Tally
 from .timetable import timetable
 
 _MOST_TASKS = 256
@@ -39,6 +40,7 @@ def simulate(
     schedule: Schedule | None = None,
     impulses: Any = None,
     executor: Any = None,
+    sojourns: bool = False,
 ) -> Simulation:
     """Simulate the system of size `n` exactly, on the clock and in the coordinates of its ODE.
 
@@ -55,6 +57,7 @@ def simulate(
         impulses: as in `integrate`. The state after each is rounded to whole counts.
         executor: a `concurrent.futures.Executor` or a Dask client, to run the replicas on. By
             default they share this machine's cores.
+        sojourns: record each job's time in the system, for `sojourn`. The runs stay the same.
 
     Raises:
         SolverError: if a rate turns negative, or a queue reaches a cut-off that cannot grow.
@@ -87,7 +90,10 @@ def simulate(
     process = dynamics.process(n, bool(schedule))
     impulses = [] if impulses is None else impulses.pairs(start.shape)
     table = timetable(dynamics, schedule, times, impulses)
-    runner = Runner(process, start, table, (seed,), schedule, limits.SIMULATION.most / replicas)
+    if sojourns:
+        _require_jobs(dynamics, process, times, impulses)
+    room = limits.SIMULATION.most / replicas
+    runner = Runner(process, start, table, (seed,), schedule, room, None, bool(sojourns))
     runs, cause = run_replicas(runner, replicas, executor)
 
     cutoff, levels = dynamics.cutoff, max(run.levels if run else 0 for run in runs)
@@ -100,7 +106,8 @@ def simulate(
     events = np.array([run.events if run else 0 for run in runs])
     absorbed = np.array([run.absorbed if run else np.inf for run in runs])
     blocked = sum(run.blocked for run in runs if run) * isinstance(process, Counts)
-    inputs = schedule, blocked, impulses, tuple(measures)
+    tally = next((run.tally for run in runs if run and run.tally), None)
+    inputs = schedule, blocked, impulses, tuple(measures), tally
     sim = Simulation(dynamics.model, int(process.n), times, xs, metrics, events, absorbed, *inputs)
     for run in runs:
         if run and (problem := explain_halt(runner, run)):
@@ -116,14 +123,32 @@ def simulate(
     return sim
 
 
+def _require_jobs(dynamics: Dynamics, process: Process, times: np.ndarray, impulses: list) -> None:
+    limits.RECORDED_GROUPS.require(len(dynamics.server.groups), "Merge classes.")
+    limits.RECORDED_SERVERS.require(float(process.n), "Use a smaller n, and a longer run.")
+    if impulses:
+        raise ModelError(
+            "An impulse does not say which jobs it adds or takes, so sojourns cannot be recorded "
+            "with one. Use a schedule for the rate of arrivals."
+        )
+    if times[0] == times[-1]:
+        raise ModelError("Sojourns are recorded from the first time to the last. Give two.")
+
+
 def run_replicas(
     runner: Runner, count: int, executor: Any
 ) -> tuple[list[Replica | None], BaseException | None]:
     runs: list[Replica | None] = [None] * count
+    tallies: list[Tally] = []
     size = -(-count // _MOST_TASKS)
 
     def keep(numbers: range, done: list[Replica]) -> None:
         runs[numbers.start : numbers.start + len(done)] = done
+        if done and (tally := done[-1].tally):
+            tallies.append(tally)
+        if tallies[1:]:  # one run carries the sum of all
+            tallies[0].add(tallies.pop())
+            runs[numbers.start + len(done) - 1] = done[-1]._replace(tally=None)
 
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
     return runs, run_tasks(runner, groups, keep, executor, f"n = {int(runner.process.n)}")

@@ -17,6 +17,7 @@ from .._model.params import unknown
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import chosen_series
 from .estimate import Estimate, estimate
+from .tally import Tally
 
 _DRAWN = 8
 _LINES = "dashed", "dotted", "solid", "dashdot"
@@ -41,6 +42,7 @@ class Simulation(Shown):
     _blocked: int = 0
     _impulses: Sequence = ()
     _measured: Sequence[str] = ()  # the metrics that came from the process, not from the state
+    _tally: Tally | None = None
 
     def estimate(self, metric: str = "x", warmup: float | None = None) -> Estimate:
         """The steady-state `mean` of a metric, or of the state, and a 95 % `half_width`.

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -28,7 +28,9 @@ from .globals import Globals
 from .jumps import Jumps
 from .params import Params, as_floats, known_value, require, shaped_like, unknown
 from .process import Process
+from .server import Server, birth_death
 from .spaces import Box, Space
+from .state import Labels
 from .tracing import call
 
 if TYPE_CHECKING:
@@ -42,6 +44,10 @@ _TWO_SCALES = (
     "This {} has two time scales. Its averaged rates are not those of jumps, so an escape needs "
     "the averaged Hamiltonian, a principal eigenvalue, which is not built in. Use "
     "mf.switching_times."
+)
+_NO_JOBS = (
+    "This {} does not say what becomes of a job. Write it with mf.objects and name its queue, or "
+    "define `queue_rates` in a subclass."
 )
 _STATIC_ANNOTATION = re.compile(r"(Optional\[|tuple\[)?(int|bool|str|Callable)\b")
 
@@ -153,6 +159,18 @@ class Model(StoredModule):
         """The chain that the drift is averaged over, if the model has two time scales."""
         return None
 
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        """For `sojourn`, if each server takes its jobs one at a time and in order: the share of
+        the servers with each number of jobs, and one such server's rates of arrival and of service.
+
+        The number of jobs is the last axis. With `queue_groups`, the group is the first.
+        """
+        raise ModelError(_NO_JOBS.format(self._title()))
+
+    def queue_groups(self) -> Sequence[Hashable]:
+        """The labels of the classes of servers, if there are several."""
+        return ()
+
     def state_names(self) -> list[str]:
         """A label for each entry of the flattened state, for tables and plots."""
         return [entry_name("x", index) for index in np.ndindex(self._shape())]
@@ -244,6 +262,19 @@ class Model(StoredModule):
         """The jumps whose sum, at the model's `rates`, is the drift."""
         return None
 
+    def _server(self) -> Server:
+        levels = result_shapes(Model._queue_shares, self).shape[-1]
+        return birth_death(tuple(self.queue_groups()), levels, self._cutoff() is not None)
+
+    def _queue_shares(self) -> Array:
+        return self.queue_rates(self._start_state())[0]
+
+    def _server_rates(self, x: Array, n: Any) -> tuple[Array, Array]:
+        """The share of the servers in each state, and the rate of each move for one of them."""
+        tables = jnp.broadcast_arrays(*self.queue_rates(x))
+        shares, arrival, service = (jnp.atleast_2d(table).T for table in tables)
+        return shares.ravel(), jnp.append(arrival[:-1], service[1:])
+
     def _plain_drift(self, x: Array) -> Array:
         """A function with the drift's roots, for a proof to read."""
         return self.drift(x)
@@ -297,7 +328,7 @@ class Model(StoredModule):
         if self._globals is not None:
             self._globals.require_unchanged(type(self))
 
-    def _labels(self) -> tuple[str, ...] | None:
+    def _labels(self) -> Labels:
         """The names by which the user's functions may read the entries of a state."""
         return None
 

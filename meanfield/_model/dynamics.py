@@ -29,6 +29,7 @@ from .jumps import Jumps
 from .labels import by_label, in_order
 from .params import Named, Params, as_floats, unknown
 from .process import Process
+from .server import JobEvents, Server
 from .spaces import Region, Space
 from .tracing import call, call_for_array, trace_function
 
@@ -228,6 +229,24 @@ class Dynamics(eqx.Module):
         new = copy.copy(process)
         object.__setattr__(new, "model", self.model)
         return new
+
+    # Jobs
+
+    @property
+    def server(self) -> Server:
+        return self.model._server()
+
+    def server_rates(self, x: Array, n: Any) -> tuple[Array, Array]:
+        """At a flat state: the share of the servers in each state, and each move's rate for one."""
+        return self.model._server_rates(x.reshape(self.shape), n)
+
+    @staticmethod
+    def server_states(process: Process, state: Any) -> np.ndarray:
+        return process._server_states(state)
+
+    @staticmethod
+    def job_events(process: Process, log: dict[str, np.ndarray]) -> JobEvents:
+        return process._job_events(log)
 
     # Validity
 

@@ -1,6 +1,7 @@
 """The Markov chain of which a model is the limit."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import Array
 from .._errors import ModelError
 from .._numerics.urn import Urn
 from .._storage.stored import StoredModule
+from .server import JobEvents
 
 _OCCUPIED = 1e-14  # a mass above rounding, and below that of one individual
 
@@ -65,6 +67,37 @@ class Process(StoredModule):
     def at_cutoff(self, state: Any) -> Array:
         """Whether the next event could pass the cut-off of an `Unbounded` model."""
         return self.model._edge_mass(self.observe(state)) > _OCCUPIED
+
+    def queue_lengths(self, state: Any) -> Sequence[np.ndarray]:
+        """To record sojourns: for each of the model's `queue_groups`, or for all servers as one
+        group, the number of jobs at each server."""
+        raise ModelError(
+            f"The process of this {self.model._title()} does not say what becomes of a job. Define "
+            f"its `queue_lengths` and `queue_jump`."
+        )
+
+    def queue_jump(self, state: Any, kind: Array, u: tuple) -> tuple[Any, Any, dict[str, Array]]:
+        """What `jump` returns, and then what it does to a queue, by name.
+
+        The queue had `length` jobs, and `change` is 1, −1 or 0. Optional are its `group`; its
+        place among all the `queue_lengths`, as `server`, if the process tells its servers apart;
+        and any time that a job takes after it has left the queue, as `later`.
+        """
+        raise NotImplementedError
+
+    def _server_states(self, state: Any) -> np.ndarray:
+        """Each server's state, as the model's `Server` numbers them."""
+        groups = self.queue_lengths(state)
+        return np.concatenate([np.asarray(q, int) * len(groups) + i for i, q in enumerate(groups)])
+
+    def _job_events(self, log: dict[str, np.ndarray]) -> JobEvents:
+        """From the times of attempts, and what `queue_jump` said of each."""
+        if not log["change"].all():
+            log = {name: column[log["change"] != 0] for name, column in log.items()}
+        server = self.model._server()
+        count, falls = len(server.groups), log["change"] < 0
+        move = log["length"] * count + log.get("group", 0) + falls * (server.jobs.size - 2 * count)
+        return JobEvents(log["t"], move, None, log.get("server"), log.get("later"))
 
     def _scheduled(self) -> "Process":
         """The same process, for parameters that change during a run."""

@@ -1,8 +1,8 @@
 """A state whose entries have names."""
 
 import operator
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,6 +39,9 @@ class State:
     def __neg__(self) -> Array:
         return -self._array
 
+
+# How users' functions see a state: by its entries' names, through what wraps it, or as an array.
+Labels: TypeAlias = tuple[str, ...] | Callable[[Array], State] | None
 
 for _name in ["add", "sub", "mul", "truediv", "pow", "matmul", "lt", "le", "gt", "ge"]:
     _op = getattr(operator, _name)

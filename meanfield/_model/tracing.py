@@ -13,7 +13,7 @@ from .._errors import ModelError
 from .._numerics.closures import is_library
 from .._numerics.program import Code, Program, trace
 from .._setup import broadcasting
-from .state import State
+from .state import Labels, State
 
 _HINTS = {
     jax.errors.TracerArrayConversionError: "uses NumPy on a JAX value. Use jax.numpy instead",
@@ -56,15 +56,13 @@ def call_for_array(function: Callable, name: str, *args: Any) -> Array:
     return array.astype(float)
 
 
-def _user_function(
-    function: Callable, name: str, labels: tuple[str, ...] | None, first: Any, *rest: Any
-) -> Array:
-    return call_for_array(function, name, State(first, labels) if labels else first, *rest)
+def _user_function(function: Callable, name: str, labels: Labels, first: Any, *rest: Any) -> Array:
+    if labels:
+        first = labels(first) if callable(labels) else State(first, labels)
+    return call_for_array(function, name, first, *rest)
 
 
-def trace_function(
-    function: Callable, name: str, labels: tuple[str, ...] | None, *example: Any
-) -> Program:
+def trace_function(function: Callable, name: str, labels: Labels, *example: Any) -> Program:
     """A user's function that returns numbers. With `labels`, its first argument is a `State`."""
     if not callable(function):
         raise ModelError(f"{name} must be a function, not {function!r:.80}.")

@@ -157,6 +157,21 @@ def padded(array: Any, shape: Sequence[int]) -> np.ndarray:
     )
 
 
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order, and the number of each row among them. `np.unique` takes many times as long."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))[: order.size]
+    numbers = np.empty_like(order)
+    numbers[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], numbers
+
+
+def runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index repeated `counts[index]` times, and 0, 1, 2, … along each such run."""
+    index = np.repeat(np.arange(counts.size), counts)
+    return index, np.arange(index.size) - (np.cumsum(counts) - counts)[index]
+
+
 def stacked(arrays: Sequence[Any]) -> np.ndarray:
     shape = tuple(map(max, zip(*map(np.shape, arrays))))
     return np.stack([padded(array, shape) for array in arrays])

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -77,9 +77,11 @@ class Law(StoredModule):
     and made to take numbers and arrays of any shape.
     """
 
+    _delegates: ClassVar[bool] = False  # to another law, which compiles its own methods
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in _POINTWISE:
+        for name in () if cls._delegates else _POINTWISE:
             method = vars(cls).get(name)
             if method is not None and not getattr(method, "__isabstractmethod__", False):
                 setattr(cls, name, _pointwise(method))

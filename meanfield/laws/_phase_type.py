@@ -16,7 +16,7 @@ from ._base import Continuous, parameter
 from ._standard import Erlang, Exponential, Hyperexponential
 from ._sums import Hypoexponential
 
-_MOST_PHASES = 500
+MOST_PHASES = 500
 _DOUBLINGS = 128
 _MOST_JUMPS = 1e9  # to follow one by one; past that, samples come from the quantiles
 _POSITIVE = 1e-200  # keeps the entries of a power iteration from underflowing to zero
@@ -170,8 +170,8 @@ def _last(x: Array, p: Any) -> Array:
 
 
 def _check_size(n: int) -> None:
-    if n > _MOST_PHASES:
-        raise ModelError(f"{n} phases are over the limit of {_MOST_PHASES}. Use FromLaplace.")
+    if n > MOST_PHASES:
+        raise ModelError(f"{n} phases are over the limit of {MOST_PHASES}. Use FromLaplace.")
 
 
 def _check(initial: np.ndarray, generator: np.ndarray) -> None:

@@ -72,19 +72,18 @@ class LocalChoice(Queues):
 
     def drift(self, x: Array) -> Array:
         y, k = self.pairs(x), self.degree
-        levels = np.arange(len(y))
-        shorter = (np.sign(levels - levels[:, None]) + 1) / 2
-        # The chance of winning a job on another edge. Levels that nothing has reached yet, or only
-        # rounding errors, must not make it 0/0.
-        held = jnp.maximum(y, 0.0)
-        wins = jnp.sum(shorter.T * held, axis=0) / (jnp.sum(held, axis=0) + _LEAST_MASS)
-        upward = 2 * self.load / k * (shorter + (k - 1) * wins[:, None])[:-1] * y[:-1] - y[1:]
+        chances = _shorter(len(y)) + (k - 1) * _wins(y)[:, None]
+        upward = 2 * self.load / k * chances[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
         low, high = packing(len(y))
         return (first_end[low, high] + first_end[high, low]) * np.where(low == high, 1, 2)
 
     def metrics(self, x: Array) -> dict[str, Array]:
         return queue_metrics(self.pairs(x).sum(axis=1))
+
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        y = self.pairs(x)
+        return y.sum(axis=1), 2 * self.load * _wins(y), jnp.ones(())
 
     def edge_mass(self, x: Array) -> Array:
         return jnp.abs(jnp.sum(x[-math.isqrt(2 * x.size) :]) + x[-1]) / 2
@@ -105,6 +104,18 @@ class LocalChoice(Queues):
 
     def reduction(self) -> PairEquilibrium:
         return PairEquilibrium(self)
+
+
+def _shorter(levels: int) -> np.ndarray:
+    """The chance that a queue of length i wins a job from one of length j."""
+    return (np.sign(np.arange(levels) - np.arange(levels)[:, None]) + 1) / 2
+
+
+def _wins(y: Array) -> Array:
+    """The chance that a queue of each length wins a job on one of its edges."""
+    # Levels that nothing has reached yet, or only rounding errors, must not make it 0/0.
+    held = jnp.maximum(y, 0.0)
+    return jnp.sum(_shorter(len(y)).T * held, axis=0) / (jnp.sum(held, axis=0) + _LEAST_MASS)
 
 
 @functools.lru_cache(4)

@@ -26,12 +26,20 @@ class RandomQueues(mf.Process):
         return jnp.stack([self.model.load * self.n, state[0]])
 
     def jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, bool]:
+        return self.queue_jump(state, kind, u)[:2]
+
+    def queue_jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, bool, dict]:
         # With the queues ranked from the longest, the shortest of d has the greatest of d ranks.
         arrival = kind == _ARRIVAL
         rank = jnp.where(arrival, self.n * u[0] ** (1 / self.model.choices), state[0] * u[0])
         length = jnp.sum(state > jnp.minimum(rank, self.n - 0.5))
         changed = jnp.arange(state.size) == jnp.where(arrival, length, length - 1)
-        return state + changed * jnp.where(arrival, 1.0, -1.0), True
+        change = jnp.where(arrival, 1.0, -1.0)
+        return state + changed * change, True, {"change": change, "length": length}
+
+    def queue_lengths(self, state: Array) -> list[np.ndarray]:
+        counts = -np.diff(state, prepend=self.n, append=0).astype(int)
+        return [np.repeat(np.arange(counts.size), counts)]
 
     def observe(self, state: Array) -> Array:
         return -jnp.diff(jnp.concatenate([self.n[None], state, jnp.zeros(1)])) / self.n
@@ -76,6 +84,9 @@ class GraphQueues(mf.Process):
         return self.n * jnp.stack([self.model.load, 1.0])  # an idle server's attempts do nothing
 
     def jump(self, state: _Lengths, kind: Array, u: tuple) -> tuple[_Lengths, Array]:
+        return self.queue_jump(state, kind, u)[:2]
+
+    def queue_jump(self, state: _Lengths, kind: Array, u: tuple) -> tuple[_Lengths, Array, dict]:
         lengths, arrival = state.now, kind == _ARRIVAL
         i = (u[0] * lengths.size).astype(jnp.int32)
         if self.first is None or self.neighbours is None:
@@ -89,7 +100,14 @@ class GraphQueues(mf.Process):
         moves = arrival & ((other < own) | ((other == own) & (u[2] < 0.5)))
         length = jnp.where(arrival, jnp.minimum(own, other) + 1, jnp.maximum(own - 1, 0))
         new = _Lengths(lengths, jnp.where(moves, j, i), length, jnp.maximum(state.longest, length))
-        return new, arrival | (own > 0)
+        change = jnp.where(arrival, 1, -1 * (own > 0))
+        job = {"change": change, "length": length - change, "server": new.changed}
+        return new, arrival | (own > 0), job
+
+    def queue_lengths(self, state: _Lengths) -> list[np.ndarray]:
+        lengths = np.array(state.earlier)
+        lengths[int(state.changed)] = state.length
+        return [lengths]
 
     def observe(self, state: _Lengths) -> Array:
         lengths, levels = state.now.astype(jnp.int32), self.model.cutoff

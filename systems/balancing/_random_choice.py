@@ -55,6 +55,15 @@ class RandomChoice(Queues):
         rise = jnp.diff(momentum)
         return self._arrivals(x) @ jnp.expm1(rise) + x[1:] @ jnp.expm1(-rise)
 
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        # The arrivals for each queue of a length, (aᵈ − bᵈ)/(a − b), by doubling d.
+        a = jnp.cumsum(x[::-1])[::-1]
+        b, ratio, d = jnp.append(a[1:], 0.0), jnp.ones_like(a), 1
+        for bit in f"{self.choices:b}"[1:]:
+            ratio, d = ratio * (a**d + b**d), 2 * d
+            ratio, d = (a * ratio + b**d, d + 1) if bit == "1" else (ratio, d)
+        return x, self.load * ratio, jnp.ones(())
+
     def process(self, n: Any) -> RandomQueues:
         """`n` queues, from which the choices are drawn with replacement."""
         return RandomQueues(self, n)

@@ -97,6 +97,14 @@ class CSMA(Network):
         """Its states are the sets of classes that can send together."""
         return Activity(self)
 
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        """On the ODE's clock, where a transmission takes no time."""
+        share, service = self.share[:, None], self._departure_rates(x)[:, None]
+        return share * x, self.arrival[:, None] / share, service / share * self._factors(x.shape[1])
+
+    def queue_groups(self) -> tuple[Hashable, ...]:
+        return self.classes
+
     def activity_distribution(self, activity: Any) -> dict[tuple, Array]:
         """The product form (3): the probability of each set of classes that can send together."""
         sets, weights = independent_sets(self.graph), self._weights(activity)

@@ -38,17 +38,26 @@ class Buffers(mf.Process):
         return self.n * jnp.concatenate([net.arrival, starts, net.transmission * state.sending])
 
     def jump(self, state: _State, kind: Array, u: tuple) -> tuple[_State, bool]:
+        return self.queue_jump(state, kind, u)[:2]
+
+    def queue_jump(self, state: _State, kind: Array, u: tuple) -> tuple[_State, bool, dict]:
         net, (event, c) = self.model, jnp.divmod(kind, len(self.sizes))
         row, levels = state.counts[c], jnp.arange(net.cutoff)
         level = self.pick(row * jnp.where(event == _START, net._factors(net.cutoff), 1.0), u[0])
         # A packet that meets a full buffer is lost. A cut-off grows before one can reach it.
         new = jnp.minimum(level + (event == _ARRIVAL) - (event == _START), net.cutoff - 1)
         change = 1.0 * (event == _START) - (event == _END)
-        return _State(
+        # A transmission has no memory, so one of the same law may stand for the packet's own.
+        later = -jnp.log(u[1]) / (self.n * net.transmission[c])
+        after = _State(
             state.counts.at[c].set(row + (levels == new) - (levels == level)),
             state.sending + change * (jnp.arange(len(self.sizes)) == c),
             state.blockers + change * self.conflicts[c],
-        ), True
+        )
+        return after, True, {"change": new - level, "group": c, "length": level, "later": later}
+
+    def queue_lengths(self, state: _State) -> list[np.ndarray]:
+        return [np.repeat(np.arange(row.size), row) for row in np.asarray(state.counts, int)]
 
     def observe(self, state: _State) -> Array:
         return state.counts / self.sizes[:, None]

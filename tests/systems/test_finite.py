@@ -115,10 +115,7 @@ def test_refusals(call, message):
         lambda: ControlledQueue(1, mf.laws.Exponential(1)).simulate(10**6, replicas=10**5),
     ],
 )
-def test_ctrl_c_keeps_what_a_systems_own_simulator_has_done(call):
-    (timer := threading.Timer(3, _thread.interrupt_main)).start()
-    try:
-        with pytest.warns(UserWarning, match="Interrupted"):
-            assert repr(call())
-    finally:
-        timer.cancel()
+def test_ctrl_c_keeps_what_a_systems_own_simulator_has_done(call, monkeypatch):
+    monkeypatch.setattr("tqdm.tqdm.update", lambda *_: _thread.interrupt_main())
+    with pytest.warns(UserWarning, match="Interrupted"):
+        assert repr(call())

@@ -1,0 +1,1 @@
+"""`objects`: a population from the rules of one of its members."""

@@ -1,0 +1,1 @@
+"""`sojourn`: the law of a job's time in the system."""
