@@ -143,7 +143,7 @@ def _after_attempt(process: Process, run: SamplePath, ahead: _Next) -> SamplePat
     if log is None:
         state, happened = process.jump(*given)
     else:
-        state, happened, entry = process.queue_jump(*given)
+        state, happened, entry = Dynamics.logged_jump(process, *given)
         entry, place = {**entry, "t": ahead.t}, run.attempts % LOG_SIZE
         log = {name: with_row(log[name], place, entry[name].astype(log[name].dtype)) for name in log}
     last = jnp.where(happened, ahead.t, run.last_event)
@@ -151,7 +151,8 @@ def _after_attempt(process: Process, run: SamplePath, ahead: _Next) -> SamplePat
 
 
 def _blank_log(process: Process, run: SamplePath) -> dict[str, Array]:
-    entry = jax.eval_shape(lambda: process.queue_jump(run.state, np.int32(0), (run.t,) * 3)[2])
+    given = process, run.state, np.int32(0), (run.t,) * 3
+    entry = jax.eval_shape(lambda: Dynamics.logged_jump(*given)[2])
     kinds = {name: float if name in ("t", "later") else jnp.int32 for name in [*entry, "t"]}
     return {name: jnp.zeros(LOG_SIZE, kind) for name, kind in kinds.items()}
 

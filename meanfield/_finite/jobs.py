@@ -4,6 +4,8 @@ A process that only counts its servers does not say which one moved. Those in on
 to it, so one is drawn here, with random numbers that the run does not use.
 """
 
+from collections.abc import Callable
+from concurrent import futures
 from typing import Any
 
 import numpy as np
@@ -13,132 +15,143 @@ from .._model.dynamics import Dynamics
 from .._model.process import Process
 from .._model.server import JobEvents, Server
 from .._numerics.arrays import padded, runs
+from .._numerics.tasks import with_settings
 from .gillespie import LOG_SIZE
-from .queues import PASSED, TAKE, Steps, identify, replay
-from .tally import Tally
+from .queues import Pools, Queues, Steps, identify, replay
+from .tally import Tally, place_in_tally
 
 _EVENTS_FOR_EACH = 8  # server, in a batch: each batch has some work for every server
-_LEAST_WIDTH = 16  # places in the row of a queue
-_MOST_PLACES = 2**28  # in all the rows, at four bytes each
+_LEAST_WIDTH = 16  # places in the ring of a queue
+_MOST_PLACES = 2**27  # in all the rings, at eight bytes each
 
 
 class Jobs:
-    """Each job has a number, under which its time of birth and its cohort in the tally are kept."""
-
     def __init__(self, process: Process, state: Any, tally: Tally, seed: tuple[int, ...]) -> None:
-        self._tally, self._process, self._logs = tally, process, list[dict]()
-        seeds = np.random.SeedSequence(seed, spawn_key=(0, 0))
-        self._server_draws, self._job_draws = np.random.default_rng(seeds).spawn(2)
+        self._tally, self._logs = tally, list[dict]()
+        self._helper = futures.ThreadPoolExecutor(1)
+        self._working: futures.Future | None = None
+        self._process, self._server = process, Dynamics(process.model).server
+        self._keys = np.random.SeedSequence(seed, spawn_key=(0, 0)).generate_state(2, np.uint64)
         server, states = self._server, Dynamics.server_states(process, state)
         self._members, self._counts = np.argsort(states, kind="stable"), np.bincount(states)
-        self._groups, lengths = server.group[states], server.jobs[states]
+        self._groups, lengths = server.group[states].astype(np.int32), server.jobs[states]
         self._batch = LOG_SIZE * -(-_EVENTS_FOR_EACH * states.size // LOG_SIZE)
-        self._queues: Any = np.append(lengths, 0).astype(np.int32)[:, None]
-        self._widen(lengths.max())
-        holder, place = runs(lengths)
-        self._queues[holder, place] = np.arange(holder.size)
-        self._born = np.full(holder.size, tally.start)
-        self._cohorts = tally.cohort(self._groups[holder], self._born)
-        tally.add_jobs(np.array([tally.start]), np.array([holder.size]))
-
-    @property
-    def _server(self) -> Server:
-        return Dynamics(self._process.model).server
+        holder = runs(lengths)[0]
+        self._fill(lengths, np.full(holder.size, tally.start), self._groups[holder], lengths.max())
+        tally.job_time += tally.integrals(np.array([tally.start]), np.array([holder.size]))
 
     def follow(self, process: Process, log: dict, first: int, last: int) -> None:
         """Take in the attempts from `first` to `last`."""
         if process is not self._process:  # the cut-off has grown
-            self._flush()
-            self._process = process
+            self._catch_up()
+            self._process, self._server = process, Dynamics(process.model).server
+            lengths, born, group = self._present()
+            self._fill(lengths, born, group, lengths.max())
         own = slice(first % LOG_SIZE, first % LOG_SIZE + last - first)
-        self._logs.append({name: np.array(np.asarray(log[name])[own]) for name in log})
-        if last % self._batch == 0:
-            self._flush()
+        # A view of a few entries would keep the whole log.
+        keep: Callable = np.asarray if 2 * (last - first) > LOG_SIZE else np.copy
+        self._logs.append({name: keep(np.asarray(log[name])[own]) for name in log})
+        if last % self._batch == 0:  # the run goes on meanwhile, if there is a core for each
+            self._working = self._helper.submit(with_settings(self._follow), self._take_logs())
+
+    def _take_logs(self) -> list[dict]:
+        if self._working is not None:
+            self._working.result()
+        logs, self._logs, self._working = self._logs, [], None
+        return logs
+
+    def _catch_up(self) -> None:
+        self._follow(self._take_logs())
 
     def finish(self, process: Process, state: Any, end: float) -> None:
         """Count the jobs that are left, which must be those that the run has."""
-        self._flush()
-        tally, lengths = self._tally, np.asarray(self._queues)[:-1, -1]
+        self._catch_up()
+        self._helper.shutdown()
+        tally, (lengths, born, group) = self._tally, self._present()
         expected = Dynamics(process.model).server.jobs[Dynamics.server_states(process, state)]
         if not np.array_equal(np.sort(lengths), np.sort(expected)):
             raise SolverError("The process's queue_jump does not add up to its queue_lengths.")
-        self._renumber()
-        tally.count(tally.waiting, self._cohorts, end - self._born)
-        tally.add_jobs(np.array([end]), np.array([-self._born.size]))
+        places = place_in_tally(tally.start, tally.span, group, born, end - born)
+        np.add.at(tally.waiting.reshape(-1), places, 1)
+        tally.job_time += tally.integrals(np.array([end]), np.array([-born.size]))
         tally.time += tally.integrals(np.array([tally.start, end]), np.array([1, -1]))
 
-    def _flush(self) -> None:
-        logs, self._logs = self._logs, []
-        if logs:
-            log = {k: np.concatenate([log[k] for log in logs]) for k in logs[0]} if logs[1:] else logs[0]
-            if (events := Dynamics.job_events(self._process, log)).t.size:
-                self._apply(self._server, events)
+    def _follow(self, logs: list[dict]) -> None:
+        if logs[1:]:
+            logs[0] = {name: np.concatenate([log[name] for log in logs]) for name in logs[0]}
+        if logs and (events := Dynamics.job_events(self._process, logs[0])).t.size:
+            server = self._server
+            made = np.bincount(events.move, minlength=server.moves.source.size + 1)
+            longest = server.jobs[server.moves.target[made[:-1] > 0]].max(initial=0)
+            if longest >= self._queues.jobs.shape[1]:
+                self._fill(*self._present(), longest)
+            movers = self._identify(events, made) if events.server is None else events.server
+            self._replay(_steps(server, events, movers))
 
-    def _apply(self, server: Server, events: JobEvents) -> None:
-        movers = self._identify(server, events) if events.server is None else events.server
-        tally, (steps, event, arrives, leaves) = self._tally, _steps(server, events.move, movers)
-        times = events.t[event]
-        steps.job[arrives] = self._born.size + np.arange(arrives.size)
-        born, died = times.take(arrives), times.take(leaves)
-        cohorts = tally.cohort(self._groups.take(steps.server.take(arrives)), born)
-        self._born, self._cohorts = np.append(self._born, born), np.append(self._cohorts, cohorts)
-        if server.is_sharing:
-            steps.share[leaves] = self._job_draws.random(leaves.size)
-
-        self._widen(server.jobs[server.moves.target].take(events.move).max())
-        self._queues, taken = replay(self._queues, Steps(*self._padded(*steps)), steps.job.size)
-        jobs = np.asarray(taken).take(leaves)
-        delays = died - self._born.take(jobs)
-        if events.later is not None:
-            delays += (later := events.later[event].take(leaves))
-            tally.job_time += np.histogram(died, tally.parts, weights=later)[0]
-        tally.count(tally.ended, self._cohorts.take(jobs), delays)
-        tally.add_jobs(born, np.ones(born.size))
-        tally.add_jobs(died, -np.ones(died.size))
-        if self._born.size > self._queues.size:
-            self._renumber()
-
-    def _identify(self, server: Server, events: JobEvents) -> np.ndarray:
-        size, count = server.jobs.size + 1, events.move.size
-        source, target = (end.astype(np.int32).take(events.move) for end in server.moves[:2])
-        spared = np.zeros(count, np.int32)  # a server cannot meet itself
-        if events.is_second is not None:
-            spared[1:] = events.is_second[1:] & (source[1:] == target[:-1])
-        moves = self._padded(source, target, self._server_draws.random(count), spared)
-        counts = np.pad(self._counts, (0, size - self._counts.size))
-        room = counts + np.bincount(target, minlength=size)
-        first = (np.cumsum(room) - room).astype(np.int32)
-        members = np.zeros(self._members.size + moves[0].size + 1, np.int32)
+    def _identify(self, events: JobEvents, made: np.ndarray) -> np.ndarray:
+        size, count = self._server.jobs.size + 1, events.move.size
+        ends = np.pad(self._server.moves[:2], ((0, 0), (0, 1)), constant_values=size - 1)
+        moves, counts = self._padded(events.move, events.is_second), padded(self._counts, (size,))
+        room = counts + np.bincount(ends[1], made, size).astype(int)
+        first = (1 + np.cumsum(room) - room).astype(np.int32)
+        members = np.zeros(self._members.size + moves[0].size + 2, np.int32)
         members[_places(first, counts)] = self._members
-        end = (first + counts).astype(np.int32)
-        members, end, movers = map(np.asarray, identify(members, first, end, moves, count))
-        self._counts = (end - first)[:-1]
-        self._members = members[_places(first, self._counts)]
-        return movers[:count]
+        pools = Pools(members, first, (first + counts).astype(np.int32))
+        pools, movers = identify(pools, ends.astype(np.int32), *moves, count, self._key(0, count))
+        self._counts = (np.asarray(pools.end) - first)[:-1]
+        self._members = np.asarray(pools.members)[_places(first, self._counts)]
+        return np.asarray(movers)[:count]
 
-    def _padded(self, *columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _replay(self, steps: Steps) -> None:
+        tally, count = self._tally, steps.t.size
+        if not count:
+            return
+        given = self._groups, count, self._key(1, count), np.array([tally.start, tally.span])
+        self._queues, places = replay(
+            self._queues, Steps(*self._padded(*steps)), *given, self._server.is_sharing
+        )
+        tally.job_time += tally.integrals(steps.t, steps.change)
+        if steps.later is not None:
+            later = steps.later * (steps.change < 0)
+            tally.job_time += np.diff(np.append(0, later).cumsum()[tally.cuts(steps.t)])
+        ended = tally.ended.reshape(-1)
+        last = ended[-1]  # which counts the steps that are no departures, and no real delay
+        np.add.at(ended, np.asarray(places)[:count], 1)
+        ended[-1] = last
+
+    def _key(self, stream: int, count: int) -> np.ndarray:
+        """The first of so many counters for random numbers, so batches do not change the draws."""
+        key = self._keys[stream]
+        self._keys[stream : stream + 1] += np.uint64(count)
+        return key
+
+    def _padded(self, *columns: Any) -> tuple:
         """To one of a few sizes, each of which is compiled."""
         size = self._batch << ((columns[0].size - 1) // self._batch).bit_length()
-        return tuple(padded(column, (size,)) for column in columns)
+        return tuple(None if column is None else padded(column, (size,)) for column in columns)
 
-    def _widen(self, longest: int) -> None:
-        rows, width = self._queues.shape
-        if longest + 1 >= width:
-            wider = max(_LEAST_WIDTH, 1 << int(longest + 1).bit_length())
-            if rows * wider > _MOST_PLACES:
-                raise SolverError(
-                    f"With a queue of {longest:,} jobs, those of {rows - 1:,} servers are too many "
-                    f"to record. Use a smaller n or a lower load."
-                )
-            self._queues = np.insert(self._queues, [-1] * (wider - width), 0, axis=1)
+    def _present(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The length of each queue, and the birth and the group of all jobs in their order."""
+        jobs, ends = map(np.asarray, self._queues)
+        head, end = ends.reshape(-1, 2).T
+        holder, rank = runs(lengths := (end - head)[:-1])
+        born, *group = jobs[holder, (head[holder] + rank) % jobs.shape[1]].T
+        return lengths, born, group[0].astype(int) if group else self._groups[holder]
 
-    def _renumber(self) -> None:
-        """Forget the jobs that have left."""
-        queues = self._queues = np.array(self._queues)
-        is_job = np.arange(queues.shape[1]) < queues[:-1, -1:]
-        kept = queues[:-1][is_job]
-        queues[:-1][is_job] = np.arange(kept.size)
-        self._born, self._cohorts = self._born[kept], self._cohorts[kept]
+    def _fill(self, lengths: np.ndarray, born: np.ndarray, group: np.ndarray, longest: int) -> None:
+        """New rings, with room for the `longest` queue."""
+        width, columns = max(_LEAST_WIDTH, 1 << int(longest).bit_length()), [born]
+        columns += [group] if self._server.moves.handed.any() else []
+        if lengths.size * width * len(columns) > _MOST_PLACES:
+            raise SolverError(
+                f"With a queue of {longest:,} jobs, those of {lengths.size:,} servers are too many "
+                f"to record. Use a smaller n or a lower load."
+            )
+        jobs = np.zeros((lengths.size + 1, width, len(columns)))
+        jobs[runs(lengths)] = np.transpose(columns)
+        ends = np.zeros(2 * len(jobs), np.int32)
+        ends[1:-1:2] = lengths
+        self._queues = Queues(jobs, ends)
 
 
 def _places(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -146,22 +159,16 @@ def _places(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return first[state] + rank
 
 
-def _steps(
-    server: Server, move: np.ndarray, movers: np.ndarray
-) -> tuple[Steps, Any, np.ndarray, np.ndarray]:
-    """The steps of these moves, the event of each, and those that are arrivals and departures.
-    An arrival's job is yet to be numbered. A job that is handed on takes two steps."""
-    leaving, arriving, handed = server.moves[2:5]
-    if np.all(leaving + arriving == 1) and not handed.any():
-        event: Any = slice(None)
-        rises = (arriving > 0).take(move)
-        falls, zeros = ~rises, np.zeros(move.size, np.int32)
-        steps = Steps(movers, np.full(move.size, TAKE, np.int32), np.zeros(move.size), zeros)
-    else:
-        event, k = runs((2 * handed + leaving + arriving)[move])
-        back = np.maximum(handed[move[event]] - k // 2, 0)
-        is_put, is_own = (back > 0) & (k % 2 == 1), back == 0
-        rises = is_own & (arriving > 0)[move[event]]
-        falls, job = is_own & ~rises, np.where(is_put, PASSED, TAKE).astype(np.int32)
-        steps = Steps(movers[event + is_put], job, 1.0 * (back > 0), back.astype(np.int32))
-    return steps, event, np.flatnonzero(rises), np.flatnonzero(falls)
+def _steps(server: Server, events: JobEvents, movers: np.ndarray) -> Steps:
+    """A move takes a step for each job, and two for one that it hands on."""
+    leaving, arriving, handed = (np.append(a, 0).astype(np.int32) for a in server.moves[2:5])
+    change = np.sign(arriving - leaving).take(events.move)
+    if np.all(leaving + arriving <= 1) and not handed.any():
+        return Steps(movers, events.t, change, None, events.later)
+    event, k = runs((2 * handed + leaving + arriving).take(events.move))
+    if not handed.any():
+        return Steps(movers[event], events.t[event], change[event], None, None)
+    place = np.maximum(handed.take(events.move)[event] - k // 2, 0).astype(np.int32)
+    is_received = (place > 0) & (k % 2 == 1)
+    change = np.where(place > 0, 2 * is_received - 1, change[event]).astype(np.int32)
+    return Steps(movers[event + is_received], events.t[event], change, place, None)

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._model.server import Server
+from .._numerics.arrays import AnyArray
 from .._storage.stored import Stored
 
 BLOCKS = 10  # of the run's time. Jobs count in the one in which they arrive.
@@ -38,31 +39,31 @@ class Tally(Stored):
     @property
     def parts(self) -> np.ndarray:
         """The times between them, and at both ends."""
-        return self.start + self.span * np.linspace(0, 1, self.time.size + 1)
+        return self.start + self.span / self.time.size * np.arange(self.time.size + 1)
 
-    def cohort(self, group: np.ndarray, born: np.ndarray) -> np.ndarray:
-        """For each job, the flat place of its histogram."""
-        block = np.minimum(((born - self.start) * (BLOCKS / self.span)).astype(int), BLOCKS - 1)
-        return (group * BLOCKS + block) * _BINS
-
-    def count(self, table: np.ndarray, cohorts: np.ndarray, delays: np.ndarray) -> None:
-        bins = ((delays / self.span).view(np.int64) >> _DROPPED_BITS) - _FIRST_BIN
-        np.add.at(table.reshape(-1), cohorts + bins.clip(0, _BINS - 1), 1)
-
-    def add_jobs(self, times: np.ndarray, changes: np.ndarray) -> None:
-        """Let the number of jobs change by so many from each of these rising times on."""
-        self.job_time += self.integrals(times, changes)
+    def cuts(self, times: np.ndarray) -> np.ndarray:
+        """Where each part begins among these rising times, and last their number."""
+        return np.append(np.searchsorted(times, self.parts[:-1]), times.size)
 
     def integrals(self, times: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """Over each part, that of a function that steps by these `changes`."""
-        parts, values = self.parts, np.zeros(self.time.size)
-        cuts = np.append(np.searchsorted(times, parts[:-1]), times.size)
+        """Over each part, that of a function that steps by these `changes` at these times."""
+        parts, cuts, values = self.parts, self.cuts(times), np.zeros(self.time.size)
         for i in np.flatnonzero(np.diff(cuts)):
             own = slice(cuts[i], cuts[i + 1])
-            values[i] += np.sum((parts[i + 1] - times[own]) * changes[own])
-            values[i + 1 :] += changes[own].sum() * self.span / values.size
+            total = float(changes[own].sum())
+            values[i] += parts[i + 1] * total - np.einsum("i,i", times[own], changes[own])
+            values[i + 1 :] += total * self.span / values.size
         return values
 
     def add(self, other: "Tally") -> None:
         for name in ("ended", "waiting", "job_time", "time"):
             getattr(self, name)[...] += getattr(other, name)
+
+
+def place_in_tally(
+    start: AnyArray, span: AnyArray, group: AnyArray, born: AnyArray, delay: AnyArray
+) -> AnyArray:
+    """For each job, the flat index of its count."""
+    block = ((born - start) * (BLOCKS / span)).astype(np.int32).clip(0, BLOCKS - 1)
+    bin = ((delay / span).view(np.int64) >> _DROPPED_BITS) - _FIRST_BIN
+    return (group.astype(int) * BLOCKS + block) * _BINS + bin.clip(0, _BINS - 1)

@@ -241,6 +241,10 @@ class Dynamics(eqx.Module):
         return self.model._server_rates(x.reshape(self.shape), n)
 
     @staticmethod
+    def logged_jump(process: Process, state: Any, kind: Array, u: tuple) -> tuple:
+        return process._logged_jump(state, kind, u)
+
+    @staticmethod
     def server_states(process: Process, state: Any) -> np.ndarray:
         return process._server_states(state)
 

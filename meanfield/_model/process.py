@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -90,14 +91,17 @@ class Process(StoredModule):
         groups = self.queue_lengths(state)
         return np.concatenate([np.asarray(q, int) * len(groups) + i for i, q in enumerate(groups)])
 
+    def _logged_jump(self, state: Any, kind: Array, u: tuple) -> tuple[Any, Any, dict[str, Array]]:
+        """`jump`, and an entry for the log. One past the server's moves stands for none."""
+        state, happened, job = self.queue_jump(state, kind, u)
+        server, change, length = self.model._server(), job["change"], job["length"]
+        source = length.astype(jnp.int32) * len(server.groups) + job.get("group", 0)
+        move = source + (change < 0) * (server.jobs.size - 2 * len(server.groups))
+        entry = {name: job[name] for name in job.keys() & {"server", "later"}}
+        return state, happened, entry | {"move": jnp.where(change == 0, server.moves.source.size, move)}
+
     def _job_events(self, log: dict[str, np.ndarray]) -> JobEvents:
-        """From the times of attempts, and what `queue_jump` said of each."""
-        if not log["change"].all():
-            log = {name: column[log["change"] != 0] for name, column in log.items()}
-        server = self.model._server()
-        count, falls = len(server.groups), log["change"] < 0
-        move = log["length"] * count + log.get("group", 0) + falls * (server.jobs.size - 2 * count)
-        return JobEvents(log["t"], move, None, log.get("server"), log.get("later"))
+        return JobEvents(log["t"], log["move"], None, log.get("server"), log.get("later"))
 
     def _scheduled(self) -> "Process":
         """The same process, for parameters that change during a run."""

@@ -165,20 +165,20 @@ def _dask_wants(key: str) -> bool:
     return get_client().get_metadata(key, False)
 
 
-def _with_settings(task: Task) -> Task:
+def with_settings(task: Callable) -> Callable:
     """For another thread, with those of JAX's settings that are local to this one."""
     config: Any = jax.config
     x64, device = config.jax_enable_x64, config.jax_default_device
     precision, ranks = config.jax_default_matmul_precision, config.jax_numpy_rank_promotion
 
-    def run(item: Any, watch: Watch) -> Any:
+    def run(*arguments: Any) -> Any:
         with (
             jax.enable_x64(x64),
             jax.default_device(device),
             jax.default_matmul_precision(precision),
             jax.numpy_rank_promotion(ranks),
         ):
-            return task(item, watch)
+            return task(*arguments)
 
     return run
 
@@ -209,7 +209,7 @@ def run_tasks(
         keep(items[pending[future]], future.result())
         shares[pending.pop(future)] = 1.0
 
-    task = _with_settings(task) if local else task
+    task = with_settings(task) if local else task
     bar, contexts = progress_bar(title, len(items)), contextlib.ExitStack()
     try:
         packed = () if local else (_pack(task), contexts.enter_context(_while_wanted(executor)))

@@ -58,7 +58,7 @@ def _combinations(states: States, names: Iterable[str]) -> tuple[np.ndarray, np.
 
 
 class ObjectCounts(Counts):
-    def queue_jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, Array, dict]:
+    def _logged_jump(self, state: Array, kind: Array, u: tuple) -> tuple[Array, Array, dict]:
         state, happened = self.jump(state, kind, u)
         return state, happened, {"jump": jnp.where(happened, kind, -1)}
 
@@ -66,8 +66,12 @@ class ObjectCounts(Counts):
         return runs(np.asarray(state).astype(int))[0]
 
     def _job_events(self, log: dict[str, np.ndarray]) -> JobEvents:
-        moves = self.model._job_moves.move.T[log["jump"]]
-        is_move = (moves >= 0) & (log["jump"] >= 0)[:, None]
-        event, party = np.nonzero(is_move)
-        is_second = (party == 1) & is_move[event, 0]
-        return JobEvents(log["t"][event], moves[is_move], is_second, None, None)
+        (server, table, _), jump = self.model._job_moves, log["jump"]
+        table = np.append(table, [[-1], [-1]], axis=1).astype(np.int32)
+        if table.min(axis=0).max() < 0:  # no jump moves two objects
+            moves = table.max(axis=0) % (server.moves.source.size + 1)
+            return JobEvents(log["t"], moves.take(jump), None, None, None)
+        moves = table.T.take(jump, axis=0).ravel()
+        place = np.flatnonzero(moves >= 0)
+        is_second = (place % 2 == 1) & (moves[place - 1] >= 0)
+        return JobEvents(log["t"][place // 2], moves[place], is_second, None, None)

@@ -28,6 +28,7 @@ from .limit import at_equilibrium
 
 _FEWEST = 10  # jobs beyond a time, for the tail there to mean anything
 _LITTLE = 0.05  # the share by which chance may make a long run miss Little's law
+_STEADY = 0.01  # a number of jobs that moves by no greater share has settled, whatever its trend
 _UNSEEN = 1e-3  # a greater share of the delays may not outlast the run
 
 _TOO_FEW = (
@@ -119,7 +120,7 @@ def _first_block(tally: Tally) -> tuple[int, bool]:
     run = tally.time > 0  # after Ctrl-C, not all
     jobs = tally.job_time[run] / tally.time[run]
     first, is_settled = warm_up(tally.parts[:-1][run], jobs[None, :, None])
-    return -(-first // PARTS), is_settled
+    return -(-first // PARTS), is_settled or np.ptp(jobs[first:]) <= _STEADY * jobs[-1]
 
 
 def _product_limit(ended: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, float]:
