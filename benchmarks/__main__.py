@@ -19,6 +19,7 @@ GROUPS = [
     "finite",
     "events",
     "environments",
+    "delays",
     "large",
     "networks",
     "studies",

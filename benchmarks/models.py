@@ -92,3 +92,29 @@ def queues(classes: int, levels: int) -> mf.Model:
     return mf.ode(
         lambda x, p: queues_drift(jnp, x, p.speeds), empty, {"speeds": speeds}, mf.Simplex()
     )
+
+
+def servers(
+    arrive: Any, levels: int | None, phases: int, erlang: bool = False, **options: Any
+) -> mf.Model:
+    """Service has a mean of 1, and passes through all its phases or has one at random."""
+    speeds = np.arange(1.0, phases + 1)
+    speeds *= np.mean(1 / speeds)
+
+    def serve(s: Any, x: Any, p: Any) -> Any:
+        if erlang:
+            done = s.phase == phases - 1
+            return (s.jobs > 0) * phases, {"jobs": s.jobs - done, "phase": (s.phase + 1) % phases}
+        rate = (s.jobs > 0) * speeds[s.phase] / phases
+        return [(rate, {"jobs": s.jobs - 1, "phase": k}) for k in range(phases)]
+
+    attributes, moves = {"jobs": None, "phase": phases}, {"arrive": arrive, "serve": serve}
+    return mf.objects(attributes, moves, {}, {"load": 0.85}, queue="jobs", levels=levels, **options)
+
+
+def two_choices(levels: int | None, phases: int, erlang: bool = False) -> mf.Model:
+    def arrive(s: Any, x: Any, p: Any) -> Any:
+        longer = x.at_least(jobs=s.jobs) + x.at_least(jobs=s.jobs + 1)
+        return p.load * longer, {"jobs": s.jobs + 1}
+
+    return servers(arrive, levels, phases, erlang)

@@ -82,6 +82,8 @@ CASES: dict[str, Callable] = {
     "Hessian": lambda: jax.hessian(infected(sirs()))(2.0),
     "cell": cell,
     "CSMA refined": lambda: mf.refine(mf.equilibrium(CSMA(TEN_CLASSES, [0.25] + [0.4] * 9, 3, 3))),
+    "objects": lambda: mf.equilibrium(models.two_choices(2500, 4)),
+    "objects, square": lambda: mf.equilibrium(models.two_choices(100, 100, erlang=True)),
 }
 
 
@@ -114,7 +116,7 @@ def run() -> None:
     least = results.min(axis=0)
     for name, (first, again, *_), (*_, compiled, peak) in zip(CASES, least, results.max(axis=0)):
         print(
-            f"{name:12} {first:5.2f} s = {first / least[0, 0]:4.1f} units, {peak:.0f} MB; again "
+            f"{name:16} {first:5.2f} s = {first / least[0, 0]:4.1f} units, {peak:.0f} MB; again "
             f"1/{first / again:.0f} of that, with {compiled:.0f} compilations"
         )
 

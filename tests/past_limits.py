@@ -7,6 +7,7 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
+from servers import stealing
 from zoo import cubic, gene, sis
 
 import meanfield as mf
@@ -33,6 +34,9 @@ def calls():
         "levels of pairs": lambda: mf.integrate(LocalChoice(0.5, levels=10**6), [0, 1]),
         "levels of a user's model": lambda: mf.unbounded(queue, 10**10),
         "levels of CSMA": lambda: CSMA([(0, 1)], 0.1, 1, 1, levels=10**10),
+        "objects": lambda: mf.objects({"a": 10**5, "b": 10**5, "c": None}, {}),
+        "meetings": lambda: stealing(levels=10**5),
+        "recorded jobs": lambda: mf.simulate(RandomChoice(0.5), 10**10, [0, 1], sojourns=True),
         "a buffer": lambda: CSMA([(0, 1)], 0.1, 1, 1, buffer=1e10),
         "a metric": lambda: mf.ode(lambda x, p: -x, [1.0], metrics={"huge": huge}),
         "a wide start": lambda: mf.integrate(RandomChoice(0.5), [0, 1], wide),

@@ -96,6 +96,17 @@ class Operation:
             dataclasses.replace(self, params=self.params | {"fill_value": value}) if fills else self
         )
 
+    def overruns(self, shape: tuple[int, ...], indices: np.ndarray) -> bool:
+        """Whether this `gather` would read past the end of an array of this shape."""
+        axes = list(self.dimension_numbers.start_index_map)
+        return bool(np.any(indices > np.subtract(shape, self.params["slice_sizes"])[axes]))
+
+    @property
+    def strict(self) -> "Operation":
+        """The same `gather`, with NaN for what lies past the end."""
+        mode = {"mode": jax.lax.GatherScatterMode.FILL_OR_DROP, "fill_value": np.nan}
+        return dataclasses.replace(self, params=self.params | mode)
+
     def as_scatter_add(self, target: Any, index: Any, updates: Any) -> Array:
         """The sum into the same places as this scatter's."""
         numbers, mode = self.dimension_numbers, self.params["mode"]

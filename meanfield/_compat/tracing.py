@@ -12,6 +12,11 @@ from jax.extend.core import get_opaque_trace_state
 _UNTRANSFORMED = get_opaque_trace_state()
 
 
+def current_trace() -> object:
+    """Equal wherever the same traced values may be used."""
+    return get_opaque_trace_state()
+
+
 def is_transformed() -> bool:
     """Whether the caller runs under `jit`, `vmap` or a derivative."""
     return get_opaque_trace_state() != _UNTRANSFORMED

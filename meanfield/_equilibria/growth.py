@@ -23,6 +23,7 @@ _MOST_SOLVED = 20_000  # unknowns, where each cut-off needs a new solve
 _MOST_LEVELS = 2**17
 _HEAVY = 1e-2  # with more mass at the edge, the tail's rate of decay is not yet to be trusted
 _UNMOVED = 0.999  # a mass that keeps this share through two longer cut-offs is made by them
+_LEAST_STRIDE = 32  # levels: a search that fails to go further than this has another cause
 _SLOWEST_DECAY = 1e-9  # keeps the extrapolation finite
 
 
@@ -69,11 +70,12 @@ def _solve_again(eq: Equilibrium, cutoff: Cutoff) -> Equilibrium:
 
 def _follow(eq: Equilibrium, cutoff: Cutoff, say: Callable[[str], None]) -> Equilibrium:
     levels, mass, reduced = cutoff.levels, float(eq.edge_mass), eq.model.reduction() is not None
-    rate, flat = -math.log(min(mass, 0.5)) / levels, 0
+    rate, flat, stride = -math.log(min(mass, 0.5)) / levels, 0, _MOST_LEVELS
     while mass > cutoff.negligible:
         # Go to where a geometric tail would be negligible, but not blindly far.
         wanted = levels + math.log(mass / cutoff.negligible) / max(rate, _SLOWEST_DECAY)
         larger = cutoff.at_least(min(wanted, (2 if mass > _HEAVY else 4) * levels))
+        larger = min(larger, levels + stride)
         if larger > _MOST_LEVELS or (
             not reduced and eq._root.size * larger > _MOST_SOLVED * levels
         ):
@@ -85,7 +87,10 @@ def _follow(eq: Equilibrium, cutoff: Cutoff, say: Callable[[str], None]) -> Equi
             anchor = None if anchor is None else pad_levels(anchor, root.shape)
         new = solve(longer, root, anchor)
         if new.status not in (Status.OK, Status.CUT_OFF):
-            break
+            # A search moves the front of a long queue by only so many levels.
+            if (stride := min(stride, larger - levels) // 2) < _LEAST_STRIDE:
+                break
+            continue
         rate = math.log(mass / max(float(new.edge_mass), sys.float_info.min)) / (larger - levels)
         flat = flat + 1 if float(new.edge_mass) > _UNMOVED * mass else 0
         eq, levels, mass = new, larger, float(new.edge_mass)

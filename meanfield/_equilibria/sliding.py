@@ -13,8 +13,8 @@ from jax import Array
 
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
-from .._model.state import Labels
 from .._model.spaces import Space
+from .._model.state import Labels
 from .._numerics.arrays import AnyArray
 from .._numerics.compiling import result_shapes
 from .._numerics.powers import with_safe_powers

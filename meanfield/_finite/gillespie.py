@@ -145,7 +145,9 @@ def _after_attempt(process: Process, run: SamplePath, ahead: _Next) -> SamplePat
     else:
         state, happened, entry = Dynamics.logged_jump(process, *given)
         entry, place = {**entry, "t": ahead.t}, run.attempts % LOG_SIZE
-        log = {name: with_row(log[name], place, entry[name].astype(log[name].dtype)) for name in log}
+        log = {
+            name: with_row(log[name], place, entry[name].astype(log[name].dtype)) for name in log
+        }
     last = jnp.where(happened, ahead.t, run.last_event)
     return SamplePath(state, ahead.t, run.key, run.attempts + 1, run.events + happened, last, log)
 

@@ -133,7 +133,9 @@ def _by_rows(queues: Queues, steps: Steps, u: Array | None, group: Array, count:
     width, spare = queues.jobs.shape[1], jnp.int32(len(queues.jobs) - 1)
 
     def write(queues: Queues, server: Array, ring: Array, end: Array) -> Queues:
-        return Queues(with_row(queues.jobs, server, ring), with_row(queues.ends, 2 * server + 1, end))
+        return Queues(
+            with_row(queues.jobs, server, ring), with_row(queues.ends, 2 * server + 1, end)
+        )
 
     def step(i: Array, state: tuple) -> tuple:
         queues, decided, latest, taken = state
@@ -143,7 +145,9 @@ def _by_rows(queues: Queues, steps: Steps, u: Array | None, group: Array, count:
         size = end - (head := row(queues.ends, 2 * server))
         rank = (np.arange(width, dtype=np.int32)[:, None] - head) & (width - 1)
         chosen = jnp.where(handed > 0, size - handed, _drawn(u, i, size))
-        put = jnp.where(rank == size, jnp.where(handed > 0, latest, jnp.stack([t, row(group, i)])), ring)
+        put = jnp.where(
+            rank == size, jnp.where(handed > 0, latest, jnp.stack([t, row(group, i)])), ring
+        )
         new = jnp.where(change > 0, put, jnp.where(rank < chosen, ring, jnp.roll(ring, -1, 0)))
         return queues, (server, new, end + change), row(ring, (head + chosen) & (width - 1)), taken
 

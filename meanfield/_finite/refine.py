@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -126,7 +125,7 @@ def refine(
         refined, fault, slow = jit(_at_rest)(result, result.x, order)
         if is_traced(fault):
             return error_by_index(refined, fault != 0, fault, _FAULTS)
-        fault, slow = jax.device_get((fault, slow))
+        fault, slow = jax.device_get((fault, not is_traced(slow) and slow))
     else:
         with untransformed(), np.errstate(all="ignore"):
             refined, fault, slow = _at_rest(result, np.asarray(result.x), order)

@@ -77,7 +77,9 @@ class Runner:
     def __call__(self, numbers: range, watch: Watch) -> list[Replica]:
         done: list[Replica] = []
         ahead: dict[int, Replica | None] = {}
-        tally = Tally.blank(self.dynamics.server, *self.table.stops[[0, -1]]) if self.sojourns else None
+        tally = (
+            Tally.blank(self.dynamics.server, *self.table.stops[[0, -1]]) if self.sojourns else None
+        )
         while len(done) < len(numbers) and watch(len(done) / len(numbers)):
             number = numbers[len(done)]
             if number not in ahead and self._batch_size and len(numbers) >= _LEAST_BATCH:
@@ -189,7 +191,9 @@ class Runner:
         count = min(block, self._ends[np.searchsorted(self._ends, at)] + 1 - at)
         rows = np.arange(at, at + block).clip(max=table.stops.size - 1)
         stops = Stops(table.stops[rows], table.since[rows], table.until[rows], np.int64(count))
-        options = Options(self.dynamics.cutoff is not None, table.smooth, self.arrived, self.sojourns)
+        options = Options(
+            self.dynamics.cutoff is not None, table.smooth, self.arrived, self.sojourns
+        )
         return *advance(process, self.schedule, run, stops, np.int64(attempts), options), stops
 
     def _grown(self, dynamics: Dynamics) -> Dynamics | None:

@@ -104,5 +104,6 @@ class Dense(Jacobian):
         left = np.zeros(basis.shape, right.dtype)
         if len(matrix):
             others, vectors = np.linalg.eig(matrix.T)
+            left = left.astype(np.result_type(left, vectors))  # rounding may split a double root
             left[~laws.dependent] = vectors[:, np.abs(values[:, None] - others).argmin(axis=1)]
         return Modes(values + 0j, basis @ right, left)

@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,17 +27,24 @@ from .._numerics.arrays import AnyArray, Map
 from .base import Jacobian
 from .dense import Dense
 from .large import MatrixFree, Structured
+from .lifted import Lifted, can_be_lifted, lifted_jacobian
+
+_LIFTED_FROM = 600  # states: below that, a dense matrix is factored sooner than this is compiled
 
 
 class Form(enum.Enum):
     DENSE = enum.auto()
     STRUCTURED = enum.auto()
+    LIFTED = enum.auto()  # outside compiled code
     MATRIX_FREE = enum.auto()
 
 
-def form_of(dynamics: Dynamics) -> Form:
+def form_of(dynamics: Dynamics, xp: Any = jnp) -> Form:
+    """For a search with NumPy's arrays, or with JAX's."""
     if is_structured(dynamics):
         return Form.STRUCTURED
+    if xp is not jnp and dynamics.size > _LIFTED_FROM and can_be_lifted(dynamics):
+        return Form.LIFTED
     is_small = dynamics.size <= DENSE_LIMIT or has_many_jumps(dynamics)
     return Form.DENSE if is_small else Form.MATRIX_FREE
 
@@ -51,9 +59,11 @@ def linearise(
     if form is Form.STRUCTURED:
         value, found = kernels(sparse_jacobian, x, fixed=(groups,))
         return value, Structured(*found)
-    return kernels(drift, x), MatrixFree(
-        Partial(_product, kernels, x), Partial(_transposed, kernels, x)
-    )
+    products = Partial(_product, kernels, x), Partial(_transposed, kernels, x)
+    if form is Form.LIFTED:
+        value, split = kernels(lifted_jacobian, x)
+        return value, Lifted(*products, split)
+    return kernels(drift, x), MatrixFree(*products)
 
 
 def _product(kernels: Kernels, x: AnyArray, v: AnyArray) -> AnyArray:

@@ -30,7 +30,7 @@ DENSE_UP_TO = 256  # states; for so few, dense matrices are about as quick, and 
 # What counts as many entries. The second is tried if the first makes too many couplings.
 _MANY = 16, 160
 SHORT_GROUP = _MANY[0]  # entries, up to which a group is sure to lie in the pattern
-_MOST_RANK = 256
+MOST_RANK = 256
 _MOST_LOW_RANK = 8_000_000  # rank × states, each of which passes through the whole program
 _MOST_COLOURS = 512
 
@@ -200,7 +200,7 @@ def _with_threshold(
 
 
 def _require_low_rank(rank: int, n: int) -> None:
-    if rank > min(_MOST_RANK, n / 4, max(_MOST_LOW_RANK / n, _MANY[0])):
+    if rank > min(MOST_RANK, n / 4, max(_MOST_LOW_RANK / n, _MANY[0])):
         raise Dense
 
 

@@ -303,6 +303,10 @@ class Model(StoredModule):
         """The state that a user's dictionary stands for, if its keys are not the entries' names."""
         return None
 
+    def _levels_for(self, values: Mapping) -> int:
+        """The cut-off that such a state needs."""
+        return 0
+
     def _caveat(self) -> str:
         """What a reader of its bifurcation diagram should know."""
         return ""

@@ -311,8 +311,11 @@ class Dynamics(eqx.Module):
     def fitting(self, x: Any) -> "Dynamics":
         """The same model, with a free cut-off grown until the user's state `x` fits."""
         dynamics, cutoff = self, self.cutoff
-        if cutoff is None or not cutoff.free or x is None or isinstance(by_label(x), Mapping):
+        if cutoff is None or not cutoff.free or x is None:
             return dynamics
+        if isinstance(named := by_label(x), Mapping):
+            needed = self.model._levels_for(named)
+            return self.cut(cutoff.at_least(needed)) if needed > cutoff.levels else self
         (wanted,) = (x.shape if hasattr(x, "shape") else as_floats(x, "The state").shape)[-1:] or (
             0,
         )

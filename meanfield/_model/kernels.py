@@ -102,19 +102,19 @@ def _drift(dynamics: Dynamics, x: Array) -> Array:
     return dynamics.drift(x)
 
 
-def _drift_code(dynamics: Dynamics, x: Array) -> Code:
+def drift_code(dynamics: Dynamics, x: Array) -> Code:
     return Code(jax.make_jaxpr(functools.partial(_drift, dynamics))(x))
 
 
 def drift(dynamics: Dynamics, x: Array) -> Array:
     """The drift, whose infinite slopes count as finite ones above `STEEP`."""
-    return _drift_code(dynamics, x).run([x], with_capped_powers)[0]
+    return drift_code(dynamics, x).run([x], with_capped_powers)[0]
 
 
 @iterated
 def rounded_drift(dynamics: Dynamics, x: Array, uncertainty: Array) -> tuple[Array, Array]:
     """The drift, and a bound on its error if each entry of `x` is off by its `uncertainty`."""
-    code = _drift_code(dynamics, x)
+    code = drift_code(dynamics, x)
     return code.run([x])[0], rounding_error(code, [x], uncertainty)
 
 

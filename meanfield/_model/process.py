@@ -98,7 +98,11 @@ class Process(StoredModule):
         source = length.astype(jnp.int32) * len(server.groups) + job.get("group", 0)
         move = source + (change < 0) * (server.jobs.size - 2 * len(server.groups))
         entry = {name: job[name] for name in job.keys() & {"server", "later"}}
-        return state, happened, entry | {"move": jnp.where(change == 0, server.moves.source.size, move)}
+        return (
+            state,
+            happened,
+            entry | {"move": jnp.where(change == 0, server.moves.source.size, move)},
+        )
 
     def _job_events(self, log: dict[str, np.ndarray]) -> JobEvents:
         return JobEvents(log["t"], log["move"], None, log.get("server"), log.get("later"))

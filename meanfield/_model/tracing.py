@@ -97,6 +97,8 @@ def _explain(error: Exception, name: str) -> str:
     # NumPy reports a failed assignment to one of its arrays as an error of its own.
     if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
         return f"{name} writes into a NumPy array. Build the result with jax.numpy.{where}"
+    if str(error).startswith("The truth value of an array"):
+        return f"{name} uses `if`, `and`, `min` or `max` on an array. Use jnp.where or `&`.{where}"
     for kind, hint in _HINTS.items():
         if isinstance(error, kind):
             return f"{name} {hint}.{where}"

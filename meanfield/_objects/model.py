@@ -29,7 +29,7 @@ from .._storage.stored import Stored
 from .attributes import Attributes, States
 from .jobs import JobMoves, ObjectCounts, job_moves
 from .rules import Rule, Table, rule_rates, tabulate
-from .start import state_from
+from .start import least_levels, state_from
 from .views import Census
 
 
@@ -63,7 +63,11 @@ class Definition(Stored):
     def build(self, cutoff: Cutoff | None, x0: AnyArray, params: Params) -> "Objects":
         """`x0` is flat, and is not read if the start is a function."""
         states, labels = self.states(cutoff), partial(Census, self.attributes)
-        x0 = x0 if self.start is None else partial(_start, self.attributes, states.levels, self.start)
+        x0 = (
+            x0
+            if self.start is None
+            else partial(_start, self.attributes, states.levels, self.start)
+        )
         table, evaluations = tabulate(self.rules, states, params)
         rates: Callable = partial(rule_rates, evaluations)
         if not any(rule.takes_size for rule in self.rules):
@@ -176,14 +180,16 @@ class Objects(Population):
             return None
         return jnp.asarray(state_from(self._states, values, name))
 
+    def _levels_for(self, values: Mapping) -> int:
+        return least_levels(self._definition.attributes, values)
+
     def _jump_name(self, index: int) -> str:
-        stray = self._table.stray.value[index]
+        stray = bool(self._table.stray.value[index])
         return self._case(index) + ", which leaves an attribute's range and must be zero," * stray
 
     def _case(self, index: int) -> str:
         rule = self._definition.rules[self._table.rule.value[index]]
-        names = [self._states.name(s) for s in self._table.sources.value[: rule.parties, index]]
-        return f"the {rule} from {' with '.join(f'({name})' for name in names)}"
+        return rule.case(self._states, self._table.sources.value[:, index])
 
     def _invalid_rate(self, x: np.ndarray, name: str, rates: np.ndarray, ok: np.ndarray) -> str:
         i = int(np.argmin(ok))

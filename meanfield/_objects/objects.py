@@ -108,5 +108,5 @@ def _first_cutoff(definition: Definition, start: Any, levels: int | None) -> Cut
         return None
     definition.states(cutoff)  # refuses too many, before any is listed
     needed = least_levels(definition.attributes, start)
-    is_short = cutoff.free and needed >= cutoff.levels
-    return cutoff._replace(levels=cutoff.at_least(1.25 * needed)) if is_short else cutoff
+    is_short = cutoff.free and needed > cutoff.levels
+    return cutoff._replace(levels=cutoff.at_least(needed)) if is_short else cutoff

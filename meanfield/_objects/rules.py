@@ -16,7 +16,7 @@ from .._errors import ModelError
 from .._model.params import Params
 from .._model.tracing import call, call_for_array
 from .._numerics.arrays import Constant, take
-from .._numerics.zeros import always_zero
+from .._numerics.folding import Folded
 from .._storage.stored import Stored
 from .attributes import States
 from .views import Census, Member
@@ -36,6 +36,10 @@ class Rule(Stored):
 
     def __str__(self) -> str:
         return f"{'move' if self.parties == 1 else 'meeting'} {self.name!r}"
+
+    def case(self, states: States, sources: np.ndarray) -> str:
+        names = (f"({states.name(source)})" for source in sources[: self.parties])
+        return f"the {self} from {' with '.join(names)}"
 
     @property
     def takes_size(self) -> bool:
@@ -80,7 +84,9 @@ class Rule(Stored):
         table = np.array([*places.values()])
         numbers = states.numbers.ravel()[np.ravel_multi_index(table, states.shape, "clip")]
         is_cut = np.any(table >= np.array(states.shape)[:, None], axis=0)
-        return np.select([np.any(table < 0, axis=0), is_cut], [_OUT_OF_RANGE, _PAST_CUTOFF], numbers)
+        return np.select(
+            [np.any(table < 0, axis=0), is_cut], [_OUT_OF_RANGE, _PAST_CUTOFF], numbers
+        )
 
 
 def _is_change(value: object) -> bool:
@@ -143,7 +149,13 @@ def _possible_cases(rule: Rule, states: States, params: Params) -> tuple[np.ndar
         outcomes = rule.outcomes(states, cases, Census(states.attributes, x), p, n)
         return [outcome[0] for outcome in outcomes]
 
-    possible = [~zero for zero in always_zero(rates, np.zeros(len(states)), params, LIMIT_SIZE)]
+    folded = Folded(rates, np.zeros(len(states)), params, LIMIT_SIZE)
+    possible = [~zero for zero in folded.zeros()]
+    for case in np.flatnonzero(np.any(np.logical_and(possible, folded.overruns()), axis=0)):
+        raise ModelError(
+            f"The rate of {rule.case(states, cases[:, case])} indexes an array past its end. Give "
+            f"that an entry for each value, or limit the index with np.minimum."
+        )
     # Every state stays among the cases, so that a rule sees the whole range of each attribute.
     needed = np.any([cases[0] == cases[-1], *possible], axis=0)
     return cases[:, needed], [is_possible[needed] for is_possible in possible]

@@ -51,18 +51,18 @@ def _shares(given: Any, name: str) -> AnyArray:
 
 
 def least_levels(attributes: Attributes, given: Any) -> int:
-    """The cut-off that just holds a start."""
+    """A cut-off that holds a start, with a little room above it."""
     states, highest = attributes.states(1), 0
     for _, values in _parts(given, "x0"):
         for attribute in values.keys() & states.unbounded:
             mentioned = _law(values[attribute], states, attribute)[0]
             if np.all(states.place_of(attribute, mentioned) >= 0):
                 highest = max(highest, int(np.max(mentioned, initial=0)))
-    return highest + 1
+    return highest + highest // 4 + 2
 
 
 def state_from(states: States, given: Any, name: str) -> AnyArray:
-    """Within a part the attributes are independent, and one that is left out has its first value."""
+    """Within a part the attributes are independent. One that is left out has its first value."""
     parts = _parts(given, name)
     weights = _shares([share for share, _ in parts], f"the shares of {name}")
     return sum(w * _product(states, values, name) for w, (_, values) in zip(weights, parts))

@@ -1,12 +1,13 @@
 """What a user's rule sees: `s`, an object in each of some states, and `x`, the population."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compat.tracing import current_trace
 from .._errors import ModelError, is_traced
 from .._model.state import State
 from .._numerics.arrays import take
@@ -50,6 +51,7 @@ class Census(State):
     def __init__(self, attributes: Attributes, array: Array) -> None:
         super().__init__(array, ())
         self._states = attributes.states_of(array.size)
+        self._tables: dict[tuple, tuple] = {}
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self._states.values:
@@ -85,23 +87,28 @@ class Census(State):
         return grid.sum(axis=others).transpose([*map(kept.index, names)])
 
     def _look_up(self, values: Mapping[str, Any], tail: bool) -> Array:
-        table, index = self.law(*values), []
-        for axis, (name, given) in enumerate(values.items()):
-            known, xp = self._states.values[name], jnp if is_traced(given) else np
+        table, flat = self._table(tuple(values), tail), 0
+        for size, (name, given) in zip(table.shape, values.items()):
+            known, xp = np.sort(self._states.values[name]), jnp if is_traced(given) else np
             if is_text := self._states.is_text(name):
                 require_labels(name, known, given)
-            if np.any((order := np.argsort(known)) != np.arange(known.size)):
-                table, known = jnp.take(table, order, axis), known[order]
-            search: Callable = xp.searchsorted
-            place = search(known, given := xp.asarray(given))
-            if tail and not is_text:
-                table = lax.cumsum(table, axis, reverse=True)
-            else:
+            place = xp.searchsorted(known, given := xp.asarray(given))
+            if is_text or not tail:
                 found = xp.asarray(known)[xp.minimum(place, known.size - 1)] == given
                 place = xp.where(found, place, known.size)
-            index.append(place)
-        flat = sum(
-            place * np.prod(np.add(table.shape[axis + 1 :], 1), dtype=int)
-            for axis, place in enumerate(index)
-        )
-        return take(jnp.pad(table, (0, 1)).ravel(), flat) if index else table
+            flat = flat * size + place
+        return take(table.ravel(), flat)
+
+    def _table(self, names: tuple[str, ...], tail: bool) -> Array:
+        """The law or its tail, with sorted values and a last 0 along each axis. It is made once,
+        for each sum in it costs the solvers a rank of their Jacobian."""
+        trace, table = self._tables.get((names, tail), (None, None))
+        if table is None or trace != current_trace():
+            table = self.law(*names)
+            for axis, name in enumerate(names):
+                if np.any(np.diff(order := np.argsort(self._states.values[name])) < 0):
+                    table = jnp.take(table, order, axis)
+                if tail and not self._states.is_text(name):
+                    table = lax.cumsum(table, axis, reverse=True)
+            self._tables[names, tail] = current_trace(), (table := jnp.pad(table, (0, 1)))
+        return table

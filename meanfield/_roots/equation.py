@@ -179,7 +179,8 @@ def pose(
     capacity = laws.capacity(constant(anchor))
     own, width = xp.maximum(abs(anchor), capacity), finite_or_zero(region.upper - region.lower)
     scale = constant(xp.where(own > 0, own, xp.where(width > 0, width, magnitude(own, -1))))
-    return Equation(kernels, form_of(kernels.solved), region, anchor, laws, scale, capacity > 0)
+    form = form_of(kernels.solved, xp)
+    return Equation(kernels, form, region, anchor, laws, scale, capacity > 0)
 
 
 def equation_of(dynamics: Dynamics, anchor: AnyArray = None) -> Equation:

@@ -53,7 +53,7 @@ def plan_for(equation: Equation, guess: AnyArray, is_unique: bool) -> Plan:
         # Compiled code has only those laws of a large model that were found with its structure.
         may_lack_laws = xp is not np and anchor.shape[-1] > DENSE_UP_TO
         return Plan(equation.region.clip(states), np.array([False, True]), False, may_lack_laws)
-    is_cheap = anchor.shape[-1] <= DENSE_UP_TO or equation.form is Form.STRUCTURED
+    is_cheap = anchor.shape[-1] <= DENSE_UP_TO or equation.form in (Form.STRUCTURED, Form.LIFTED)
     # Where no test of stability can be compiled, the first start is off any invariant face.
     is_blind = xp is not np and equation.form is Form.MATRIX_FREE
     shares, flows = np.array(_FIRST[is_blind:] + _FURTHER * is_cheap).T

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+import scipy
+from jax import Array, lax
 
 from .._errors import SolverError, is_traced, unless
-from .._numerics.compiling import jit
+from .._numerics.compiling import jit, untransformed
 from .._numerics.tolerances import LAST_DIGITS
 from ..laws import Continuous, PhaseType
 from ..laws._phase_type import MOST_PHASES
@@ -17,7 +19,7 @@ from .mixture import ErlangMixture
 from .tagged import GONE, Transitions
 from .uniformisation import ENOUGH, by_columns, one_step, survival
 
-_MOST_STEPS, _MOST_STEPS_IF_SMALL = 2**22, 2**18  # the matrix of a small chain can be squared
+_MOST_STEPS = 2**22  # past that, the matrix of a small chain is squared
 
 _TOO_SLOW = (
     "The longest delays take too many of a server's fastest moves to follow them all. Under jit "
@@ -39,12 +41,23 @@ class Absorption(NamedTuple):
 def absorption(transitions: Transitions, rates: Array, starts: Array) -> Absorption:
     size = starts.shape[1]
     step = one_step(transitions, by_columns(transitions, size), rates, size)
-    most = _MOST_STEPS_IF_SMALL if (is_small := size <= MOST_PHASES) else _MOST_STEPS
-    tails, left_out = survival(step, starts, most)
-    if is_small and not is_traced(left_out) and left_out > ENOUGH:
+    is_small = size <= MOST_PHASES and not is_traced(fixed := lax.stop_gradient((rates, starts)))
+    if is_small and _steps_needed(transitions, *fixed) > _MOST_STEPS:
+        return _by_squaring(transitions, rates, starts)
+    tails, left_out = survival(step, starts, _MOST_STEPS)
+    if is_small and left_out > LAST_DIGITS:
         return _by_squaring(transitions, rates, starts)
     found = Absorption(ErlangMixture(step.rate, tails), tails.sum(axis=0) / step.rate, left_out)
     return unless(left_out > LAST_DIGITS, _TOO_SLOW, found, SolverError)
+
+
+def _steps_needed(transitions: Transitions, rates: Array, starts: Array) -> float:
+    """Until the survival is `ENOUGH`, if it falls at the rate that three moments suggest."""
+    with untransformed():
+        generator = np.asarray(_generator(transitions, rates, starts.shape[1]))
+    factors, v = scipy.linalg.lu_factor(-generator, check_finite=False), np.ones(len(generator))
+    moments = [np.asarray(starts)[0] @ (v := scipy.linalg.lu_solve(factors, v)) for _ in range(3)]
+    return np.log(ENOUGH) * generator.min() * moments[2] / moments[1]
 
 
 def _by_squaring(transitions: Transitions, rates: Array, starts: Array) -> Absorption:

@@ -143,10 +143,14 @@ def _half_width(edges: np.ndarray, ended: np.ndarray, waiting: np.ndarray) -> fl
     if used.size < 2:
         return np.inf
     means = [_mean(edges, totals[0] - ended[i], totals[1] - waiting[i]) for i in used]
-    return float(scipy.special.stdtrit(used.size - 1, 0.975) * np.sqrt(used.size - 1) * np.std(means))
+    return float(
+        scipy.special.stdtrit(used.size - 1, 0.975) * np.sqrt(used.size - 1) * np.std(means)
+    )
 
 
-def _doubts(sim: Simulation, tally: Tally, first: int, is_settled: bool, unseen: float) -> list[str]:
+def _doubts(
+    sim: Simulation, tally: Tally, first: int, is_settled: bool, unseen: float
+) -> list[str]:
     if sim._schedule:
         return ["Under a schedule this is an average over the arrivals, not a steady state."]
     ended, waiting = (table[:, first:].sum(axis=(0, 1)) for table in (tally.ended, tally.waiting))

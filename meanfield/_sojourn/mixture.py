@@ -41,7 +41,7 @@ class ErlangMixture(Continuous):
         return jnp.clip(self._poisson_mean(self.tail, x), 0, None)
 
     def cdf(self, x: Any) -> Array:
-        return 1 - self.sf(x)
+        return (x > 0) * jnp.maximum(1 - self.sf(x), 0)
 
     def pdf(self, x: Any) -> Array:
         return (x >= 0) * self.rate * self._poisson_mean(-jnp.diff(self.tail, append=0.0), x)

@@ -24,7 +24,7 @@ def _require_plain(net: Network, what: str) -> None:
     if not net._is_plain:
         raise mf.ModelError(
             f"{what} is known for the basic model only. With a buffer or a backoff_factor, use "
-            f"the metric 'waiting_time' for the mean."
+            f"the metric 'waiting_time' for the mean, and mf.sojourn for the law."
         )
 
 

@@ -1,7 +1,6 @@
 """Each system's true process and its refinement, against exact chains and reference values."""
 
 import _thread
-import threading
 
 import networkx as nx
 import numpy as np

@@ -98,6 +98,7 @@ def models():
         rates = {"A -> B": partial(own.scaled, 2, "A"), "B -> A": partial(own.scaled, 3, "B")}
         yield "partials", mf.reactions(rates, {"A": 1, "B": 0})
         yield from environments()
+        yield from delays()
 
 
 def environments():
@@ -109,6 +110,26 @@ def environments():
     yield "environment", mf.population([1, -1], lambda x, p: [1, x[0]], [1], environment=pairs)
     yield "joint_process", named.process(10)
     yield "fast_processes", (named.fast_process(), csma.fast_process())
+
+
+def delays():
+    moves = {
+        "arrive": lambda s, x, p: (p.load * (s.jobs < 3), {"jobs": s.jobs + 1}),
+        "finish": lambda s, x, p: ((s.jobs > 0) * (1 + (s.kind == "b")), {"jobs": s.jobs - 1}),
+    }
+    servers = mf.objects(
+        {"jobs": None, "kind": ["a", "b"]},
+        moves,
+        lambda p: {"kind": [0.5, 0.5]},
+        {"load": 0.5},
+        queue="jobs",
+        metrics={"idle": lambda x, p: x.share(jobs=0)},
+        levels=6,
+    )
+    sim = mf.simulate(servers, 4, [0, 500], sojourns=True)
+    yield "objects", servers
+    yield "recorded_simulation", sim
+    yield "delays", (mf.sojourn(mf.equilibrium(servers), "a", 4), mf.sojourn(sim, "b"))
 
 
 def results():
