@@ -154,7 +154,9 @@ class Population(Built):
         """Which rates are not finite at `x`, but would be if none of its entries were zero."""
         with untransformed():
             filled = np.where(x == 0, _SMALL_SHARE * magnitude(x) / x.size, x)
-            return ~np.isfinite(rates) & np.isfinite(self.rates(filled.reshape(self._x0.shape)))
+            return ~np.isfinite(rates) & np.isfinite(
+                self.rates(jnp.reshape(filled, self._x0.shape))
+            )
 
     def _groups(self) -> np.ndarray:
         return self._jumps.components()

@@ -26,6 +26,10 @@ _MOST_PLACES = 2**27  # in all the rings, at eight bytes each
 
 
 class Jobs:
+    """The queues of all servers, which it brings up to date a batch of events at a time."""
+
+    _queues: Queues
+
     def __init__(self, process: Process, state: Any, tally: Tally, seed: tuple[int, ...]) -> None:
         self._tally, self._logs = tally, list[dict]()
         self._helper = futures.ThreadPoolExecutor(1)

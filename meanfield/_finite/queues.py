@@ -96,7 +96,7 @@ def replay(
         queues, (born, group) = _by_rows(queues, steps, u, group, count)
         leaves = (steps.change < 0) & (steps.handed == 0)
     delay = steps.t - born + (0 if steps.later is None else steps.later)
-    return queues, jnp.where(leaves, place_in_tally(*run, group, born, delay), -1)
+    return queues, jnp.where(leaves, place_in_tally(run[0], run[1], group, born, delay), -1)
 
 
 def _drawn(u: Array | None, i: Array, size: Array) -> Any:

@@ -124,7 +124,7 @@ class Refinement(Shown):
             lambda v: jnp.sqrt(self._series(n, [0 * v, jnp.maximum(v, 0)])), self._variances
         )
 
-    def _series(self, n: Any, terms: Sequence[Array]) -> Array:
+    def _series(self, n: Any, terms: Sequence[Any]) -> Array:
         value = _series(n, terms)
         if not is_traced((n, self._least_size)) and np.min(n) < self._least_size:
             raise ModelError(

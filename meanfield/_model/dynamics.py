@@ -241,7 +241,7 @@ class Dynamics(eqx.Module):
         return self.model._server_rates(x.reshape(self.shape), n)
 
     @staticmethod
-    def logged_jump(process: Process, state: Any, kind: Array, u: tuple) -> tuple:
+    def logged_jump(process: Process, state: Any, kind: Any, u: tuple) -> tuple:
         return process._logged_jump(state, kind, u)
 
     @staticmethod

@@ -49,8 +49,8 @@ def read_attributes(given: Any) -> Attributes:
 def _read_range(name: str, given: Any) -> int | tuple | None:
     if given is None:
         return None
-    if isinstance(given, numbers.Real) and given >= 1 and float(given).is_integer():
-        return int(given)  # type: ignore[call-overload]
+    if isinstance(given, numbers.Real) and float(given) >= 1 and float(given).is_integer():
+        return int(float(given))
     if isinstance(given, range) and given and given == range(given.stop):
         return given.stop
     is_list = np.iterable(given) and not isinstance(given, (str, set, frozenset, Mapping))

@@ -99,7 +99,7 @@ class Objects(Population):
     def _states(self) -> States:
         return self._definition.attributes.states_of(self._x0.shape[-1])
 
-    def _own_rates(self, x: Array, n: Any = LIMIT_SIZE) -> Array:
+    def _own_rates(self, x: AnyArray, n: Any = LIMIT_SIZE) -> Array:
         return Population.rates(self, x, n)
 
     def _shares(self, x: Array, party: int, n: Any) -> Array:

@@ -163,7 +163,7 @@ def _possible_cases(rule: Rule, states: States, params: Params) -> tuple[np.ndar
 
 def _changes(rule: Rule, states: States, cases: np.ndarray, params: Params) -> list[tuple]:
     """For each outcome, the change to each party. What JAX computes from `s` alone is known."""
-    changes = []
+    changes: list[tuple] = []
 
     def read(x: Array, p: Params) -> None:
         with jax.ensure_compile_time_eval():

@@ -19,6 +19,7 @@ from .._storage.stored import StoredModule
 from ..laws import Continuous
 
 _LOWEST_DRAWN = 1e-5  # of the tail
+_SHARE_SEEN = 1e-4  # of the limit's doubt: a picture needs two digits, and not six
 _PERCENTILES = 50, 90, 99
 
 
@@ -30,11 +31,11 @@ class Doubt(StoredModule):
     ceiling: Array  # that sum at its greatest
     least: Continuous | None
 
-    def covers(self, times: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    def covers(self, times: np.ndarray, tail: np.ndarray, share: float = 1.0) -> np.ndarray:
         least = np.asarray(self.floor)
         if self.least is not None and np.any(tail < np.asarray(self.ceiling)):
             least = least + np.asarray(self.least.sf(times))
-        return ((tail < least) | (tail > 1 + NEGLIGIBLE)) & (times < np.inf)
+        return ((tail < share * least) | (tail > 1 + NEGLIGIBLE)) & (times < np.inf)
 
 
 class Sojourn(Continuous):
@@ -85,7 +86,8 @@ class Sojourn(Continuous):
 
     def _trusted_tail(self, times: np.ndarray) -> np.ndarray:
         tail = np.asarray(self._law.sf(times))
-        return np.where(self._doubt.covers(times, tail), np.nan, tail)
+        share = 1.0 if self._limit else _SHARE_SEEN
+        return np.where(self._doubt.covers(times, tail, share), np.nan, tail)
 
     def _compared(self) -> Iterator["Sojourn"]:
         """The laws that a plot lays together, from the limit to this one."""

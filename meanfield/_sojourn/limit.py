@@ -23,7 +23,7 @@ from .._finite.expansion import Moments, coefficient, first_term
 from .._finite.refine import refine
 from .._model.dynamics import Dynamics
 from .._model.server import Server, chosen_groups
-from .._numerics.arrays import take, uniform
+from .._numerics.arrays import AnyArray, take, uniform
 from .._numerics.compiling import jit, untransformed
 from .._numerics.tolerances import TINY
 from .absorption import Absorption, absorption
@@ -115,7 +115,7 @@ def _scope(server: Server, group: Any) -> np.ndarray:
 
 
 @jit
-def _move_rates(dynamics: Dynamics, x: Array, n: Array) -> Array:
+def _move_rates(dynamics: Dynamics, x: AnyArray, n: Any) -> Array:
     return dynamics.server_rates(x, n)[1]
 
 
@@ -156,7 +156,7 @@ def _chain_rates(chain: Chain, rates: Array) -> Array:
     return take(jnp.append(rates, merged), chain.transitions.move) * chain.transitions.chance
 
 
-def _load(dynamics: Dynamics, chain: Chain, scope: Array, x: Array, n: Any) -> _Load:
+def _load(dynamics: Dynamics, chain: Chain, scope: AnyArray, x: Array, n: Any) -> _Load:
     server, (shares, rates) = dynamics.server, dynamics.server_rates(x, n)
     flux = ((scope * shares)[:, server.moves.source] * rates)[:, chain.entry_move]
     by_state = jnp.zeros((2, chain.home.size)).at[:, chain.entry].add(flux)
@@ -165,7 +165,7 @@ def _load(dynamics: Dynamics, chain: Chain, scope: Array, x: Array, n: Any) -> _
 
 @jit
 def _in_the_limit(
-    dynamics: Dynamics, x: Array, chain: Chain, scope: Array
+    dynamics: Dynamics, x: Array, chain: Chain, scope: AnyArray
 ) -> tuple[Array, _Load, Array]:
     """The chain's rates, the load, and about the share of jobs that the cut-off loses, put at the
     states nearest to theirs. A geometric tail holds 1 + its mean times its first term."""
@@ -188,7 +188,9 @@ def _first_term(eq: Equilibrium, chain: Chain, scope: np.ndarray, n: Array) -> _
 
 
 @jit
-def _depends_on_others(dynamics: Dynamics, x: Array, n: Array, chain: Chain, scope: Array) -> Array:
+def _depends_on_others(
+    dynamics: Dynamics, x: Array, n: Array, chain: Chain, scope: AnyArray
+) -> Array:
     """Whether the chain has other rates at the size `n`, nearby or far away."""
 
     def rates(share: Array, n: Array) -> Array:
@@ -201,7 +203,9 @@ def _depends_on_others(dynamics: Dynamics, x: Array, n: Array, chain: Chain, sco
 
 
 @jit
-def _load_term(dynamics: Dynamics, x: Array, chain: Chain, scope: Array, first: Moments) -> _Load:
+def _load_term(
+    dynamics: Dynamics, x: Array, chain: Chain, scope: AnyArray, first: Moments
+) -> _Load:
     load = partial(_load, dynamics, chain, scope)
     spread = first_term(lambda x: load(x, LIMIT_SIZE), x, first)
     return jax.tree.map(jnp.add, spread, coefficient(partial(load, x), 1))

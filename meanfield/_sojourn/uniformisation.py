@@ -4,7 +4,7 @@ Only numbers that are not negative are added and multiplied, so a small chance k
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,8 +56,8 @@ def by_columns(transitions: Transitions, size: int) -> np.ndarray | None:
 
 
 @jit
-def one_step(transitions: Transitions, table: Array | None, rates: Array, size: int) -> Step:
-    source, target = transitions.source.astype(jnp.int32), transitions.target.astype(jnp.int32)
+def one_step(transitions: Transitions, table: AnyArray, rates: Array, size: int) -> Step:
+    source, target = (jnp.asarray(ends, jnp.int32) for ends in transitions[:2])
     out = jax.ops.segment_sum(rates, source, size)
     rate = lax.stop_gradient(out.max()) + TINY
     chance, target = jnp.where(target == GONE, 0.0, rates / rate), jnp.maximum(target, 0)
@@ -68,7 +68,7 @@ def one_step(transitions: Transitions, table: Array | None, rates: Array, size: 
 
 
 @jit_iteration
-def _blocks(step: Step, starts: Array, v: Array, least: Array, count: int) -> tuple[Array, Array]:
+def _blocks(step: Step, starts: Array, v: AnyArray, least: Any, count: int) -> tuple[Array, Array]:
     """The survival after each step from each row of `starts`, or 0 once all are below `least`."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
