@@ -1,5 +1,6 @@
 """Figures of plain arrays. Matplotlib is imported when the first one is drawn."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._lazy import Axes
 
 _LEGEND_LIMIT = 12
+_ALIKE = 8  # the factor in size up to which curves share an axis
 
 # These points come in cascades, where their names would overprint. The legend has them.
 _CROWDED = {"cycle fold": "s", "period doubling": "^", "torus": "*", "cycle branch": "D"}
@@ -50,6 +52,24 @@ def legend(ax: "Axes") -> "Axes":
 def curves(ax: "Axes", x: Any, series: Mapping[str, Any], **style: Any) -> "Axes":
     for name, y in series.items():
         ax.plot(x, y, label=plain(name), **style)
+    return legend(ax)
+
+
+def inputs(ax: "Axes", x: Any, series: Mapping[str, Any]) -> "Axes":
+    """Add dotted curves. If they are of another size than the rest, they get a scale of their own."""
+    sizes = np.abs(ax.dataLim.intervaly).max(), np.nanmax(np.abs(list(series.values())), initial=0)
+    own = ax if max(sizes) <= _ALIKE * min(sizes) else ax.twinx()
+    for (name, y), colour in zip(series.items(), itertools.cycle(["k", "grey", "brown", "navy"])):
+        # One that mostly stands still moves in steps.
+        steps = "steps-post" if 2 * np.count_nonzero(np.diff(y)) < len(y) else "default"
+        style: dict = {"color": colour, "linestyle": ":", "label": plain(name)}
+        own.plot(x, y, drawstyle=steps, **style)
+        if own is not ax:
+            ax.plot([], [], **style | {"label": plain(f"{name} (right)")})
+    if own is not ax:
+        own.set_ylabel(plain(", ".join(series)))
+    else:
+        ax.set_ylabel("")
     return legend(ax)
 
 

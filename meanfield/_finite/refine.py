@@ -322,5 +322,6 @@ def _over_time(run: Trajectory, schedule: Schedule, rows: Rows) -> tuple[Refinem
     at_events = jnp.append(0, lax.stop_gradient(rows.nearness[-1, :, 0]))
     *sizes, count = jnp.maximum(clearances.max(axis=0), at_events)
     covariance = rows.covariance.reshape(run.xs.shape + run.xs.shape[1:])
-    means, metrics = (run.xs, rows.bias.reshape(run.xs.shape)), (run.metrics, biases)
+    limits = type(biases)({name: run.metrics[name] for name in biases})  # without any totals
+    means, metrics = (run.xs, rows.bias.reshape(run.xs.shape)), (limits, biases)
     return Refinement(run.model, run.ts, covariance, means, metrics, variances, *sizes), count

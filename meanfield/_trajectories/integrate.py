@@ -1,6 +1,7 @@
 """`integrate`: the solution of a model's ODE."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from .._model.dynamics import Dynamics
 from .arguments import check_times, read_problem
 from .problem import Problem
 from .schedule import Schedule
+from .totals import Totalled, read_totals, with_totals
 from .trajectory import Trajectory
 
 RTOL = 1e-8
@@ -25,6 +27,7 @@ def integrate(
     schedule: Schedule | None = None,
     *,
     impulses: Any = None,
+    totals: Mapping[str, Callable[[Any, Any], Any]] | None = None,
     solver: Any = None,
     throw: bool = True,
 ) -> Trajectory:
@@ -40,6 +43,7 @@ def integrate(
         schedule: for some parameters, a function of the time that gives their value.
         impulses: pairs (time, change), where a change is like a state or is a dictionary by name.
             It is added to the state, before any save at the same time.
+        totals: functions of `(x, p)` by name. The integral of each since `ts[0]` joins the metrics.
         solver: an adaptive diffrax solver, to replace the automatic choice.
         throw: if False, a failure sets `status` and leaves NaN from its time on.
 
@@ -54,6 +58,8 @@ def integrate(
     """
     ts = check_times(ts)
     problem = read_problem(Dynamics(model), ts, x0, rtol, atol, schedule, impulses, solver)
+    if functions := read_totals(problem.dynamics, totals):
+        problem = with_totals(problem, functions)
     return trajectory_of(problem, throw)
 
 
@@ -62,11 +68,15 @@ def trajectory_of(problem: Problem, throw: bool) -> Trajectory:
 
     problem, (report, outcome) = solve_with_enough_levels(problem)
     ts, code = problem.ts if is_traced(problem.ts) else outcome.ts, public_code(outcome.code)
-    model, arrays = problem.dynamics.model, (ts, report.x, report.metrics)
-    run = Trajectory(model, *arrays, outcome.steps, outcome.edge_mass, code, outcome.jumped)
+    model, xs = problem.dynamics.model, report.x
+    if isinstance(model, Totalled):
+        model, xs = model.base.model, model.state(xs, xs.shape[:1])
+    by_time = {"ts": ts, "xs": xs, "metrics": report.metrics, "_scheduled": report.scheduled}
+    counts = {"steps": outcome.steps, "edge_mass": outcome.edge_mass, "_jumped": outcome.jumped}
+    run = Trajectory(model, **by_time, **counts, _code=code)
     if is_traced(code):
         return fail_when_run(run, code) if throw else run
     if run.status is Status.INTERRUPTED or (throw and run.status is not Status.OK):
-        ts, xs, metrics = jax.tree.map(lambda a: a[: int(outcome.saved)], arrays)
-        raise_for(problem, outcome, dataclasses.replace(run, ts=ts, xs=xs, metrics=metrics))
+        done = jax.tree.map(lambda a: a[: int(outcome.saved)], by_time)
+        raise_for(problem, outcome, dataclasses.replace(run, **done))
     return run

@@ -19,7 +19,7 @@ from .._numerics.powers import with_safe_powers
 from .._numerics.program import Code, Operation, Program, Rule
 from .events.sliding import Regime, filippov, most_surfaces
 from .events.switches import Hold, Switches, unheld
-from .schedule import Schedule, dynamics_at
+from .schedule import dynamics_at
 from .system import Report
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 Times = Array | np.ndarray
 
 MOST_FOLLOWED = 64  # entries, each of which keeps its relative accuracy as it decays
+_MOST_SHOWN = 64  # entries of a scheduled parameter, for a result to hold its values
 _JITTER = 1e-10  # far above rounding, and small enough for its effect to be linear
 _UNMOVED = 1e-12  # a switch's argument that changes by less than this share has not jumped
 
@@ -51,7 +52,7 @@ class Problem:
     """
 
     dynamics: Dynamics
-    schedule: Schedule
+    schedule: dict[str, Program]
     x0: Any  # None for the model's own, until `with_start`
     ts: Any
     rtol: Any
@@ -269,4 +270,5 @@ class Problem:
         limits.TRAJECTORY.require(self.ts.size * entries, "Ask for fewer times or metrics.")
         values = Code(traced).run([*leaves, state], with_safe_powers)
         metrics = jax.tree.unflatten(jax.tree.structure(names), values)
-        return Report(None if self.target is None else t, state, metrics)
+        scheduled = {name: f(t) for name, f in self.schedule.items() if f.size <= _MOST_SHOWN}
+        return Report(None if self.target is None else t, state, metrics, scheduled or None)

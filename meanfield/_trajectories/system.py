@@ -17,6 +17,7 @@ class Report(NamedTuple):
     t: Array | None  # where it is not known beforehand
     x: Array
     metrics: dict[str, Array]
+    scheduled: dict[str, Array] | None
 
 
 class Timing(NamedTuple):

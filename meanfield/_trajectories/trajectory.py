@@ -1,6 +1,7 @@
 """The result of `integrate`."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,8 @@ from .._model.base import Model
 from .._model.cutoff import edge_note
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
+
+_MOST_INPUTS = 4  # curves of scheduled parameters, in a plot
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +38,7 @@ class Trajectory(Shown):
     edge_mass: Array
     _code: Array
     _jumped: Any = False  # whether it met a jump of the drift in the state
+    _scheduled: Any = None  # the values of the parameters that follow a schedule, by name
 
     @property
     def status(self) -> Status | Array:
@@ -48,7 +52,8 @@ class Trajectory(Shown):
             )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """One row for each time, and a column for each entry of the state and of the metrics."""
+        """One row for each time, and a column for each entry of the state, of the metrics and of the
+        scheduled parameters."""
         self._require_one()
         states, metrics = _states(self.model, self.xs, 1), dict(entries(self.metrics, leading=1))
         # A named state is a metric too, unless the user gave another metric that name.
@@ -59,16 +64,22 @@ class Trajectory(Shown):
         ]
         columns = apart_from(hidden, states.items(), "state") | metrics
         columns = apart_from(["t"], columns.items())
+        columns |= apart_from([*columns, "t"], entries(self._scheduled or {}, 1), "parameter")
         return pd.DataFrame(columns, index=pd.Index(np.asarray(self.ts), name="t"))
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
         """Draw against time the metrics named in `show`, where `"x"` is the state.
 
         The default is every metric, the smallest if they have many entries, or else the state.
+        Scheduled parameters are drawn with that, dotted, and `show` may name them too.
         """
         self._require_one()
-        label, series = chosen_series(self.model, self.metrics, self.xs, show)
-        return figures.curves(figures.axes(ax, "time", label), self.ts, series)
+        scheduled = self._scheduled or {}
+        named = self.metrics if show is None else {**scheduled, **self.metrics}
+        label, series = chosen_series(self.model, named, self.xs, show)
+        inputs = dict(itertools.islice(entries(scheduled, 1), _MOST_INPUTS * (show is None)))
+        ax = figures.curves(figures.axes(ax, "time", label), self.ts, series)
+        return figures.inputs(ax, self.ts, inputs) if inputs else ax
 
     def _summary(self) -> dict[str, Array]:
         return self.metrics or {"x": self.xs}
@@ -79,6 +90,7 @@ class Trajectory(Shown):
         span = f"from {format_value(self.ts[0])} to {format_value(self.ts[-1])}"
         title = f"Trajectory of {self.model} at {self.ts.size} times {span}: {self.status}"
         rows = [(name, v[0], v[-1]) for name, v in self._summary().items()]
+        rows += [(f"{k}, scheduled", v[0], v[-1]) for k, v in (self._scheduled or {}).items()]
         note = edge_note(Dynamics(self.model).cutoff, self.edge_mass)
         return Table(title, rows, ("", "first", "last"), note)
 
