@@ -8,25 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _limits as limits
 from .._display.tables import Shown, Table, entries, format_value
-from .._equilibria.sensitivity import Differentiable, Sensitivity, by_parameter, if_finite
-from .._errors import ModelError, SolverError, Status
+from .._equilibria.sensitivity import Differentiable, Sensitivity, from_table, if_finite
+from .._errors import ModelError, SolverError, Status, is_traced
 from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.first_order import with_slopes
 from .._model.params import Named, unknown
 from .._model.varied import Varied
-from .._numerics.compiling import in_chunks, jit_briefly
+from .._numerics.compiling import in_chunks, jit_briefly, untransformed
 from .._trajectories.integrate import integrate
 from .._trajectories.problem import MOST_FOLLOWED
+from .._trajectories.totals import Metric
 from .._trajectories.trajectory import Trajectory
 from .collocation import TOLERANCE, Linearised, Solution, at_fixed_parameter, solve
 from .field import field_around
 from .floquet import multipliers
+from .forcing import Forcing
 from .orbit import STAGES, Orbit, equidistributed, intervals_needed, shortening, stage_times
+from .period_map import RTOL, PeriodMap
+from .shooting import means, meets_switch, slopes
 
-RTOL = 1e-10  # of the runs along a cycle
 SAVES = 1025
 _FIRST_MESHES = 8  # each finds the fronts of a run some ten times more sharply
 _QUICK = 16  # states; up to here collocation is worth its time for a mean or a picture
@@ -46,10 +50,43 @@ class Cycle(Shown, Differentiable):
     _anchor: Any = None  # the state that set the conserved totals, if not the model's own
     _given: Solution | None = None
     _varying: Any = None  # the model's parameters, if a derivative is being taken in them
+    _forcing: Forcing | None = None
 
     @property
     def model(self) -> Model:
         return self.orbit.model
+
+    @cached_property
+    def _map(self) -> PeriodMap:
+        return PeriodMap(self.orbit, self._forcing, self._anchor)
+
+    def _knowing(self, period_map: PeriodMap) -> "Cycle":
+        vars(self)["_map"] = period_map
+        return self
+
+    @property
+    def _integrands(self) -> Named:
+        """The metrics that have a mean."""
+        metrics = self.orbit.metrics
+        return Named({k: Metric(k) for k in metrics if np.isfinite(metrics[k]).all()})
+
+    def _needs_runs(self, integrands: Named) -> bool:
+        """Collocation serves a free oscillation that is smooth."""
+        if self._forcing or self._given:
+            return bool(self._forcing)
+        return meets_switch(Dynamics(self.model), integrands, np.asarray(self.orbit.xs))
+
+    @cached_property
+    def _is_shot(self) -> bool:
+        return self._needs_runs(self._integrands)
+
+    @property
+    def _exponents(self) -> np.ndarray:
+        if not self._is_shot:
+            return self._solved.exponents
+        if not self._forcing:
+            limits.CYCLE.require(Dynamics(self.model).size, "Follow it with mf.integrate.")
+        return self._map.exponents
 
     @cached_property
     def _solution(self) -> Solution | None:
@@ -60,7 +97,7 @@ class Cycle(Shown, Differentiable):
         if self._solution is None:
             raise SolverError(
                 "Collocation did not converge on this cycle, so it has no multipliers or "
-                "derivatives. It may be one of a continuum, or the drift may jump along it.",
+                "derivatives. It may be one of a continuum, or the drift may jump in a long loop.",
                 self,
             )
         return self._solution
@@ -68,7 +105,8 @@ class Cycle(Shown, Differentiable):
     @property
     def _if_quick(self) -> Solution | None:
         """Its mesh resolves sharp fronts, which the even times of a run may miss."""
-        return self._solution if self._given or Dynamics(self.model).size <= _QUICK else None
+        is_quick = self._given or (Dynamics(self.model).size <= _QUICK and not self._is_shot)
+        return self._solution if is_quick else None
 
     @cached_property
     def _resolved(self) -> Trajectory:
@@ -80,48 +118,83 @@ class Cycle(Shown, Differentiable):
     def multipliers(self) -> np.ndarray:
         """Floquet's, largest first: the factors by which perturbations grow in one turn.
 
-        The trivial one along the flow is left out, and so are those of conservation laws.
+        The trivial one along the flow is left out, and so are those of conservation laws. A
+        periodic steady state of over 128 states has only its greatest few.
         """
-        return multipliers(self._solved.exponents)
+        return multipliers(self._exponents)
 
     @property
     def stable(self) -> bool:
         """Whether every multiplier lies inside the unit circle."""
-        return bool(self._solved.exponents[0].real < -NEUTRAL)
+        return bool(np.all(self._exponents.real < -NEUTRAL))
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """The averages over time."""
-        means = {name: np.mean(values[:-1], axis=0) for name, values in self.orbit.metrics.items()}
-        if means and (solution := self._if_quick):
+        found = {name: np.mean(values[:-1], axis=0) for name, values in self.orbit.metrics.items()}
+        if found and self._is_shot:
+            found |= means(self._map, self._integrands)
+        elif found and (solution := self._if_quick):
             values = _metrics_at(Dynamics(self.model), solution.states)
-            means = {name: solution.orbit.mean(values[name]) for name in means}
+            found = {name: solution.orbit.mean(values[name]) for name in found}
         return Named(
             {
                 name: with_slopes(mean, lambda name=name: self._sensitivity(name), self._varying)  # type: ignore[misc]
-                for name, mean in means.items()
+                for name, mean in found.items()
             }
         )
+
+    def _require_isolated(self) -> None:
+        if np.any(np.abs(self._exponents) <= NEUTRAL):
+            raise SolverError(
+                "This cycle has a multiplier of 1: it is at a bifurcation or one of a continuum, "
+                "and has no derivative. Move the parameters a little."
+            )
+
+    def _moving_with(self, dynamics: Dynamics, schedule: dict) -> "Cycle":
+        """With its first derivatives in what is traced in these, which have its own values."""
+        with untransformed():
+            is_shot = self._is_shot
+        if not is_shot:
+            period = with_slopes(self.period, lambda: self._sensitivity("period"), dynamics.params)
+            return dataclasses.replace(
+                self, period=period, _given=self._solution, _varying=dynamics.params
+            )
+        leaves = jax.tree.leaves((dynamics, schedule))
+        inputs = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+        with untransformed():
+            self._require_isolated()
+            found, averages = slopes(self._map, self._integrands, inputs), self.metrics
+        flat = jnp.concatenate([jnp.ravel(leaves[i]) for i in inputs])
+
+        def moving(value: Any, rows: np.ndarray) -> Any:
+            return with_slopes(value, lambda: np.moveaxis(rows, 0, -1), flat)
+
+        metrics = Named({k: moving(v, found.metrics[k]) for k, v in self.orbit.metrics.items()})
+        orbit = dataclasses.replace(self.orbit, xs=moving(self.orbit.xs, found.xs), metrics=metrics)
+        period = moving(self.period, found.period)
+        new = dataclasses.replace(self, period=period, orbit=orbit if self._forcing else self.orbit)
+        averages = Named(averages | {k: moving(averages[k], found.means[k]) for k in found.means})
+        vars(new).update(metrics=averages, _map=self._map, _is_shot=True)
+        return new
 
     def _sensitivity(self, metric: Any) -> Sensitivity:
         dynamics, known = Dynamics(self.model), [*self.orbit.metrics, "period", "x"]
         if not callable(metric) and metric not in known:
             raise ModelError(unknown("metric", metric, known))
-        if np.any(np.abs(self._solved.exponents) <= NEUTRAL):
-            raise SolverError(
-                "This cycle has a multiplier of 1: it is at a bifurcation or one of a continuum, "
-                "and has no derivative. Move the parameters a little."
-            )
+        self._require_isolated()
         name = "metric" if callable(metric) else metric
         measure = dynamics.trace(metric, "The metric") if callable(metric) else metric
         measure = None if metric == "period" and metric not in self.orbit.metrics else measure
-        values, shape = [], ()
-        for key, value in dynamics.params.items():
-            slopes = [self._slope(Varied(key, i), measure) for i in np.ndindex(value.shape)]
-            shape = np.shape(slopes)[1:]
-            values.append(np.moveaxis(np.array(slopes), 0, -1).reshape(shape + value.shape))
+        integrand = Metric(measure) if isinstance(measure, str) else measure
+        integrands = Named({} if measure is None else {name: integrand})
+        if self._is_shot or (callable(metric) and self._needs_runs(integrands)):
+            rows = _by_runs(self._map, integrands)
+        else:
+            places = ((k, i) for k, v in dict.items(dynamics.params) for i in np.ndindex(v.shape))
+            rows = np.array([self._slope(Varied(*place), measure) for place in places])
         why = "the drift or the metric is not differentiable along this cycle"
-        return if_finite(by_parameter(dynamics.params, values, name, len(shape)), why)
+        return if_finite(from_table(dynamics.params, np.moveaxis(rows, 0, -1), name), why)
 
     def _slope(self, varied: Varied, metric: Any) -> np.ndarray:
         """Of a mean or, for None, of the period."""
@@ -149,11 +222,29 @@ class Cycle(Shown, Differentiable):
             if self._if_quick
             else np.gradient(times) * (times > 0)
         )
-        rows = [(name, v.min(), np.average(v, weights=weights), v.max()) for name, v in values]
+        exact = dict(entries(self.metrics)) if self._is_shot else {}
+        rows = [
+            (name, v.min(), exact.get(name, np.average(v, weights=weights)), v.max())
+            for name, v in values
+        ]
         note = "The flow does not come to rest, so no equilibrium describes its long run."
-        note = f"Multipliers: {format_value(self.multipliers)}" if self._given else note
+        if self._given or self._forcing:
+            note = f"Multipliers: {format_value(self.multipliers)}"
         title = f"Cycle of period {format_value(self.period, 8)}"
+        if self._forcing and (turns := round(times[-1] / self._forcing.period)) > 1:
+            title += f": a subharmonic, of {'twice' if turns == 2 else f'{turns} times'} the schedule's"
         return Table(title, rows, ("", "least", "mean", "most"), note)
+
+
+def _by_runs(cycle: PeriodMap, integrands: Named) -> np.ndarray:
+    """For each entry of the parameters, the derivative of the one mean, or else of the period."""
+    names = list(cycle.dynamics.params)
+    marked = jax.tree.leaves(cycle.dynamics.with_params({name: name for name in names}))
+    places = {leaf: i for i, leaf in enumerate(marked) if isinstance(leaf, str)}
+    if not names:
+        return np.zeros(0)
+    found = slopes(cycle, integrands, [places[name] for name in names])
+    return found.means[next(iter(integrands))] if integrands else found.period
 
 
 @jit_briefly

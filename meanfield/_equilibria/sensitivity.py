@@ -129,10 +129,15 @@ def jacobians(eq: Equilibrium, metric: Metric) -> Sensitivity:
 
 
 def _named(eq: Equilibrium, metric: Metric, table: AnyArray) -> Sensitivity:
-    """From an array whose last axis runs over the entries of all the parameters."""
-    xp, params, shape = namespace(table), eq.model.params, table.shape[:-1]
+    xp, name = namespace(table), metric if isinstance(metric, str) else "metric"
     table = xp.where(abs(table) > STEEP, xp.copysign(np.inf, table), table)
-    arrays = jax.tree.leaves(params)
-    parts = xp.split(table, np.cumsum([array.size for array in arrays], dtype=int), axis=-1)
+    return from_table(eq.model.params, table, name)
+
+
+def from_table(params: Any, table: AnyArray, metric: str) -> Sensitivity:
+    """From an array whose last axis runs over the entries of all the parameters."""
+    arrays, shape = jax.tree.leaves(params), table.shape[:-1]
+    ends = np.cumsum([array.size for array in arrays], dtype=int)
+    parts = namespace(table).split(table, ends, axis=-1)
     values = [part.reshape(shape + array.shape) for part, array in zip(parts, arrays)]
-    return by_parameter(params, values, metric if isinstance(metric, str) else "metric", len(shape))
+    return by_parameter(params, values, metric, len(shape))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._cycles.cycle import SAVES, Cycle
+from .._cycles.forcing import read_forcing
 from .._display.tables import format_value
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.flow_end import root_at_end
@@ -16,13 +17,15 @@ from .._equilibria.point import Equilibrium, kind_of
 from .._errors import ModelError, SolverError, Status, is_traced
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.first_order import at_known_values, with_slopes
+from .._model.first_order import at_known_values
 from .._numerics.arrays import padded
 from .._numerics.compiling import untransformed
 from .._roots.equation import equation_of
 from .._trajectories.integrate import integrate
+from .._trajectories.schedule import Schedule, read_schedule
 from .._trajectories.trajectory import Trajectory
 from .cycles import find_cycle, is_same_cycle
+from .forced import follow_forced
 from .unsettled import (
     HETEROCLINIC,
     Unsettled,
@@ -44,10 +47,19 @@ _RTOLS = [1e-10] * 5 + [1e-12] * 25
 _AT_REST, _STUCK = 1e-6, 1e-12
 
 
-def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
+def attractor(
+    model: Model, x0: Any = None, *, schedule: Schedule | None = None, period: Any = None
+) -> Equilibrium | Cycle:
     """Follow the flow until it settles: on an `Equilibrium`, or on a `Cycle` with its `period`.
 
     `jax.grad` works through a cycle's period and its mean metrics.
+
+    Args:
+        model: the model.
+        x0: the start; by default the model's own.
+        schedule: as in `integrate`, but it must repeat. The result is then the periodic steady
+            state, as a `Cycle` that starts at the time 0. Its period may be several of these.
+        period: that of the schedule.
 
     Raises:
         SolverError: if it blows up, or does not settle, as on a heteroclinic cycle or in chaos.
@@ -59,23 +71,27 @@ def attractor(model: Model, x0: Any = None) -> Equilibrium | Cycle:
     >>> print(f"{mf.attractor(rotor).period:.6f}")
     6.283185
     """
-    known = at_known_values(model, "attractor")
+    dynamics = Dynamics(model)
+    programs = read_schedule(dynamics, schedule)
+    known, fixed = at_known_values((model, programs), "attractor")
+    if is_traced(x0):
+        raise ModelError("An attractor has no derivative in x0. Make the start a parameter.")
     with untransformed():
-        found = follow(known, x0)
+        forcing = read_forcing(fixed, period)
+        found = follow_forced(Dynamics(known), x0, forcing) if forcing else follow(known, x0)
     if isinstance(found, Unsettled):
         raise SolverError(found.message, found.run)
-    if not is_traced(model):
+    if not is_traced((model, programs)):
         return found
     if not isinstance(found, Cycle):
         raise ModelError("The flow comes to rest here. For derivatives, call mf.equilibrium.")
-    period = with_slopes(found.period, lambda: found._sensitivity("period"), model.params)
-    return dataclasses.replace(found, period=period, _given=found._solution, _varying=model.params)
+    if (cutoff := Dynamics(found.model).cutoff) and cutoff != dynamics.cutoff:
+        dynamics = dynamics.cut(cutoff.levels)
+    return found._moving_with(dynamics, programs)
 
 
 def follow(model: Model, x0: Any, explain: bool = True) -> Equilibrium | Cycle | Unsettled:
     """At known values. Unless it is to `explain`, it does not ask why a flow has not settled."""
-    if is_traced(x0):
-        raise ModelError("An attractor has no derivative in x0. Make the start a parameter.")
     dynamics = Dynamics(model).fitting(x0)
     model, x = dynamics.model, dynamics.start if x0 is None else dynamics.read_state(x0, "x0")
     horizon, start = 50 * equation_of(dynamics).time_scale(x), np.asarray(x)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._cycles.cycle import RTOL, Cycle
+from .._cycles.cycle import Cycle
+from .._cycles.period_map import RTOL
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels, rounded_drift
 from .._trajectories.integrate import integrate

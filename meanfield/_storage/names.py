@@ -60,6 +60,7 @@ KINDS = {
     "CycleBifurcation": "_bifurcations.cycle_results.CycleBifurcation",
     "CycleBranch": "_bifurcations.cycle_results.CycleBranch",
     "Solution": "_cycles.collocation.Solution",
+    "Forcing": "_cycles.forcing.Forcing",
     "Chart": "_cycles.field.Chart",
     "Field": "_cycles.field.Field",
     "Orbit": "_cycles.orbit.Orbit",

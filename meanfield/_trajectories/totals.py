@@ -30,7 +30,7 @@ class Metric(str):
     """As an integrand: the model's metric of this name, or else its state."""
 
 
-def _integrands(dynamics: Dynamics, functions: Named, x: Array) -> Named:
+def integrands_at(dynamics: Dynamics, functions: Named, x: Array) -> Named:
     def value(function: Any) -> Array:
         if isinstance(function, Metric):
             return dynamics.metrics(x).get(function, x)
@@ -40,7 +40,7 @@ def _integrands(dynamics: Dynamics, functions: Named, x: Array) -> Named:
 
 
 def _at_start(dynamics: Dynamics, functions: Named) -> Named:
-    return _integrands(dynamics, functions, dynamics.start)
+    return integrands_at(dynamics, functions, dynamics.start)
 
 
 class Totalled(Derived):
@@ -78,7 +78,7 @@ class Totalled(Derived):
         return Box(self.extended(lower, -np.inf), self.extended(upper, np.inf))
 
     def drift(self, z: Array) -> Array:
-        values = _integrands(self.base, self._functions, x := self.state(z))
+        values = integrands_at(self.base, self._functions, x := self.state(z))
         rates = jnp.concatenate([jnp.ravel(values[k] / self._scales[k]) for k in values])
         # Spare entries decay, for each that stood still would be a conservation law.
         totals = z[..., : self._columns]
@@ -166,7 +166,7 @@ def _scales(problem: Problem, functions: Named) -> Named:
     states = region.sample(uniform((_SAMPLES, x0.size), 1), x0, magnitude(x0)).at[0].set(x0)
 
     def sizes(t: Array, x: Array) -> Named:
-        values = _integrands(problem.dynamics_at(t), functions, x.reshape(problem.x0.shape))
+        values = integrands_at(problem.dynamics_at(t), functions, x.reshape(problem.x0.shape))
         return jax.tree.map(lambda value: abs(finite_or_zero(value)), values)
 
     def scale(samples: Array) -> Array:
