@@ -37,6 +37,7 @@ _EDGE_MASS = 1e-30  # leaves nine digits to a tail of about 1e-18
 _MOST_LENGTHENED = 40_000  # states of a chain, which a longer cut-off may make four times as many
 _LITTLE = 1e-6  # the share to which Little's law must hold: a high load amplifies the root's error
 _NUDGE = 1e-3  # of a value: shows what depends on it, and seldom leaves a rate's domain
+_HIDDEN_SIZES = 0.4 * 2.0 ** np.arange(12)  # a threshold on a queue matters at one of these
 _SAME_RATE = 1e-12  # of their size: two formulas for one rate differ by no more
 
 _CUT_SHORT = (
@@ -51,6 +52,10 @@ _SHARED_SERVICE = (
     "A job's progress here depends on the rest of the population: through its rate of service, a "
     "meeting, or the later arrivals at its server. The term in 1/n is not known then. Measure the "
     "law instead, with mf.sojourn(mf.simulate(model, n, ts, sojourns=True))."
+)
+_NOT_LUMPED = (
+    "At these values the jobs behind one matter to it, which could not be foreseen under jit or "
+    "vmap. Call mf.sojourn outside those."
 )
 _NO_ARRIVALS = "No job arrives there at this equilibrium, so none has a delay."
 _NOT_LITTLE = (
@@ -74,7 +79,10 @@ def at_equilibrium(eq: Equilibrium, group: Any, n: Array | None, title: str) -> 
             if (longer := grow(eq, negligible=_EDGE_MASS)) is not eq and longer.status is Status.OK:
                 eq, chain = longer, _chain_at(longer)
                 scope = _scope(Dynamics(eq.model).server, group)
-    rates, load, at_edge = _in_the_limit(Dynamics(eq.model), eq.x.ravel(), chain, scope)
+    dynamics, x = Dynamics(eq.model), eq.x.ravel()
+    if chain.is_lumped and is_traced(eq._code):
+        x = unless(_breaks_lumping(*lax.stop_gradient((dynamics, x))), _NOT_LUMPED, x)
+    rates, load, at_edge = _in_the_limit(dynamics, x, chain, scope)
     load = unless(load.flux[0].sum() == 0, _NO_ARRIVALS, load)
     loads = [load] if n is None else [load, _first_term(eq, chain, scope, n)]
     starts, means = _for_one_job(loads, at_edge)
@@ -126,7 +134,7 @@ def _probes(eq: Equilibrium) -> Iterator[tuple[Dynamics, np.ndarray]]:
     def moved(size: float, leaf: Any) -> Any:
         u = uniform(np.shape(leaf), next(seeds), np)
         if is_traced(leaf):
-            return size * u
+            return size * (1 + u)
         return (value := np.asarray(leaf)) + _NUDGE * u * np.where(value, abs(value), 1)
 
     seeds = itertools.count()
@@ -138,7 +146,7 @@ def _probes(eq: Equilibrium) -> Iterator[tuple[Dynamics, np.ndarray]]:
     if not is_traced(eq.model):
         yield dynamics, nearby
         return
-    for size in (1.0, 100.0) if is_traced(dynamics) else (1.0,):
+    for size in _HIDDEN_SIZES if is_traced(dynamics) else (1.0,):
         yield jax.tree.map(partial(moved, size), dynamics), nearby
 
 
@@ -149,6 +157,18 @@ def _chain_at(eq: Equilibrium) -> Chain:
         rates = np.transpose([_move_rates(*probe, np.float64(LIMIT_SIZE)) for probe in probes])
     differs = abs(conditions @ rates) > _SAME_RATE * (abs(conditions) @ abs(rates))
     return tagged_chain(server, not differs.any())
+
+
+def _breaks_lumping(dynamics: Dynamics, x: Array) -> Array:
+    conditions, rates = (
+        lumping_conditions(dynamics.server).tocoo(),
+        _move_rates(dynamics, x, LIMIT_SIZE),
+    )
+    terms = conditions.data * rates[conditions.col]
+    by_row = partial(
+        jax.ops.segment_sum, segment_ids=conditions.row, num_segments=conditions.shape[0]
+    )
+    return jnp.any(abs(by_row(terms)) > _SAME_RATE * by_row(abs(terms)))
 
 
 def _chain_rates(chain: Chain, rates: Array) -> Array:

@@ -29,6 +29,7 @@ from .limit import at_equilibrium
 _FEWEST = 10  # jobs beyond a time, for the tail there to mean anything
 _LITTLE = 0.05  # the share by which chance may make a long run miss Little's law
 _STEADY = 0.01  # a number of jobs that moves by no greater share has settled, whatever its trend
+_LEAST_WARM_UP = BLOCKS // 5
 _UNSEEN = 1e-3  # a greater share of the delays may not outlast the run
 
 _TOO_FEW = (
@@ -92,14 +93,16 @@ class Measured(Sojourn):
 
     def _mean_text(self) -> str:
         half_width = format_value(float(self.half_width), 2)
-        return f"{format_value(self.mean(), 5)} ± {half_width}, from {self.jobs:,} jobs"
+        basis = f"from {self.jobs:,} jobs after a warm-up of {self.warmup:g}"
+        return f"{format_value(self.mean(), 5)} ± {half_width}, {basis}"
 
 
 def as_measured(sim: Simulation, group: Any, title: str) -> Measured:
     server = Dynamics(sim.model).server
     if (tally := sim._tally) is None:
         raise ModelError("This simulation recorded no delays. Run it with sojourns=True.")
-    first, is_settled = _first_block(tally)
+    # What a schedule does to the number of jobs is no sign of the start.
+    first, is_settled = (_LEAST_WARM_UP, True) if sim._schedule else _first_block(tally)
     chosen = chosen_groups(server.groups, group)
     ended, waiting = (table[chosen, first:].sum(axis=0) for table in (tally.ended, tally.waiting))
     if not ended.any():
@@ -152,7 +155,10 @@ def _doubts(
     sim: Simulation, tally: Tally, first: int, is_settled: bool, unseen: float
 ) -> list[str]:
     if sim._schedule:
-        return ["Under a schedule this is an average over the arrivals, not a steady state."]
+        since = f"from t = {tally.parts[first * PARTS]:g} on"
+        return [
+            f"Under a schedule this is an average over the arrivals {since}, not a steady state."
+        ]
     ended, waiting = (table[:, first:].sum(axis=(0, 1)) for table in (tally.ended, tally.waiting))
     job_time = tally.job_time[first * PARTS :].sum()
     miss = _mean(tally.edges, ended, waiting) * (ended.sum() + waiting.sum()) / job_time - 1

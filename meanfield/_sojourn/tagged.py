@@ -31,6 +31,7 @@ class Chain(NamedTuple):
     merged: np.ndarray  # by move: a number that is shared if only the receiver of jobs differs
     entry: np.ndarray  # the state in which each job of each arrival starts
     entry_move: np.ndarray
+    is_lumped: bool
 
 
 def _state_with(server: Server, like: np.ndarray, jobs: np.ndarray) -> np.ndarray:
@@ -89,7 +90,7 @@ def tagged_chain(server: Server, lumped: bool) -> Chain:
         entry = last[target] - behind
     is_real = (transitions.source != transitions.target) & (transitions.chance > 0)
     transitions = Transitions(*(column[is_real] for column in transitions))
-    return Chain(last, runs(places)[0], transitions, merged, entry, entry_move)
+    return Chain(last, runs(places)[0], transitions, merged, entry, entry_move, lumped)
 
 
 def _lumped_transitions(server: Server, last: np.ndarray) -> Transitions:

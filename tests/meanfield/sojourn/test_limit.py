@@ -179,6 +179,23 @@ def test_a_law_is_found_under_jit():
     assert tail(0.4) == pytest.approx(np.exp(-1.2), rel=1e-10)
 
 
+def test_a_threshold_is_seen_under_jit_or_else_refused():
+    def build(offset):
+        def serve(s, x, p):
+            return (s.jobs > 0) * jnp.where(s.jobs >= p.at - offset, 3, 1), {"jobs": s.jobs - 1}
+
+        return queues(lambda s, x, p: (s.jobs < 11, {"jobs": s.jobs + 1}), serve, 12, {"at": 3})
+
+    for offset in (0, 1e6):
+        model = build(offset).replace(at=9 + offset)
+        eq = mf.equilibrium(model)
+        tail = jax.jit(lambda eq: mf.sojourn(eq).sf(20.0))
+        if not offset:
+            assert tail(eq) == pytest.approx(float(mf.sojourn(eq).sf(20.0)), rel=1e-12)
+    with pytest.raises(Exception, match="could not be foreseen"):
+        tail(eq)
+
+
 def test_a_correction_that_is_not_small_is_called_so():
     with pytest.warns(UserWarning, match="mean delay, the correction is over half"):
         law_of(RandomChoice(0.9), n=2)

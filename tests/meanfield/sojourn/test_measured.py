@@ -103,6 +103,13 @@ def test_a_ring_obeys_littles_law():
     )
 
 
+def test_a_scheduled_peak_is_no_warm_up():
+    peak = {"load": lambda t: 0.2 + 0.6 * (t < 1000)}
+    with pytest.warns(UserWarning, match="arrivals from t = 400 on"):
+        seen = measured(RandomChoice(0.5, 1), 100, 2000, schedule=peak)
+    assert seen.mean() == pytest.approx((480 * 5 + 200 * 1.25) / 680, rel=0.1)
+
+
 def test_a_run_without_a_steady_state_is_called_so():
     with pytest.warns(UserWarning, match="Little's law.*Simulate for longer"):
         measured(RandomChoice(1.3), 20, 100)
