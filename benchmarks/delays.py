@@ -39,13 +39,14 @@ def run() -> None:
         eq = mf.equilibrium(models.servers(poisson, 256, 4, **options))
         report(f"percentile: {name}", timed(partial(percentile, eq)))
     runs = {
-        "objects, two phases": (models.two_choices(None, 2), 20, 3e4),
+        "objects, two phases": (models.two_choices(None, 2), 20, 1.5e4),
         "CSMA": (CSMA(TEN_CLASSES, [0.25] + [0.4] * 9, 3, 3), 100, 2e3),
         "random choice": (RandomChoice(0.9), 20, 2e5),
         "ring": (LocalChoice(0.9), 1000, 8e3),
         "random choice, n = 100,000": (RandomChoice(0.9), 100_000, 100),
     }
     for name, given in runs.items():
-        plain, recorded = (timed(partial(events, *given, flag), 3) for flag in (False, True))
-        each = [1e9 * timing.warm / timing.result for timing in (plain, recorded)]
+        # They take turns, so that both meet the same moods of the machine.
+        turns = [[timed(partial(events, *given, flag), 0) for flag in (0, 1)] for _ in range(4)]
+        each = np.min([[1e9 * one.warm / one.result for one in turn] for turn in turns], axis=0)
         print(f"{name:30} {each[0]:5.0f} ns an event, and {each[1]:5.0f} with sojourns", flush=True)

@@ -56,7 +56,7 @@ DEGREE_BITS = Limit(1_000, "bits in a multinomial coefficient (degree × log₂ 
 # Time: each of these is a call from Python, or a compilation.
 REPLICAS = Limit(2_000_000, "replicas")
 STARTS = Limit(1_000_000, "starts of basins")
-SIZES = Limit(1_000, "combinations of sizes in a sweep")
+SIZES = Limit(1_000, "combinations of sizes in a sweep, or of choices in an optimisation")
 STRUCTURED = Limit(200_000, "unknowns in a search for all equilibria, or a continuation")
 SCHEDULE = Limit(1_000_000, "pieces of a schedule in a simulation")
 PROOF = Limit(64, "unknowns in a proof")

@@ -18,7 +18,7 @@ from .._model.cutoff import Cutoff
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels, rounded_drift
 from .._model.labels import by_label
-from .._model.params import Named, Params, as_floats, known_value
+from .._model.params import Named, Params, as_floats, as_parameters, known_value
 from .._model.spaces import Box, Simplex, Space
 from .._model.state import Labels
 from .._model.tracing import trace_function
@@ -129,8 +129,7 @@ def _evaluated(start: Program, params: Params) -> Array:
 
 
 def read_params(params: Any) -> Params:
-    params = by_name(params, "params")
-    return Params((name, as_floats(params[name], name)) for name in params)
+    return as_parameters(by_name(params, "params"))
 
 
 def by_name(given: Any, name: str) -> Mapping[str, Any]:
@@ -220,7 +219,7 @@ def ode(
         drift: written with `jax.numpy`; `p` has the parameters as attributes.
         x0: the default start, of any shape. It sets the totals of conserved quantities. As a
             function of `p`, it lets fits, sweeps and derivatives reach both.
-        params: numbers or arrays, by name.
+        params: numbers or arrays, by name. One may also be a dictionary or an equinox module.
         space: a `Box` or a `Simplex`; by default unbounded. Declare one to keep the search for
             equilibria inside it, and to let the search check that it missed none.
         metrics: functions of `(x, p)` that results report, by name.

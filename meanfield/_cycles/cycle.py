@@ -232,7 +232,9 @@ class Cycle(Shown, Differentiable):
             note = f"Multipliers: {format_value(self.multipliers)}"
         title = f"Cycle of period {format_value(self.period, 8)}"
         if self._forcing and (turns := round(times[-1] / self._forcing.period)) > 1:
-            title += f": a subharmonic, of {'twice' if turns == 2 else f'{turns} times'} the schedule's"
+            title += (
+                f": a subharmonic, of {'twice' if turns == 2 else f'{turns} times'} the schedule's"
+            )
         return Table(title, rows, ("", "least", "mean", "most"), note)
 
 

@@ -19,7 +19,6 @@ from .._numerics.tolerances import TINY
 from .._roots.equation import equation_of
 from .._trajectories.arguments import read_problem
 from .._trajectories.problem import Problem
-from .._trajectories.system import Report
 from .._trajectories.trajectory import Trajectory
 from .forcing import Forcing
 
@@ -34,8 +33,8 @@ _LISTED, _LISTED_TO = 4, 1e-6  # the multipliers of a large model, and their res
 X0 = (jax.tree_util.GetAttrKey("x0"),)
 
 
-def varied(problem: Problem, paths: tuple, changes: np.ndarray) -> Report:
-    """The derivatives of a run, along the second axis, as its leaves at `paths` change by each row."""
+def varied(problem: Problem, paths: tuple, changes: np.ndarray) -> Any:
+    """A `Report` of derivatives, on a second axis, as its leaves at `paths` change by each row."""
     from .._trajectories.derivatives.variational import Variational
     from .._trajectories.driver.solve import solve
 
@@ -67,7 +66,10 @@ class PeriodMap:
         self.free = ~self.laws.dependent
 
     def problem(self, ts: np.ndarray, rtol: float = RTOL) -> Problem:
-        start, schedule = self.path[0].reshape(self.turn.xs.shape[1:]), self.forcing and self.forcing.schedule
+        start, schedule = (
+            self.path[0].reshape(self.turn.xs.shape[1:]),
+            self.forcing and self.forcing.schedule,
+        )
         return read_problem(self.dynamics, ts, start, rtol, None, schedule, None, None)
 
     def completed(self, v: np.ndarray) -> np.ndarray:
@@ -77,7 +79,9 @@ class PeriodMap:
         return whole - self.laws.totals(whole)
 
     def _images(self, vectors: np.ndarray, rtol: float = RTOL) -> np.ndarray:
-        ends = varied(self.problem(np.array([0, self.period]), rtol), (X0,), self.completed(vectors)).x[-1]
+        ends = varied(
+            self.problem(np.array([0, self.period]), rtol), (X0,), self.completed(vectors)
+        ).x[-1]
         return ends.reshape(len(vectors), -1)[:, self.free]
 
     @cached_property
@@ -107,7 +111,7 @@ class PeriodMap:
 
     @cached_property
     def _preconditioner(self) -> Map:
-        """With a constant Jacobian J, the inverse of I − M is I − (period·J)⁻¹ to within a third."""
+        """For a constant Jacobian J, the inverse of I − M is I − (period·J)⁻¹ within a third."""
         mean = self.path.mean(axis=0)
         sizes, jacobian = self.equation.pivot_sizes(mean), self.equation.linearise(mean).jacobian
         solve = jacobian.factor(self.laws, sizes, _LEAST_SHIFT / self.period).solve
@@ -118,7 +122,9 @@ class PeriodMap:
             return (v := self._preconditioner(u)) - self @ v
 
         operator = scipy.sparse.linalg.LinearOperator((gap.size,) * 2, product, dtype=float)
-        u = scipy.sparse.linalg.gmres(operator, gap, rtol=_LINEAR_RTOL, restart=_MOST_PRODUCTS, maxiter=1)[0]
+        u = scipy.sparse.linalg.gmres(
+            operator, gap, rtol=_LINEAR_RTOL, restart=_MOST_PRODUCTS, maxiter=1
+        )[0]
         if not np.linalg.norm(product(u) - gap) <= _LINEAR_RTOL**0.5 * np.linalg.norm(gap):
             raise np.linalg.LinAlgError
         return self._preconditioner(u)

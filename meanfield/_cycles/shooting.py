@@ -12,7 +12,7 @@ from .._conservation.laws import Laws
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels
 from .._model.params import Named, Params
-from .._numerics.compiling import jit_briefly
+from .._numerics.compiling import Static, jit_briefly
 from .._roots.equation import pose
 from .._trajectories.events.switches import Switches, unheld
 from .._trajectories.integrate import trajectory_of
@@ -25,7 +25,9 @@ _OWN = ".dynamics.model.base", ".schedule"  # the paths of those leaves in a pro
 
 def meets_switch(dynamics: Dynamics, integrands: Named, xs: np.ndarray) -> bool:
     """Whether the drift or an integrand has a kink or a jump between some of these states."""
-    return _switches(dynamics, integrands, xs[0]) is not None and bool(_changes(dynamics, integrands, xs))
+    return _switches(dynamics, integrands, xs[0]) is not None and bool(
+        _changes(dynamics, integrands, xs)
+    )
 
 
 def _switches(dynamics: Dynamics, integrands: Named, x: Any) -> Switches | None:
@@ -40,8 +42,11 @@ def _switches(dynamics: Dynamics, integrands: Named, x: Any) -> Switches | None:
 
 
 @jit_briefly
-def _changes(dynamics: Dynamics, integrands: Named, xs: Array) -> Array:
-    switches, leaves = _switches(dynamics, integrands, xs[0]), jax.tree.leaves((dynamics, integrands))
+def _changes(dynamics: Dynamics, integrands: Named, xs: Any) -> Array:
+    switches, leaves = (
+        _switches(dynamics, integrands, xs[0]),
+        jax.tree.leaves((dynamics, integrands)),
+    )
     assert switches is not None
     cells = jax.vmap(lambda x: switches.run([*leaves, jnp.zeros(()), x], unheld)[2])(xs)
     return jnp.any(cells != cells[0])
@@ -111,7 +116,10 @@ def _excess_at_end(cycle: PeriodMap, integrands: Named) -> dict[str, Any]:
     """Of each integrand over its mean: a longer period adds so much. A forced one is fixed."""
     if cycle.forcing:
         return {}
-    last, average = _integrands(cycle.dynamics, integrands, cycle.turn.xs[-1]), means(cycle, integrands)
+    last, average = (
+        _integrands(cycle.dynamics, integrands, cycle.turn.xs[-1]),
+        means(cycle, integrands),
+    )
     return {name: np.asarray(last[name]) - average[name] for name in integrands}
 
 
@@ -122,25 +130,27 @@ def _change_of_totals(cycle: PeriodMap, inputs: Sequence[int], changes: np.ndarr
     """For each change of the inputs, one of the start that gives it the new conserved totals."""
     if cycle.free.all():
         return np.zeros((len(changes), cycle.free.size))
-    typical, schedule = cycle.equation.kernels.dynamics.params, cycle.forcing and cycle.forcing.schedule
+    typical, schedule = (
+        cycle.equation.kernels.dynamics.params,
+        cycle.forcing and cycle.forcing.schedule,
+    )
     fixed = Params({name: typical[name] for name in schedule or ()})
     given = cycle.dynamics, fixed, cycle.anchor, cycle.equation.laws, cycle.path[0]
-    return np.asarray(_moved_totals(*given, tuple(inputs), changes))
+    paths = [path for path, _ in jax.tree.leaves_with_path(cycle.dynamics)]
+    own = Static(paths[i] for i in inputs if i < len(paths))  # those of the schedule come last
+    return np.asarray(_moved_totals(*given, own, changes))
 
 
 @jit_briefly
 def _moved_totals(
-    dynamics: Dynamics, fixed: Params, anchor: Any, laws: Laws, x: Array, inputs: tuple, changes: Array
+    dynamics: Dynamics, fixed: Params, anchor: Any, laws: Laws, x: Any, paths: Static, changes: Any
 ) -> Array:
-    leaves, structure = jax.tree.flatten(dynamics)
-    inputs = tuple(i for i in inputs if i < len(leaves))  # those of the schedule come last
-
     def shortfall(change: Array) -> Array:
-        new = list(leaves)
-        for i in inputs:
-            step, change = jnp.split(change, [np.size(leaves[i])])
-            new[i] = leaves[i] + step.reshape(leaves[i].shape)
-        moved = jax.tree.unflatten(structure, new).with_params(fixed)
+        new = dict(jax.tree.leaves_with_path(dynamics))
+        for path in paths:
+            step, change = jnp.split(change, [new[path].size])
+            new[path] += step.reshape(new[path].shape)
+        moved = jax.tree.map_with_path(lambda path, _: new[path], dynamics).with_params(fixed)
         equation = pose(Kernels(moved), anchor, laws, jnp).differentiable()
         return equation.laws.normal(equation.anchor - x)
 

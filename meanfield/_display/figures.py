@@ -56,7 +56,7 @@ def curves(ax: "Axes", x: Any, series: Mapping[str, Any], **style: Any) -> "Axes
 
 
 def inputs(ax: "Axes", x: Any, series: Mapping[str, Any]) -> "Axes":
-    """Add dotted curves. If they are of another size than the rest, they get a scale of their own."""
+    """Add dotted curves. If their size is unlike that of the rest, they get their own scale."""
     sizes = np.abs(ax.dataLim.intervaly).max(), np.nanmax(np.abs(list(series.values())), initial=0)
     own = ax if max(sizes) <= _ALIKE * min(sizes) else ax.twinx()
     for (name, y), colour in zip(series.items(), itertools.cycle(["k", "grey", "brown", "navy"])):
@@ -65,7 +65,7 @@ def inputs(ax: "Axes", x: Any, series: Mapping[str, Any]) -> "Axes":
         style: dict = {"color": colour, "linestyle": ":", "label": plain(name)}
         own.plot(x, y, drawstyle=steps, **style)
         if own is not ax:
-            ax.plot([], [], **style | {"label": plain(f"{name} (right)")})
+            ax.plot([], [], ":", color=colour, label=plain(f"{name} (right)"))
     if own is not ax:
         own.set_ylabel(plain(", ".join(series)))
     else:

@@ -71,13 +71,15 @@ def _with_typical_levels(dynamics: Dynamics, forcing: Forcing) -> Dynamics:
 def _candidates(strobes: np.ndarray) -> list[int]:
     """How many periods the response may take, from the states at which they ended."""
     sizes = abs(strobes).max(axis=0) + _NOISE * magnitude(strobes)
-    gaps = (abs(strobes[-2::-1] - strobes[-1]) / sizes).max(axis=1)[: min(_MOST_TURNS, len(strobes) // 2)]
+    gaps = (abs(strobes[-2::-1] - strobes[-1]) / sizes).max(axis=1)[
+        : min(_MOST_TURNS, len(strobes) // 2)
+    ]
     is_nearer = gaps[1:] < _NEARER * np.minimum.accumulate(gaps)[:-1]
     return [1, *(2 + np.flatnonzero(is_nearer))[-1:].tolist()]
 
 
 def _sizes(turn: PeriodMap) -> np.ndarray:
-    """Of each entry at the start. An epidemic's trough decides its next peak, however deep it is."""
+    """Of each entry at the start. An epidemic's trough sets its next peak, however deep it is."""
     path = turn.path
     is_followed = (path.min(axis=0) > 0) & (path.shape[1] <= MOST_FOLLOWED)
     return np.where(is_followed, path[0], abs(path).max(axis=0) + _NOISE * magnitude(path))
@@ -113,7 +115,7 @@ class _Search:
             found = flow if _closes(flow) and self._repeats(flow, turns) else None
         elif not self._repeats(found, turns):
             return None
-        return found and self._shortest(found, turns)
+        return None if found is None else self._shortest(found, turns)
 
     def _newton(self, turn: PeriodMap, turns: int) -> PeriodMap | None:
         steps, was_closed = 0, False

@@ -26,12 +26,13 @@ from .cutoff import Cutoff
 from .fast import FastProcess
 from .globals import Globals
 from .jumps import Jumps
-from .params import Params, as_floats, known_value, require, shaped_like, unknown
+from .params import Params, as_floats, as_parameters, known_value, require, shaped_like, unknown
 from .process import Process
 from .server import Server, birth_death
 from .spaces import Box, Space
 from .state import Labels
 from .tracing import call
+from .trees import Leaf, by_leaves, flattened, is_tree, leaves_of
 
 if TYPE_CHECKING:
     from .._conservation.structure import Structure
@@ -179,17 +180,28 @@ class Model(StoredModule):
     def params(self) -> Params:
         """The parameter values, as a dictionary whose items are also attributes."""
         values = {field.name: getattr(self, field.name) for field in self._fields(static=False)}
-        return Params({name: value for name, value in values.items() if eqx.is_array(value)})
+        params = Params()
+        for name, value in values.items():
+            if is_tree(value):
+                dict.update(params, flattened(name, value))
+            elif eqx.is_array(value):
+                params[name] = value
+        return params
 
     def replace(self, /, **params: Any) -> Self:
         """A copy with other values. New rates reuse compiled code; a new size compiles again."""
         old = self.params
         sizes = [field.name for field in self._fields(static=True)]
         for name in params:
-            if name not in old and name not in sizes:
+            if name not in old and name not in sizes and not leaves_of(name, old):
                 raise ModelError(unknown("parameter", name, [*old, *sizes]))
         if any(name in sizes for name in params):
-            return dataclasses.replace(self, **params)
+            leaves = {
+                name: params.pop(name) for name in old if isinstance(name, Leaf) and name in params
+            }
+            new = dataclasses.replace(self, **params)
+            return new.replace(**leaves) if leaves else new
+        params = by_leaves(params, old)
         new = self._with({name: shaped_like(old[name], params[name], name) for name in params})
         for cls in type(new).__mro__:
             if "__check_init__" in vars(cls):
@@ -226,6 +238,10 @@ class Model(StoredModule):
     def _with(self, params: Mapping[str, Any]) -> Self:
         """`replace` without its checks."""
         new = copy.copy(self)
+        if {*params} - vars(self).keys():  # some are arrays within a dictionary or a module
+            merged = Params([*dict.items(self.params), *((k, params[k]) for k in params)])
+            owners = (name.owner if isinstance(name, Leaf) else name for name in merged)
+            params = {name: merged[name] for name in dict.fromkeys(owners)}
         for name in params:
             object.__setattr__(new, name, params[name])
         return new
@@ -406,4 +422,6 @@ class Reduction(Model):
 
 
 def _as_parameter(value: Any, name: str) -> Any:
+    if is_tree(value):
+        return as_parameters({name: value})[name] if flattened(name, value) else value
     return value if value is None or isinstance(value, eqx.Module) else as_floats(value, name)

@@ -1,7 +1,7 @@
 """Parameter values: their container, conversion and checks."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import jax
@@ -12,9 +12,10 @@ from jax import Array
 from .._display.tables import entry_name
 from .._errors import ModelError, is_traced
 from .._storage.stored import Stored
+from .trees import flattened, is_tree, leaves_of
 
 
-class Named(Stored, dict[str, Array]):
+class Named(Stored, dict[str, Any]):
     """Arrays by name: a PyTree that keeps its order, and lists its names if one is missing."""
 
     _what = "metric"
@@ -23,6 +24,8 @@ class Named(Stored, dict[str, Array]):
         jax.tree_util.register_pytree_with_keys_class(cls)
 
     def __missing__(self, name: str) -> Array:
+        if leaves := leaves_of(name, self):
+            return leaves[0].tree([self[leaf] for leaf in leaves])
         raise UnknownKey(unknown(self._what, name, self))
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple[str, ...]]:
@@ -46,6 +49,8 @@ class Params(Named):
         return self[name] if name in self else super().__getattribute__(name)
 
     def __getattr__(self, name: str) -> Any:
+        if leaves_of(name, self):
+            return self[name]
         raise UnknownName(unknown("parameter", name, self))
 
 
@@ -96,6 +101,14 @@ def require(ok: Any, value: np.ndarray, name: str, rule: str) -> None:
     if not np.all(ok):
         index = tuple(int(i) for i in np.argwhere(~np.atleast_1d(ok))[0])[: value.ndim]
         raise ModelError(f"{entry_name(name, index)} is {value[index]:g}, but must be {rule}.")
+
+
+def as_parameters(given: Mapping[str, Any]) -> Params:
+    """A dictionary or a module among them becomes a parameter for each of its arrays."""
+    flat: dict[str, Any] = {}
+    for name in given:
+        flat |= flattened(name, given[name]) if is_tree(given[name]) else {name: given[name]}
+    return Params((name, as_floats(flat[name], name)) for name in flat)
 
 
 def shaped_like(old: Array, value: Any, name: str) -> Array:

@@ -17,6 +17,7 @@ from .._numerics.tolerances import NEGLIGIBLE
 from .base import Model
 from .dynamics import Dynamics
 from .params import as_floats, unknown
+from .trees import leaves_of
 
 
 @jax.tree_util.register_static
@@ -77,6 +78,8 @@ def _read_parameter(dynamics: Dynamics, text: Any) -> Varied:
         raise ModelError(
             f"{name} is an integer or a part of the structure, so it cannot vary smoothly."
         )
+    if leaves := leaves_of(name, dynamics.params):
+        raise ModelError(f"{name} holds several arrays. Name one, such as {str(leaves[0])!r}.")
     if name not in dynamics.params:
         raise ModelError(unknown("parameter", name, dynamics.params))
     shape = dynamics.params[name].shape

@@ -97,7 +97,7 @@ def fingerprint(value: Any, depth: int = 0) -> Any:
         if isinstance(value, (tuple, list)):
             return tuple(fingerprint(item, depth + 1) for item in value)
         if isinstance(value, dict):
-            return fingerprint(list(value.items()), depth)
+            return tuple(fingerprint(part, depth + 1) for item in value.items() for part in item)
         if is_users(value):
             return value.__code__, fingerprint((value.__defaults__, value.__kwdefaults__), depth)
         if isinstance(value, functools.partial):

@@ -51,19 +51,28 @@ def _violation(point: Point, units: np.ndarray, reference: Point | None = None) 
     return float(np.concatenate(gaps).max(initial=0))
 
 
+def _units(point: Point, lower: np.ndarray, upper: np.ndarray, start: Point) -> np.ndarray:
+    """Each variable's own size."""
+    width = np.where(upper > lower, upper - lower, 1.0)
+    floor = np.minimum(np.where(start.x, _LEAST_UNIT * np.abs(start.x), 1.0), _LEAST_UNIT * width)
+    return np.minimum(np.maximum(np.abs(point.x), floor), width)
+
+
+def is_feasible(point: Point, lower: np.ndarray, upper: np.ndarray, start: Point) -> bool:
+    return _violation(point, _units(point, lower, upper, start)) <= _FEASIBLE
+
+
 def minimise(
     evaluate: Evaluate, start: Point, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Point, bool, str]:
     """Each round is scaled anew, and kept nearer if the last one ended among missing values."""
     best, radius, missed = start, np.inf, False
-    width = np.where(upper > lower, upper - lower, 1.0)
-    floor = np.minimum(np.where(start.x, _LEAST_UNIT * np.abs(start.x), 1.0), _LEAST_UNIT * width)
     for _ in range(_RESTARTS):
-        units = np.minimum(np.maximum(np.abs(best.x), floor), width)
+        units = _units(best, lower, upper, start)
         box = np.maximum(lower, best.x - radius * units), np.minimum(upper, best.x + radius * units)
         new, missed = _round(evaluate, best, units, *box)
         moved, best = np.abs((new.x - best.x) / units).max(), new
-        units = np.minimum(np.maximum(np.abs(best.x), floor), width)
+        units = _units(best, lower, upper, start)
         if _violation(best, units) <= _FEASIBLE and _is_stationary(
             evaluate, best, units, lower, upper
         ):

@@ -6,22 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from .._data.headers import Headers
 from .._errors import ModelError
 from .._finite.simulate import simulate
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.labels import by_label
-from .._model.params import as_floats, unknown
 from .._numerics.tasks import progress_line
 from .._trajectories.arguments import read_impulses
 from .._trajectories.schedule import Schedule, read_schedule
 from .fitted import Fit
-from .minima import best_minima
-from .misfit import SOLVER_NOISE, Misfit
-from .observations import Series, predicted, read_observations
-from .plausibility import impossible, no_better_than_constants, refuse_impossible
+from .minima import Candidate, best_minima
+from .misfit import Minimum, Misfit, Setup
+from .noise import SOLVER_NOISE, read_kind
+from .observations import predicted, read_observations
+from .plausibility import (
+    for_counts,
+    impossible,
+    no_better_than_constants,
+    refuse_impossible,
+    require_counts,
+    unlike_counts,
+)
 from .selection import Selection
+from .sigma import read_sigma
 from .uncertainty import Linear, correlated
 
 _SIMULATED = 200
@@ -37,11 +43,12 @@ def fit(
     x0: Any = None,
     schedule: Schedule | None = None,
     impulses: Any = None,
+    noise: str = "normal",
     sigma: Any = None,
     n: Any = None,
     time_unit: Any = "days",
 ) -> Fit:
-    """Estimate parameters by least squares on a trajectory, from the model's own values.
+    """Estimate parameters by maximum likelihood on a trajectory, from the model's own values.
 
     If that fit is poor, it tries other starts. It warns if the data cannot tell parameters or
     minima apart, or contradict what the errors assume.
@@ -57,8 +64,10 @@ def fit(
         params: the names to estimate. What starts positive stays so. To set other bounds, pass a
             dictionary of pairs `(low, high)`.
         x0, schedule, impulses: as in `integrate`.
-        sigma: the standard deviation of the measurement errors, or a dictionary of them by series.
-            By default each series' own is estimated.
+        noise: "normal", which is least squares. For counts, whose means the model then gives,
+            "poisson", or "negative binomial" if they vary more than that.
+        sigma: the standard deviation of normal errors: a number or an array like the data, or a
+            dictionary of those by series. By default each series' own is estimated.
         n: the size of the system that the data come from. The standard errors then allow for its
             own randomness, by simulating it.
         time_unit: how long the model's unit of time is, where the times are dates or durations:
@@ -74,45 +83,36 @@ def fit(
     times, clock, series, left_out = read_observations(dynamics, ts, data, time_unit)
     dynamics, impulses = read_impulses(dynamics, clock.of_impulses(impulses), times[0])
     x0 = None if x0 is None else dynamics.read_state(x0, "x0")
-    selection, logged = _select(dynamics, params)
-    if both := [v.name for v in selection.chosen if v.name in (schedule or {})]:
-        raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
-    if n is not None:
-        dynamics.model.process(n)  # refuses now, not after the work
+    kind, bounds = read_kind(noise, sigma is not None), _read_bounds(dynamics, params)
+    if counts := kind != "normal":
+        require_counts(series)
+    known = None if sigma is None else read_sigma(sigma, series, dynamics, ts, data, time_unit)
     impulses = impulses and impulses.pairs(dynamics.shape)
     inputs = {"x0": x0, "schedule": read_schedule(dynamics, schedule), "impulses": impulses}
-    problem = Misfit(selection, logged, times, series, inputs)
-    if problem.seen.sum() <= selection.start.size - (sigma is not None):
-        raise ModelError(
-            f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."
-        )
-    problem.run(selection.start)  # raises for a bad start
+    problem = Misfit(dynamics, setup := Setup(bounds, times, series, inputs, kind, known))
+    _check(problem, n, has_spread=sigma is None and kind != "poisson")
     if not impulses:  # which move the conserved totals
-        refuse_impossible(selection, x0, series)
+        refuse_impossible(problem.selection, x0, series, counts)
 
-    known = _read_sigma(sigma, series)
     with progress_line("fit") as say:
-        (found, weights, _), rivals, left_behind = best_minima(problem, known, say)
-    u = found.u
-    residuals = problem.residuals(u)
-
-    best = selection.at(vector := problem.vector(u))
-    linear = Linear(problem.jacobian(u), weights, problem.seen)
-    covariance, assumptions, doubts = _errors(
-        problem, linear, residuals, best, n, known is not None
+        (found, _), rivals, left_behind = best_minima(problem, say)
+    selection, means, vector = problem.selection, problem.means(found.u), problem.vector(found.u)
+    best, spread, residuals = (
+        selection.at(vector),
+        problem.noise.spread(means),
+        means - problem.observed,
     )
+    weights = problem.seen / problem.noise.variance(means, spread[problem.owner])
+    linear = Linear(problem.jacobian(found.u), weights)
+    covariance, assumptions, doubts = _errors(problem, setup, linear, residuals, weights, best, n)
     poor = no_better_than_constants(series, residuals, problem.owner, SOLVER_NOISE)
-    doubts = poor or doubts
-    doubts += [] if impulses else impossible(Dynamics(best), x0, series)[1]
-    doubts += linear.ambiguities(covariance, np.where(logged, 1, np.inf), selection.labels)
-    doubts += ["The search did not converge. Start from better values."] * (not found.converged)
-    doubts += [
-        f"{selection.labels[i]} ended at a bound, where its standard error means little."
-        for i in np.flatnonzero(found.at_bound)
-    ]
-    if rivals and not poor:
-        places = "; ".join(selection.describe(problem.vector(c.minimum.u)) for c in rivals[:3])
-        doubts.append(f"Other minima fit about as well, and the errors leave them out: {places}.")
+    doubts = [*map(for_counts, poor)] if counts and poor else poor or doubts
+    if counts:
+        doubts += unlike_counts(problem, means, kind == "poisson" and n is None and not poor)
+    elif not impulses:
+        doubts += impossible(Dynamics(best), x0, series)[1]
+    doubts += linear.ambiguities(covariance, np.where(problem.logged, 1, np.inf), selection.labels)
+    doubts += _of_search(problem, found, [] if poor else rivals)
     if left_out:
         doubts.append(f"The model has no series for {left_out}, so these columns are left out.")
     for doubt in doubts:
@@ -120,26 +120,18 @@ def fit(
     if left_behind:
         place = selection.describe(problem.vector(left_behind.minimum.u))
         doubts.append(f"The first guess led to a rival local minimum that fits worse: {place}.")
-    slopes = np.where(logged, vector, 1)
+    with np.errstate(all="ignore"):
+        widening = np.nan_to_num(covariance.diagonal() / linear.independent.diagonal(), nan=1)
+    slopes = np.where(problem.logged, vector, 1)
     covariance = linear.with_gaps(covariance * np.outer(slopes, slopes))
     best.replace()  # the model's own checks
-    run = problem.run(vector)
-    stderr = selection.named(np.sqrt(np.diag(covariance)))
-    return Fit(
-        run,
-        selection.named(vector),
-        stderr,
-        covariance,
-        found.converged,
-        assumptions,
-        series,
-        tuple(doubts),
-        str(clock),
-    )
+    params, stderr = selection.named(vector), selection.named(np.sqrt(np.diag(covariance)))
+    notes = assumptions, series, tuple(doubts), str(clock), setup, spread, widening
+    return Fit(problem.run(vector), params, stderr, covariance, found.converged, *notes)
 
 
-def _select(dynamics: Dynamics, params: Any) -> tuple[Selection, np.ndarray]:
-    """The parameters, and which of their entries are sought by their logarithms."""
+def _read_bounds(dynamics: Dynamics, params: Any) -> dict[str, tuple]:
+    """As numbers. Without bounds of the user's, what starts positive stays so."""
     if isinstance(params, Mapping):
         selection = Selection(dynamics, params)
     else:
@@ -153,35 +145,54 @@ def _select(dynamics: Dynamics, params: Any) -> tuple[Selection, np.ndarray]:
             raise ModelError(
                 f"{label} is {start:g}, with no room to move. Start it inside its bounds."
             )
-    return selection, selection.lower >= 0
+    lower, upper = selection.named(selection.lower), selection.named(selection.upper)
+    return {name: (lower[name], upper[name]) for name in lower}
 
 
-def _read_sigma(sigma: Any, series: list[Series]) -> np.ndarray | None:
-    if sigma is None:
-        return None
-    names = [one.name for one in series]
-    sigma, headers = by_label(sigma), Headers(names)
-    given = sigma if isinstance(sigma, Mapping) else dict.fromkeys(names, sigma)
-    given = {headers.match(name) or name: given[name] for name in given}
-    for name in given:
-        if name not in names:
-            raise ModelError(unknown("series", name, names))
-    values = [np.asarray(as_floats(given.get(name, np.nan), "sigma")) for name in names]
-    if not all(value.ndim == 0 and 0 < value < np.inf for value in values):
-        raise ModelError(f"sigma must be one positive number, or one for each of {names}.")
-    return np.array(values)
+def _check(problem: Misfit, n: Any, has_spread: bool) -> None:
+    """Refuse now what would fail after the work."""
+    selection = problem.selection
+    if both := [v.name for v in selection.chosen if v.name in problem.inputs["schedule"]]:
+        raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
+    if n is not None:
+        selection.model.process(n)
+    if problem.seen.sum() < selection.start.size + has_spread:
+        raise ModelError(
+            f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."
+        )
+    problem.run(selection.start)  # raises for a bad start
+
+
+def _of_search(problem: Misfit, found: Minimum, rivals: list[Candidate]) -> list[str]:
+    selection = problem.selection
+    doubts = ["The search did not converge. Start from better values."] * (not found.converged)
+    doubts += [
+        f"{selection.labels[i]} ended at a bound, where its standard error means little."
+        for i in np.flatnonzero(found.at_bound)
+    ]
+    if rivals:
+        places = "; ".join(selection.describe(problem.vector(c.minimum.u)) for c in rivals[:3])
+        doubts.append(f"Other minima fit about as well, and the errors leave them out: {places}.")
+    return doubts
 
 
 def _errors(
-    problem: Misfit, linear: Linear, residuals: np.ndarray, best: Model, n: Any, measured: bool
+    problem: Misfit,
+    setup: Setup,
+    linear: Linear,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    best: Model,
+    n: Any,
 ) -> tuple[np.ndarray, str, list[str]]:
     """The covariance of the unknowns, what that assumes, and any sign that it is wrong."""
+    measured = setup.sigma is not None or setup.noise != "normal"
+    kinds = {"poisson": "Poisson counts", "negative binomial": "negative binomial counts"}
+    errors = kinds.get(setup.noise, "measurement errors of size sigma")
     if n is not None:
         sim = simulate(best, n, problem.ts, 0, _SIMULATED, **problem.inputs)
         runs = problem.rows(predicted(problem.layout, sim.xs, sim.metrics, 2))
-        errors = (
-            "independent measurement errors of size sigma" if measured else "no measurement error"
-        )
+        errors = f"independent {errors}" if measured else "no measurement error"
         assumed = f"that the data come from this model at n = {sim.n}, with {errors}"
         return linear.of_process(runs) + measured * linear.independent, assumed, []
     if len(residuals) >= _FEWEST_REPLICAS:
@@ -190,16 +201,19 @@ def _errors(
             "that the model is right, and the replicas are independent",
             [],
         )
+    scaled, typical = residuals * np.sqrt(weights), np.where(problem.seen, weights, np.nan) ** 0.5
+    floors = [
+        SOLVER_NOISE * size * np.nanmedian(typical[:, problem.owner == i])
+        for i, size in enumerate(problem.sizes)
+    ]
     doubts = [
         f"The residuals of {one.name} are correlated in time, so the standard errors are too "
         f"small. If the data come from a finite system, pass its n. Else the model may not fit."
         for i, one in enumerate(problem.series)
-        if correlated(
-            residuals[:, problem.owner == i].reshape(one.values.shape),
-            SOLVER_NOISE * problem.sizes[i],
-        )
+        if correlated(scaled[:, problem.owner == i].reshape(one.values.shape), floors[i])
     ]
     sizes = "of size sigma" if measured else "of one size in each series"
+    sizes = f"those of {errors}" if setup.noise in kinds else sizes
     if type(best).process is not Model.process:
         sizes += ". They leave out the system's own randomness: pass n for that"
     return (

@@ -1,17 +1,19 @@
 """The best of a fit's local minima, and its rivals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from .._errors import ModelError
-from .misfit import SOLVER_NOISE, Minimum, Misfit
+from .misfit import Minimum, Misfit
+from .noise import SOLVER_NOISE, Scaled
 from .plausibility import noise_of
 
-_REWEIGHTINGS = 6
-_SETTLED = 0.02  # reweighting ends when the series' weights change by less than this share
+_REWEIGHTINGS = 10
+_TIE = 0.02  # in the deviance
 # A fit is poor if it leaves this share of a series' variance, beyond so many times its noise.
 _UNEXPLAINED, _NOISES = 0.02, 3
 _REACH = 2.5  # of further starts, in the unknowns' scales: a factor of 12 for a rate
@@ -26,34 +28,23 @@ Say = Callable[[str], None]
 
 class Candidate(NamedTuple):
     minimum: Minimum
-    weights: np.ndarray  # each series' is one over the spread of its residuals
-    deviance: float  # −2·log(likelihood), less a constant
+    deviance: float
 
 
-def _deviance(problem: Misfit, residuals: np.ndarray, known: np.ndarray | None) -> float:
-    if np.isnan(residuals[problem.seen]).any():
-        return np.inf
-    if known is not None:
-        return float(np.nansum((residuals / known[problem.owner]) ** 2))
-    spreads = np.maximum(problem.spreads(residuals), SOLVER_NOISE * problem.sizes)
-    return float(2 * np.sum(problem.seen * np.log(spreads)[problem.owner]))
-
-
-def _reweighted(problem: Misfit, u: np.ndarray, known: np.ndarray | None, say: Say) -> Candidate:
-    spreads = problem.sizes if known is None else known
-    for _ in range(_REWEIGHTINGS if known is None and len(problem.series) > 1 else 1):
-        weights = 1 / spreads[problem.owner]
-        found = problem.minimise(u, weights, say)
-        u, before, residuals = found.u, spreads, problem.residuals(found.u)
-        spreads = problem.spreads(residuals) if known is None else known
-        if np.ptp(np.log(spreads / before)) < _SETTLED:
+def reweighted(problem: Misfit, u: np.ndarray, say: Say, held: int | None = None) -> Candidate:
+    """The unknowns and the spread of the noise are fitted in turn."""
+    noise = problem.noise
+    spread = noise.first_spread() if held is None else noise.spread(problem.means(u))
+    for _ in range(_REWEIGHTINGS):
+        found = problem.minimise(u, partial(noise.scaled, spread=spread), say, held)
+        u, before, spread = found.u, spread, noise.spread(problem.means(found.u))
+        if not noise.settled or noise.change(before, spread) < noise.settled:
             break
-    weights = weights * np.mean(before / spreads)
-    return Candidate(found, weights, _deviance(problem, residuals, known))
+    return Candidate(found, problem.deviance(u))
 
 
 def _is_poor(problem: Misfit, candidate: Candidate) -> bool:
-    spreads = problem.spreads(problem.residuals(candidate.minimum.u))
+    spreads = problem.normal.spread(problem.means(candidate.minimum.u))
     for one, spread, size in zip(problem.series, spreads, problem.sizes):
         runs = np.moveaxis(one.values, 1, -1).reshape(-1, problem.ts.size)
         variance = np.ma.masked_invalid(runs).var(axis=1).mean()
@@ -63,7 +54,7 @@ def _is_poor(problem: Misfit, candidate: Candidate) -> bool:
     return not candidate.minimum.converged
 
 
-def _starts(problem: Misfit, first: np.ndarray, known: np.ndarray | None) -> list[np.ndarray]:
+def _starts(problem: Misfit, first: np.ndarray) -> list[np.ndarray]:
     """The first guess, and the best of many points around it."""
     reach, (lower, upper) = _REACH * problem.scales(first), problem.bounds
     low, high = problem.selection.lower, problem.selection.upper
@@ -71,36 +62,40 @@ def _starts(problem: Misfit, first: np.ndarray, known: np.ndarray | None) -> lis
     lower = np.where(is_wide, np.maximum(lower, first - reach), lower)
     upper = np.where(is_wide, np.minimum(upper, first + reach), upper)
     points = lower + (upper - lower) * scipy.stats.qmc.Halton(first.size, seed=0).random(_SCREENED)
-    deviances = np.array([_deviance(problem, problem.residuals(u), known) for u in points])
+    deviances = np.array([problem.deviance(u) for u in points])
     return [first, *(points[i] for i in np.argsort(deviances)[:_STARTS] if deviances[i] < np.inf)]
 
 
-def _by_horizons(problem: Misfit, u: np.ndarray, known: np.ndarray | None, say: Say) -> Candidate:
+def _by_horizons(problem: Misfit, u: np.ndarray, say: Say) -> Candidate:
     shares = (problem.times - problem.ts[0]) / (problem.ts[-1] - problem.ts[0])
+
+    def early(horizon: float, means: np.ndarray) -> Scaled:
+        return Scaled(
+            *((shares <= horizon) * a for a in problem.normal.scaled(means, problem.sizes))
+        )
+
     for horizon in _HORIZONS:
         if problem.seen[:, shares <= horizon].sum() > 2 * u.size:
-            u = problem.minimise(u, (shares <= horizon) / problem.sizes[problem.owner], say).u
-    return _reweighted(problem, u, known, say)
+            u = problem.minimise(u, partial(early, horizon), say).u
+    return reweighted(problem, u, say)
 
 
-def best_minima(
-    problem: Misfit, known: np.ndarray | None, say: Say
-) -> tuple[Candidate, list[Candidate], Candidate | None]:
+def best_minima(problem: Misfit, say: Say) -> tuple[Candidate, list[Candidate], Candidate | None]:
     """The best; those that fit about as well; and the first guess's own, if that is a worse one.
 
     Further starts are tried only if the fit from the first guess is poor.
     """
     first = problem.unknowns(problem.selection.start)
-    found = [own := _reweighted(problem, first, known, say)]
-    starts = _starts(problem, first, known) if _is_poor(problem, own) else []
+    found = [own := reweighted(problem, first, say)]
+    starts = _starts(problem, first) if _is_poor(problem, own) else []
     for k, u in enumerate(starts):
         try:
-            found.append((_reweighted if k % 3 == 1 else _by_horizons)(problem, u, known, say))
+            found.append((reweighted if k % 3 == 1 else _by_horizons)(problem, u, say))
         except ModelError:  # the run has no derivative somewhere on the way
             continue
     margin = scipy.stats.chi2.ppf(_CONFIDENCE, first.size) if starts else 0.0
     # The first guess's own stands, unless another is better by more than a tie.
-    found.sort(key=lambda c: c.deviance - _SETTLED * (c is own))
+    found.sort(key=lambda c: c.deviance - _TIE * (c is own))
     distinct: list[Candidate] = []
     for c in found:
         gaps = (np.abs(c.minimum.u - d.minimum.u) / problem.scales(d.minimum.u) for d in distinct)

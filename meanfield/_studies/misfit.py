@@ -11,10 +11,12 @@ from jax import Array
 
 from .._errors import ModelError, Status
 from .._model.base import Model
+from .._model.dynamics import Dynamics
 from .._model.varied import Varied
 from .._numerics.compiling import jit
 from .._trajectories.integrate import integrate
 from .._trajectories.trajectory import Trajectory
+from .noise import SOLVER_NOISE, KnownNormal, NegativeBinomial, Noise, Normal, Poisson, Scaled
 from .observations import Series, layout_of, predicted
 from .selection import Selection, with_vector
 
@@ -22,7 +24,6 @@ _RTOL = 1e-9  # of each run: the solver's errors must stay well below those of a
 _LOG_REACH = 40.0  # a positive parameter stays within e to this power of its start
 # SciPy's tests on the cost, the step and the gradient: tight, for data may have no noise at all.
 _FTOL, _XTOL, _GTOL = 1e-12, 1e-10, 1e-15
-SOLVER_NOISE = 1e-6  # of a series' size: smaller residuals may be the solver's, which are smooth
 # A run may take so many times the steps of the first, or of a cheap one: else a rate has run away.
 _DEARER, _CHEAP_STEPS = 30, 500
 _AT_BOUND, _NEARBY = 1e-8, 0.01  # distances, in the unknowns' scales
@@ -44,25 +45,36 @@ def _is_stationary(
     return bool(squares - 2 * step.cost <= _STATIONARY * squares + noise @ noise)
 
 
+class Setup(NamedTuple):
+    """All that poses a fit, as a result keeps it."""
+
+    bounds: dict[str, tuple]  # by parameter
+    ts: np.ndarray
+    series: list[Series]
+    inputs: dict[str, Any]  # the start, the schedule and the impulses
+    noise: str
+    sigma: list[np.ndarray] | None  # like each series' values
+
+
 class Misfit:
     """The observations as one row for each replica, and the model's prediction of such a row."""
 
-    def __init__(
-        self,
-        selection: Selection,
-        logged: np.ndarray,
-        ts: np.ndarray,
-        series: list[Series],
-        inputs: dict[str, Any],
-    ) -> None:
-        self.selection, self.logged, self.ts, self.series = selection, logged, ts, series
-        self.inputs = inputs  # the start, the schedule and the impulses
+    def __init__(self, dynamics: Dynamics, setup: Setup) -> None:
+        self.selection = Selection(dynamics, setup.bounds)
+        self.logged = (self.selection.lower >= 0) & (self.selection.start > 0)
+        self.ts, self.series, self.inputs = setup.ts, (series := setup.series), setup.inputs
         self.layout, self._most_steps = layout_of(series), 0
         self.observed = self.rows([one.values for one in series])
         self.seen = ~np.isnan(self.observed)
         self.owner = np.repeat(np.arange(len(series)), [one.values[0].size for one in series])
-        self.times = np.concatenate([ts.repeat(one.values[0, 0].size) for one in series])
+        self.times = np.concatenate([self.ts.repeat(one.values[0, 0].size) for one in series])
         self.sizes = np.array([np.nanmax(np.abs(one.values)) or 1.0 for one in series])
+        given = self.observed, self.owner, self.sizes, self.logged.size
+        self.normal = Normal(*given)
+        counts = {"poisson": Poisson, "negative binomial": NegativeBinomial}.get(setup.noise)
+        self.noise: Noise = counts(*given) if counts else self.normal
+        if setup.sigma is not None:
+            self.noise = KnownNormal(*given, self.rows(setup.sigma))
 
     @staticmethod
     def rows(arrays: list[Any]) -> np.ndarray:
@@ -79,34 +91,47 @@ class Misfit:
                 vector,
             )
 
-    def run(self, vector: np.ndarray, throw: bool = True) -> Trajectory:
-        model = self.selection.at(vector)
-        run = integrate(model, self.ts, rtol=_RTOL, **self.inputs, throw=throw)
+    def run(self, vector: np.ndarray, throw: bool = True, ts: Any = None) -> Trajectory:
+        model, ts = self.selection.at(vector), self.ts if ts is None else ts
+        run = integrate(model, ts, rtol=_RTOL, **self.inputs, throw=throw)
         if run.status is Status.OK:
             self.selection.model = run.model  # its cut-off may have grown
         return run
 
-    def minimise(self, u: np.ndarray, weights: np.ndarray, say: Callable[[str], None]) -> Minimum:
-        """A local one, from `u`."""
-        which, accepted, scales = np.nonzero(self.seen)[1], u.copy(), self.scales(u)
+    def minimise(
+        self,
+        u: np.ndarray,
+        scaled: Callable[[np.ndarray], Scaled],
+        say: Callable[[str], None],
+        held: int | None = None,
+    ) -> Minimum:
+        """The squares of `scaled(means)`, locally, from `u`. One unknown may be `held`."""
+        which, accepted, free = np.nonzero(self.seen)[1], u.copy(), np.arange(u.size) != held
+        scales, (lower, upper) = self.scales(u)[free], (end[free] for end in self.bounds)
         # SciPy's first trust radius is the length of its start, which is therefore made 1.
-        origin = u - scales / np.sqrt(u.size)
+        origin, latest = u[free] - scales / np.sqrt(free.sum()), {}
+
+        def whole(v: np.ndarray) -> np.ndarray:
+            point = u.copy()
+            point[free] = origin + v
+            return point
 
         def residuals(v: np.ndarray) -> np.ndarray:
             # A wild trial could be very dear, as where a queue would grow a thousand times as long.
-            if np.abs(self.logged * (origin + v - accepted)).max() > 1:
+            if np.abs(self.logged * (whole(v) - accepted)).max() > 1:
                 return np.full(which.size, np.nan)
-            return (weights * self.residuals(origin + v))[self.seen]
+            values, latest["slopes"] = (part[self.seen] for part in scaled(self.means(whole(v))))
+            return values
 
         def jacobian(v: np.ndarray) -> np.ndarray:
-            accepted[:] = origin + v
+            """SciPy asks for it only at the point whose residuals it has just had."""
+            accepted[:] = whole(v)
             say(self.selection.describe(self.vector(accepted)))
-            return (weights[:, None] * self.jacobian(accepted))[which]
+            return latest["slopes"][:, None] * self.jacobian(accepted)[which][:, free]
 
-        lower, upper = self.bounds
         found = scipy.optimize.least_squares(
             residuals,
-            u - origin,
+            u[free] - origin,
             jacobian,
             (lower - origin, upper - origin),
             x_scale=scales,
@@ -115,15 +140,13 @@ class Misfit:
             gtol=_GTOL,
             max_nfev=200,
         )
-        end, noise = (
-            np.clip(origin + found.x, lower, upper),
-            (weights * self.sizes[self.owner])[which],
-        )
-        at_bound = np.minimum(end - lower, upper - end) < _AT_BOUND * scales
+        end, at_bound = np.clip(origin + found.x, lower, upper), np.zeros(u.size, bool)
+        at_bound[free] = np.minimum(end - lower, upper - end) < _AT_BOUND * scales
         room = np.maximum(lower - end, -_NEARBY * scales), np.minimum(upper - end, _NEARBY * scales)
-        return Minimum(
-            end, _is_stationary(found.jac, found.fun, room, SOLVER_NOISE * noise), at_bound
-        )
+        sizes = self.sizes[self.owner]
+        noise = SOLVER_NOISE * (scaled(sizes).slopes * sizes)[self.seen]
+        accepted[free] = end
+        return Minimum(accepted, _is_stationary(found.jac, found.fun, room, noise), at_bound)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -134,14 +157,18 @@ class Misfit:
         sizes = np.maximum(np.abs(u), np.abs(self.selection.start))
         return np.where(self.logged | (sizes == 0), 1, sizes)
 
-    def residuals(self, u: np.ndarray) -> np.ndarray:
+    def means(self, u: np.ndarray) -> np.ndarray:
         """NaN after a failed run or a very dear one, from which the search backs away."""
         run = self.run(self.vector(u), throw=False)
         self._most_steps = self._most_steps or _DEARER * max(int(run.steps), _CHEAP_STEPS)
         if int(run.steps) > self._most_steps:
-            return np.nan * self.observed
+            return np.full(self.owner.size, np.nan)
         parts = predicted(self.layout, np.asarray(run.xs), jax.device_get(run.metrics))
-        return np.concatenate([part.ravel() for part in parts]) - self.observed
+        return np.concatenate([part.ravel() for part in parts])
+
+    def deviance(self, u: np.ndarray) -> float:
+        is_known = np.isfinite(means := self.means(u))[self.seen.any(axis=0)].all()
+        return self.noise.deviance(means) if is_known else np.inf
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         vector, selection = self.vector(u), self.selection
@@ -151,15 +178,6 @@ class Misfit:
         if not np.isfinite(slopes).all():
             raise ModelError(f"The trajectory has no finite derivative at {selection.at(vector)}.")
         return np.asarray(slopes) * np.where(self.logged, vector, 1)
-
-    def spreads(self, residuals: np.ndarray) -> np.ndarray:
-        """Each series' standard deviation, with the degrees of freedom shared among them."""
-        count = self.seen.sum()
-        squares = [np.nanmean(residuals[:, self.owner == i] ** 2) for i in range(len(self.series))]
-        return np.maximum(
-            np.sqrt(np.array(squares) * count / max(count - self.logged.size, 1)),
-            10 * _RTOL * self.sizes,
-        )
 
 
 @jit

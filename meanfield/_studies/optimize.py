@@ -1,8 +1,12 @@
 """`optimize`: the parameters whose equilibrium is best."""
 
+import contextlib
 import dataclasses
+import itertools
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,7 +30,9 @@ from .._model.varied import Varied
 from .._numerics.closures import closed
 from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
-from .descent import Point, minimise, unseen_by_gradient
+from .._numerics.tolerances import NEGLIGIBLE
+from .choices import split_choices, with_choice
+from .descent import Point, is_feasible, minimise, unseen_by_gradient
 from .selection import Selection, with_vector
 
 Function = Callable[[Equilibrium], Any]
@@ -34,7 +40,7 @@ Function = Callable[[Equilibrium], Any]
 _SAME_VALUE = 1e-12  # the largest piece must give back the objective, but for rounding
 _UNSEEN = (
     "Not converged: the gradient in {} is zero here, though other values change the result. It may "
-    "enter only through a comparison, as a threshold does. Use mf.sweep over its values."
+    "enter only through a comparison, as a threshold does. Give it a range of values to try."
 )
 
 
@@ -86,6 +92,8 @@ def optimize(
         objective: a function of an equilibrium, written with `jax.numpy`; the parameters are
             `eq.model.params`. Of an array, the largest entry is minimised.
         bounds: `(low, high)` for each parameter to choose, or for an entry such as `"gates[0]"`.
+            A range, or a list of other than two, gives whole values to try, also for a size such as
+            a capacity. The other parameters are then optimised for each.
         constraints: each is `(function, low, high)` with a function like the objective, where None
             is no bound and equal bounds are an equation; or a function alone, to keep at least 0.
         guess: as in `equilibrium`, for every step.
@@ -98,12 +106,83 @@ def optimize(
     >>> print(best.model.gates.round(5))
     [3. 3.]
     """
-    selection, limits = Selection(Dynamics(model), bounds), _read_constraints(constraints)
+    limits = _read_constraints(constraints)
     if not callable(objective):
         raise ModelError(
             "objective must be a function such as lambda eq: eq.metrics['mean_queue']."
         )
     functions = tuple(map(closed, [objective, *(function for function, _, _ in limits)]))
+    choices, bounds = split_choices(model, bounds)
+    with progress_line("optimize") as say:
+        search = partial(
+            _search, bounds=bounds, functions=functions, limits=limits, guess=guess, say=say
+        )
+        best = _best_choice(search, model, choices) if choices else search(model)[0]
+    eq = best.equilibrium
+    if unstable := eq._root.size <= 500 and kind_of(eq) in ("saddle", "unstable"):
+        note = "The equilibrium there is not stable, so the system will not stay at it."
+        best = dataclasses.replace(best, message=f"{best.message} {note}")
+    if unstable or not best.converged:
+        warnings.warn(best.message, stacklevel=2)
+    eq.model.replace()  # the model's own checks
+    return best
+
+
+def _best_choice(search: Callable, model: Model, choices: Mapping[str, list]) -> Optimum:
+    """Of those that meet the constraints, if any does."""
+    found, count = [], math.prod(map(len, choices.values()))
+    for values in itertools.product(*choices.values()):
+        with contextlib.suppress(NoEquilibriumError):
+            best, is_met = search(with_choice(model, chosen := dict(zip(choices, values))))
+            params = Params([*chosen.items(), *dict.items(best.params)])
+            found.append((dataclasses.replace(best, params=params), is_met))
+    if not found:
+        raise NoEquilibriumError(
+            f"None of the {count} choices of {', '.join(choices)} has an equilibrium."
+        )
+    feasible = [best for best, is_met in found if is_met]
+    best = min(feasible or [best for best, _ in found], key=lambda best: best.value)
+    doubtful = sum(not other.converged for other in feasible if other is not best)
+    counts = {
+        "have no equilibrium": count - len(found),
+        "do not meet the constraints": len(found) - len(feasible),
+        "did not converge, and might be better": doubtful,
+    }
+    notes = "".join(f"; {number} {text}" for text, number in counts.items() if number)
+    message = f"{best.message} It is the best of {count} choices of {', '.join(choices)}{notes}."
+    return dataclasses.replace(best, message=message, converged=best.converged and not doubtful)
+
+
+def _at_values(model: Model, functions: tuple, limits: list, guess: Any) -> tuple[Optimum, bool]:
+    """Where nothing is left to vary."""
+    values = jax.device_get(_values(eq := equilibrium(model, guess), functions))
+    if not all(np.isfinite(value).all() for value in values):
+        raise ModelError(f"The objective or a constraint is not finite in {model}.")
+    is_met = all(
+        np.all(abs(value.clip(low, high) - value) <= NEGLIGIBLE * abs(value))
+        for value, (_, low, high) in zip(values[1:], limits)
+    )
+    message = (
+        "Converged: every choice was tried."
+        if is_met
+        else "Not converged: no choice meets the constraints."
+    )
+    return Optimum(eq, Params(), float(values[0].max()), is_met, message), is_met
+
+
+@jit
+def _values(eq: Equilibrium, functions: tuple) -> list[Array]:
+    names = ["The objective", *["A constraint"] * (len(functions) - 1)]
+    return [_number(function, name, eq).ravel() for function, name in zip(functions, names)]
+
+
+def _search(
+    model: Model, bounds: Any, functions: tuple, limits: list, guess: Any, say: Callable
+) -> tuple[Optimum, bool]:
+    """A local minimum in the parameters that vary smoothly, and whether it is feasible."""
+    if bounds is None:
+        return _at_values(model, functions, limits, guess)
+    selection = Selection(Dynamics(model), bounds)
 
     def evaluate(vector: np.ndarray) -> Point | None:
         say(selection.describe(vector))
@@ -119,18 +198,12 @@ def optimize(
             return None
         return Point(vector, rows[0], *_slacks(rows[1:], limits, vector.size), eq)
 
-    with progress_line("optimize") as say:
-        start = _first_point(evaluate, selection, guess)
-        best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
-        unseen = unseen_by_gradient(evaluate, best, selection.lower, selection.upper)
-    if unseen:
+    start = _first_point(evaluate, selection, guess)
+    best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
+    if unseen := unseen_by_gradient(evaluate, best, selection.lower, selection.upper):
         converged, message = False, _UNSEEN.format(", ".join(selection.labels[k] for k in unseen))
-    if unstable := best.result._root.size <= 500 and kind_of(best.result) in ("saddle", "unstable"):
-        message += " The equilibrium there is not stable, so the system will not stay at it."
-    if unstable or not converged:
-        warnings.warn(message, stacklevel=2)
-    best.result.model.replace()  # the model's own checks
-    return Optimum(best.result, selection.named(best.x), best.value, converged, message)
+    found = Optimum(best.result, selection.named(best.x), best.value, converged, message)
+    return found, is_feasible(best, selection.lower, selection.upper, start)
 
 
 def _read_constraints(constraints: Any) -> list[tuple[Function, Any, Any]]:

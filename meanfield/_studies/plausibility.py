@@ -9,7 +9,9 @@ import scipy
 from .._display.tables import entry_name
 from .._errors import ModelError
 from .._model.dynamics import Dynamics
+from .._numerics.tolerances import NEGLIGIBLE
 from .._roots.equation import equation_of
+from .misfit import Misfit
 from .observations import Series
 from .selection import Selection
 
@@ -20,14 +22,51 @@ _MOVED = 1.001  # the factor on the parameters that shows whether they set the t
 _MOST_BOUNDED = 200  # entries, up to which the conserved totals are taken into account
 _WORSE = 2  # times the squares of a constant: one series this poor spoils a fit
 _REMEDY = "If the data are head counts or percentages, divide them to get the model's units."
+_FOR_COUNTS = "For counts, fit a metric that is the expected count, as in lambda x, p: 763 * x.I."
+_OVERDISPERSED = 1e-3  # the chance under which counts vary too much to be Poisson
 
 
-def refuse_impossible(selection: Selection, x0: Any, series: list[Series]) -> None:
+def refuse_impossible(selection: Selection, x0: Any, series: list[Series], counts: bool) -> None:
     """Raise if much of the data lies outside the state space, whatever the parameters."""
     share, doubts = impossible(Dynamics(selection.at(selection.start)), x0, series)
     moved = Dynamics(selection.at(_MOVED * selection.start))
     if share > _MANY and doubts == impossible(moved, x0, series)[1]:
-        raise ModelError(doubts[0])
+        raise ModelError(for_counts(doubts[0]) if counts else doubts[0])
+
+
+def for_counts(doubt: str) -> str:
+    return doubt.replace(_REMEDY, _FOR_COUNTS)
+
+
+def require_counts(series: list[Series]) -> None:
+    for one in series:
+        seen = one.values[~np.isnan(one.values)]
+        if (
+            odd := seen[(seen < 0) | (abs(seen - seen.round()) > NEGLIGIBLE * (1 + abs(seen)))]
+        ).size:
+            raise ModelError(
+                f"The data of {one.name} hold {odd[0]:g}, but counts are whole numbers of at least "
+                f"0. Give the counts themselves, or use noise='normal'. {_FOR_COUNTS}"
+            )
+
+
+def unlike_counts(problem: Misfit, means: np.ndarray, is_poisson: bool) -> list[str]:
+    """A sentence if the model rules a count out, or if counts vary more than Poisson's do."""
+    if (ruled_out := (problem.observed > 0) & (means <= 0)).any():
+        point = ruled_out.any(axis=0).argmax()
+        t, name = problem.times[point], problem.series[problem.owner[point]].name
+        return [
+            f"At t = {t:g} the model expects no {name}, so the count there is impossible. "
+            f"Check the start, or leave that point out."
+        ]
+    pearson = np.nansum((problem.observed - means) ** 2 / np.maximum(means, 1))
+    freedom = max(problem.seen.sum() - problem.logged.size, 1)
+    if not is_poisson or scipy.stats.chi2.sf(pearson, freedom) > _OVERDISPERSED:
+        return []
+    return [
+        f"The counts vary {pearson / freedom:.2g} times as much as Poisson counts do, so the "
+        f"errors are too small. Use noise='negative binomial'."
+    ]
 
 
 def impossible(dynamics: Dynamics, x0: Any, series: list[Series]) -> tuple[float, list[str]]:

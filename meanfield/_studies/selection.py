@@ -11,6 +11,7 @@ from .._errors import ModelError
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.params import Params, as_floats
+from .._model.trees import leaves_of
 from .._model.varied import Varied, at_point, read_parameters
 
 
@@ -36,6 +37,11 @@ class Selection:
                 "Name at least one parameter, with bounds as in {'backoff': (0.1, 10)}."
             )
         self.model = model = dynamics.model
+        # A dictionary or a module stands for all its arrays.
+        own = {leaf: leaf for leaf in dynamics.params}
+        bounds = {
+            own.get(k, k): bounds[name] for name in bounds for k in leaves_of(name, own) or [name]
+        }
         self.names, rates = list(bounds), dynamics.rate_names
         self.chosen = read_parameters(dynamics, self.names)
         self.labels = [

@@ -14,11 +14,12 @@ _COLLINEAR, _NEARLY_COLLINEAR = 0.9999, 0.99
 
 
 class Linear:
-    """The estimate as a linear function of the data. `seen` has a row for each replica."""
+    """The estimate as a linear function of the data. `weights` has a row for each replica,
+    with one over each point's variance, or 0 in a gap."""
 
-    def __init__(self, jacobian: np.ndarray, weights: np.ndarray, seen: np.ndarray) -> None:
-        self._pulls, self._seen = jacobian * weights[:, None] ** 2, seen
-        matrix = jacobian * (weights * np.sqrt(seen.sum(axis=0)))[:, None]
+    def __init__(self, jacobian: np.ndarray, weights: np.ndarray) -> None:
+        self._jacobian, self._weights = jacobian, weights
+        matrix = jacobian * np.sqrt(weights.sum(axis=0))[:, None]
         lengths = np.linalg.norm(matrix, axis=0)
         self._idle = lengths <= NEGLIGIBLE * lengths.max()
         lengths = np.where(self._idle, np.inf, lengths)
@@ -32,19 +33,19 @@ class Linear:
         )  # the covariance, if the weights are those of independent errors
 
     def _moves(self, errors: np.ndarray) -> np.ndarray:
-        return errors @ self._pulls @ self.independent
+        return errors @ self._jacobian @ self.independent
 
     def of_replicas(self, residuals: np.ndarray) -> np.ndarray:
         """The covariance, from how differently the replicas pull."""
-        moves = self._moves(np.nan_to_num(residuals))
+        moves = self._moves(np.nan_to_num(residuals) * self._weights)
         return moves.T @ moves * len(moves) / (len(moves) - 1)
 
     def of_process(self, runs: np.ndarray) -> Any:
         """The covariance, if each replica is like one of these runs."""
-        patterns, counts = np.unique(self._seen, axis=0, return_counts=True)
+        patterns, counts = np.unique(self._weights, axis=0, return_counts=True)
         return sum(
-            k * np.atleast_2d(np.cov(self._moves(runs * seen).T))
-            for seen, k in zip(patterns, counts)
+            k * np.atleast_2d(np.cov(self._moves(runs * weights).T))
+            for weights, k in zip(patterns, counts)
         )
 
     def with_gaps(self, covariance: np.ndarray) -> np.ndarray:

@@ -124,5 +124,5 @@ def _one_number(function: Callable) -> Callable:
 
 @jit_briefly
 def _hit(report: Report, reached: Array, code: Array) -> Hit:
-    t, x, metrics = jax.tree.map(lambda a: a[0], report)
+    t, x, metrics, _ = jax.tree.map(lambda a: a[0], report)
     return Hit(jnp.where(reached | (code != Status.OK), t, jnp.inf), x, metrics, reached, code)

@@ -71,8 +71,12 @@ def trajectory_of(problem: Problem, throw: bool) -> Trajectory:
     model, xs = problem.dynamics.model, report.x
     if isinstance(model, Totalled):
         model, xs = model.base.model, model.state(xs, xs.shape[:1])
-    by_time = {"ts": ts, "xs": xs, "metrics": report.metrics, "_scheduled": report.scheduled}
-    counts = {"steps": outcome.steps, "edge_mass": outcome.edge_mass, "_jumped": outcome.jumped}
+    by_time: dict = {"ts": ts, "xs": xs, "metrics": report.metrics, "_scheduled": report.scheduled}
+    counts: dict = {
+        "steps": outcome.steps,
+        "edge_mass": outcome.edge_mass,
+        "_jumped": outcome.jumped,
+    }
     run = Trajectory(model, **by_time, **counts, _code=code)
     if is_traced(code):
         return fail_when_run(run, code) if throw else run

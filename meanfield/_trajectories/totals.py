@@ -155,7 +155,9 @@ def with_totals(problem: Problem, functions: Mapping[str, Any]) -> Problem:
         changes = model.extended(impulses.changes, leading=impulses.times.shape)
         impulses = impulses._replace(changes=changes.reshape(len(changes), -1))
     x0 = None if x0 is None else model.extended(x0)
-    return dataclasses.replace(problem, dynamics=Dynamics(model), x0=x0, atol=atol, impulses=impulses)
+    return dataclasses.replace(
+        problem, dynamics=Dynamics(model), x0=x0, atol=atol, impulses=impulses
+    )
 
 
 @jit_briefly

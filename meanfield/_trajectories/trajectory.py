@@ -52,8 +52,7 @@ class Trajectory(Shown):
             )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """One row for each time, and a column for each entry of the state, of the metrics and of the
-        scheduled parameters."""
+        """A row for each time, with the state, the metrics and the scheduled parameters."""
         self._require_one()
         states, metrics = _states(self.model, self.xs, 1), dict(entries(self.metrics, leading=1))
         # A named state is a metric too, unless the user gave another metric that name.

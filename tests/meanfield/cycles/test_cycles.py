@@ -208,12 +208,18 @@ def test_a_conserved_total_adds_no_multiplier_and_has_its_derivative():
     assert mf.sensitivity(cycle, "period")["total"] == pytest.approx(-cycle.period / 2, rel=1e-7)
 
 
-def test_a_cycle_across_a_jump_of_the_drift_has_no_multipliers():
-    relay = mf.ode(lambda x, p: [x[1], jnp.sign(x[1]) - 0.5 * x[1] - x[0]], [0.1, 0.1])
-    cycle = mf.attractor(relay)
+def test_a_cycle_across_a_jump_of_the_drift_has_its_multiplier_and_derivatives():
+    def drift(x, p):
+        return [x[1], p.push * jnp.sign(x[1]) - p.damping * x[1] - x[0]]
+
+    params, size = {"push": 1, "damping": 0.5}, {"size": lambda x, p: abs(x[0])}
+    cycle = mf.attractor(mf.ode(drift, [0.1, 0.1], params, metrics=size))
     assert cycle.period == pytest.approx(2 * np.pi / np.sqrt(1 - 1 / 16), rel=1e-7)
-    with pytest.raises(mf.SolverError, match="may jump"):
-        _ = cycle.multipliers
+    np.testing.assert_allclose(cycle.multipliers, [np.exp(-cycle.period / 4)], rtol=1e-6)
+    slopes = mf.sensitivity(cycle, "period")
+    assert slopes["damping"] == pytest.approx(np.pi / 4 * (1 - 1 / 16) ** -1.5, rel=1e-6)
+    # The whole orbit grows in proportion to the push.
+    assert mf.sensitivity(cycle, "size")["push"] == pytest.approx(cycle.metrics["size"], rel=1e-6)
 
 
 def test_a_fold_just_beside_the_hopf_point():

@@ -228,7 +228,7 @@ def test_every_class_that_can_be_stored_has_a_kind():
         "_Reversed",
         "_ScheduledNodes",
     }
-    never_in_a_result.add("Sliding")
+    never_in_a_result |= {"Sliding", "Totalled"}
     assert {cls.__name__ for cls in final(Stored) if not kinds.kind_of(cls)} <= never_in_a_result
 
 

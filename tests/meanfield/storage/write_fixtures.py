@@ -99,6 +99,7 @@ def models():
         yield "partials", mf.reactions(rates, {"A": 1, "B": 0})
         yield from environments()
         yield from delays()
+        yield from over_time()
 
 
 def environments():
@@ -130,6 +131,16 @@ def delays():
     yield "objects", servers
     yield "recorded_simulation", sim
     yield "delays", (mf.sojourn(mf.equilibrium(servers), "a", 4), mf.sojourn(sim, "b"))
+
+
+def over_time():
+    params = {"gains": {"feed": 2, "decay": [1]}, "level": 1}
+    model = mf.ode(lambda x, p: p.gains["feed"] * p.level - p.gains["decay"] * x, [1.0], params)
+    schedule, counts = {"level": lambda t: 1 + (t % 2 < 1)}, {"x": [1, 3, 2, 5]}
+    yield "tree_of_parameters", model
+    yield "totals", mf.integrate(model, [0, 1], schedule=schedule, totals={"all": lambda x, p: x})
+    yield "periodic_steady_state", mf.attractor(model, schedule=schedule, period=2)
+    yield "fit_of_counts", mf.fit(model, range(4), counts, ["level"], noise="poisson")
 
 
 def results():
