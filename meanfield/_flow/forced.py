@@ -46,7 +46,9 @@ def follow_forced(dynamics: Dynamics, x0: Any, forcing: Forcing) -> Cycle:
             run = search.run(x, periods)
             x, strobes = search.end_of(run), np.asarray(run.xs)[:: (SAVES - 1) // periods]
             for turns in _candidates(strobes.reshape(periods + 1, -1)):
-                if cycle := search.cycle_from(x, turns):
+                # The flow may only be passing by an unstable one, unless it is there to the end.
+                cycle = search.cycle_from(x, turns)
+                if cycle and (count == len(_PERIODS) or np.all(cycle._exponents.real <= NEUTRAL)):
                     return cycle
             if int(run.steps) > _MOST_STEPS:
                 break

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +33,7 @@ from .server import Server, birth_death
 from .spaces import Box, Space
 from .state import Labels
 from .tracing import call
-from .trees import Leaf, by_leaves, flattened, is_tree, leaves_of
+from .trees import Leaf, by_leaves, flattened, is_tree_of_floats, leaves_of
 
 if TYPE_CHECKING:
     from .._conservation.structure import Structure
@@ -182,7 +183,7 @@ class Model(StoredModule):
         values = {field.name: getattr(self, field.name) for field in self._fields(static=False)}
         params = Params()
         for name, value in values.items():
-            if is_tree(value):
+            if is_tree_of_floats(value):
                 dict.update(params, flattened(name, value))
             elif eqx.is_array(value):
                 params[name] = value
@@ -422,6 +423,6 @@ class Reduction(Model):
 
 
 def _as_parameter(value: Any, name: str) -> Any:
-    if is_tree(value):
-        return as_parameters({name: value})[name] if flattened(name, value) else value
+    if is_tree_of_floats(value) or (type(value) is dict and jax.tree.leaves(value)):
+        return as_parameters({name: value})[name]
     return value if value is None or isinstance(value, eqx.Module) else as_floats(value, name)

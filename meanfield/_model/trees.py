@@ -11,9 +11,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from .._errors import ModelError
-from .._numerics.closures import closed, is_library
+from .._numerics.closures import closed, fingerprint, is_library
 from .._storage.stored import Stored
 
 
@@ -68,8 +69,19 @@ def is_tree(value: Any) -> bool:
     return isinstance(value, (dict, eqx.Module)) and not isinstance(value, Stored)
 
 
+def is_tree_of_floats(value: Any) -> bool:
+    """A class's field that also holds whole numbers or text is left as it is."""
+    leaves = jax.tree.leaves(value) if is_tree(value) else []
+    return bool(leaves) and all(_is_real(leaf) or callable(leaf) for leaf in leaves)
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def _form(leaf: Leaf) -> Any:
-    return jax.tree.structure(leaf.tree.args[0])
+    fixed, structure = jax.tree.flatten(leaf.tree.args[0])
+    return structure, fingerprint(fixed)
 
 
 def _is_numbers(node: Any) -> bool:
@@ -79,21 +91,30 @@ def _is_numbers(node: Any) -> bool:
 
 
 def _filled(skeleton: Any, arrays: list) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(skeleton), arrays)
+    given = iter(arrays)
+    return jax.tree.map(lambda leaf: next(given) if leaf is ... else leaf, skeleton)
 
 
 def flattened(name: str, tree: Any) -> dict[str, Any]:
-    """Its arrays by their names."""
+    """Its parameters by their names: all numbers in a dictionary, and the floats in a module."""
     tree = jax.tree.map(lambda leaf: Fixed(leaf) if callable(leaf) else leaf, tree)
-    is_array = _is_numbers if isinstance(tree, dict) else None
-    paths, structure = jax.tree.flatten_with_path(tree, is_array)
-    rebuild = functools.partial(_filled, jax.tree.unflatten(structure, [0] * len(paths)))
-    flat: dict[str, Any] = {}
+    paths, structure = jax.tree.flatten_with_path(tree, _is_numbers if type(tree) is dict else None)
+    fixed: list = []
+    values: dict[str, Any] = {}
     for path, value in paths:
-        leaf = Leaf(f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}")
+        in_module = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+        if isinstance(value, str) or (in_module and not _is_real(value)):
+            fixed.append(np.asarray(value) if eqx.is_array(value) else value)
+        else:
+            fixed.append(...)
+            values[f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}"] = value
+    rebuild, leaves = (
+        functools.partial(_filled, jax.tree.unflatten(structure, fixed)),
+        [*map(Leaf, values)],
+    )
+    for leaf in leaves:
         leaf.owner, leaf.tree = name, rebuild
-        flat[leaf] = value
-    return flat
+    return dict(zip(leaves, values.values()))
 
 
 def leaves_of(name: object, names: Iterable[str]) -> list[Leaf]:

@@ -81,7 +81,7 @@ class Misfit:
         return np.hstack([np.reshape(array, (len(array), -1)) for array in arrays])
 
     def vector(self, u: np.ndarray) -> np.ndarray:
-        return np.where(self.logged, self.selection.start * np.exp(u * self.logged), u)
+        return np.where(self.logged, self.selection.start * np.exp(np.where(self.logged, u, 0)), u)
 
     def unknowns(self, vector: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -64,11 +64,9 @@ def _in_place_of(data: Any, values: Mapping[str, Any], headers: Headers) -> Any:
         old, own = table[header], values[name]
         try:
             if isinstance(old, pd.Series):
-                new[header] = (
-                    pd.Series(own, old.index)
-                    if as_series(own) is None
-                    else as_series(own).loc[old.index]
-                )
+                labelled = pd.Series(own, old.index) if as_series(own) is None else as_series(own)
+                is_same = labelled.index.equals(old.index)
+                new[header] = (labelled if is_same else labelled.loc[old.index]).where(old.notna())
             else:
                 new[header] = np.broadcast_to(own, np.shape(old))
         except (KeyError, ValueError):

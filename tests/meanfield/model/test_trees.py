@@ -66,3 +66,17 @@ def test_studies_take_the_whole_or_one_array():
     )
     with pytest.raises(mf.ModelError, match=r"Name one, such as 'gains\.decay'"):
         mf.sweep(model, {"gains": [1, 2]})
+
+
+def test_a_modules_whole_numbers_stay_whole():
+    class Picked(eqx.Module):
+        gain: float
+        places: jax.Array
+
+        def __call__(self, x):
+            return self.gain + 0 * x[self.places]
+
+    picked, gains = Picked(2.0, jnp.zeros(1, int)), {"feed": 1, "decay": [3]}
+    model = built(picked, gains)
+    assert mf.equilibrium(model.replace(net=Picked(5.0, picked.places))).x[0] == pytest.approx(2)
+    assert mf.equilibrium(Stock(picked, gains)).x[0] == pytest.approx(1)
