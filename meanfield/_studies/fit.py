@@ -90,7 +90,7 @@ def fit(
     impulses = impulses and impulses.pairs(dynamics.shape)
     inputs = {"x0": x0, "schedule": read_schedule(dynamics, schedule), "impulses": impulses}
     problem = Misfit(dynamics, setup := Setup(bounds, times, series, inputs, kind, known))
-    _check(problem, n, has_spread=sigma is None and kind != "poisson")
+    _check(problem, n)
     if not impulses:  # which move the conserved totals
         refuse_impossible(problem.selection, x0, series, counts)
 
@@ -149,14 +149,14 @@ def _read_bounds(dynamics: Dynamics, params: Any) -> dict[str, tuple]:
     return {name: (lower[name], upper[name]) for name in lower}
 
 
-def _check(problem: Misfit, n: Any, has_spread: bool) -> None:
+def _check(problem: Misfit, n: Any) -> None:
     """Refuse now what would fail after the work."""
     selection = problem.selection
     if both := [v.name for v in selection.chosen if v.name in problem.inputs["schedule"]]:
         raise ModelError(f"{both[0]} follows the schedule, so it cannot be estimated.")
     if n is not None:
         selection.model.process(n)
-    if problem.seen.sum() < selection.start.size + has_spread:
+    if problem.seen.sum() < selection.start.size + problem.noise.has_spread:
         raise ModelError(
             f"{problem.seen.sum()} observations are too few for {selection.start.size} parameters."
         )

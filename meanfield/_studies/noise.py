@@ -39,6 +39,7 @@ class Noise(abc.ABC):
     sizes: np.ndarray  # of each series
     unknowns: int
 
+    has_spread = False
     settled = 0.0  # spreads that change by a smaller share have settled; 0 if none matters
 
     def first_spread(self) -> np.ndarray:
@@ -65,8 +66,16 @@ class Noise(abc.ABC):
         return float(np.nansum(self.scaled(means, self.spread(means)).residuals ** 2))
 
     def threshold(self, level: float) -> float:
-        """The rise in the deviance at the ends of an interval."""
-        return float(scipy.stats.chi2.ppf(level, 1))
+        """The rise in the deviance at the ends of an interval. An estimated spread makes it
+        Student's, which is exact for one normal series of a linear model."""
+        if not self.has_spread:
+            return float(scipy.stats.chi2.ppf(level, 1))
+        t = scipy.special.stdtrit(self._freedom, (1 + level) / 2)
+        return float(np.sum(~np.isnan(self.observed)) * np.log1p(t**2 / self._freedom))
+
+    @property
+    def _freedom(self) -> int:
+        return max(np.sum(~np.isnan(self.observed)) - self.unknowns, 1)
 
     @abc.abstractmethod
     def quantile(self, share: float, means: np.ndarray, variance: np.ndarray) -> np.ndarray: ...
@@ -76,13 +85,11 @@ class Noise(abc.ABC):
 class Normal(Noise):
     """The spread is a standard deviation."""
 
+    has_spread = True
+
     @property
     def settled(self) -> float:  # type: ignore[override]
         return 0.02 * (self.sizes.size > 1)
-
-    @property
-    def _freedom(self) -> int:
-        return max(np.sum(~np.isnan(self.observed)) - self.unknowns, 1)
 
     def first_spread(self) -> np.ndarray:
         return self.sizes
@@ -110,11 +117,6 @@ class Normal(Noise):
         spread = np.maximum(self.spread(means), SOLVER_NOISE * self.sizes)
         return float(2 * np.sum(~np.isnan(self.observed) * np.log(spread)[self.owner]))
 
-    def threshold(self, level: float) -> float:
-        """Student's, which is exact for one series of a linear model."""
-        t = scipy.special.stdtrit(self._freedom, (1 + level) / 2)
-        return float(np.sum(~np.isnan(self.observed)) * np.log1p(t**2 / self._freedom))
-
     def quantile(self, share: float, means: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return means + scipy.special.ndtri(share) * np.sqrt(variance)
 
@@ -124,7 +126,7 @@ class KnownNormal(Normal):
     sigma: np.ndarray
 
     settled = 0.0  # type: ignore[assignment]
-    deviance, threshold = Noise.deviance, Noise.threshold
+    has_spread, deviance = False, Noise.deviance
 
     def variance(self, means: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return self.sigma**2
@@ -159,7 +161,7 @@ class Poisson(Noise):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NegativeBinomial(Poisson):
-    settled = 1e-5
+    has_spread, settled = True, 1e-5
 
     def first_spread(self) -> np.ndarray:
         return np.full(self.sizes.size, 0.1)

@@ -52,7 +52,8 @@ def test_the_influenza_of_1978_matches_scipy(noise):
     assert found.converged and ("vary 5" in repr(found)) == (noise == "poisson")
     high = pickle.loads(pickle.dumps(found)).intervals()["beta"][1]
     rise = least(lambda v: deviance(high, *v), best.x[1:]).fun - best.fun
-    assert rise == pytest.approx(3.8415, abs=2e-3)
+    expected = 3.8415 if noise == "poisson" else 14 * np.log1p(2.178813**2 / 12)
+    assert rise == pytest.approx(expected, abs=2e-3)
 
 
 @pytest.mark.parametrize("noise", ["poisson", "negative binomial", "normal"])
