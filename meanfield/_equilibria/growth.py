@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._errors import ModelError, Status, is_traced
 from .._model.base import Reduction
-from .._model.cutoff import LADDER, Cutoff, pad_levels
+from .._model.cutoff import LADDER, UNMOVED, Cutoff, pad_levels
 from .._model.dynamics import Dynamics
 from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
@@ -22,7 +22,6 @@ from .solve import solve
 _MOST_SOLVED = 20_000  # unknowns, where each cut-off needs a new solve
 _MOST_LEVELS = 2**17
 _HEAVY = 1e-2  # with more mass at the edge, the tail's rate of decay is not yet to be trusted
-_UNMOVED = 0.999  # a mass that keeps this share through two longer cut-offs is made by them
 _LEAST_STRIDE = 32  # levels: a search that fails to go further than this has another cause
 _SLOWEST_DECAY = 1e-9  # keeps the extrapolation finite
 
@@ -92,7 +91,7 @@ def _follow(eq: Equilibrium, cutoff: Cutoff, say: Callable[[str], None]) -> Equi
                 break
             continue
         rate = math.log(mass / max(float(new.edge_mass), sys.float_info.min)) / (larger - levels)
-        flat = flat + 1 if float(new.edge_mass) > _UNMOVED * mass else 0
+        flat = flat + 1 if float(new.edge_mass) > UNMOVED * mass else 0
         eq, levels, mass = new, larger, float(new.edge_mass)
         if flat == 2 and eq.status is Status.CUT_OFF:
             return dataclasses.replace(eq, _code=jnp.asarray(int(Status.NO_EQUILIBRIUM)))

@@ -16,6 +16,7 @@ from .._cycles.forcing import Forcing
 from .._cycles.period_map import RTOL, PeriodMap
 from .._equilibria.equilibrium import equilibrium
 from .._errors import NoEquilibriumError, SolverError, Status
+from .._model.cutoff import UNMOVED
 from .._model.dynamics import Dynamics
 from .._numerics.arrays import magnitude, padded
 from .._numerics.tasks import progress_line
@@ -33,7 +34,6 @@ _CLOSES, _REPEATS = 30 * RTOL, 1e-6
 _NOISE = 1e-2  # of the largest entry: a smaller one is integrated to an absolute error
 _VANISHED = 1e-6  # an entry that a step of Newton's shrinks by this factor is on its way to zero
 _LINEAR = 0.2  # the share of the flow's step that the linear map may miss
-_UNMOVED = 0.999  # a mass that keeps this share through two longer cut-offs is made by them
 
 
 def follow_forced(dynamics: Dynamics, x0: Any, forcing: Forcing) -> Cycle:
@@ -140,7 +140,7 @@ class _Search:
     def _require_bounded(self, mass: float) -> None:
         self._at_edge.append(mass)
         last = self._at_edge[-3:]
-        if len(last) == 3 and min(last[1:]) > _UNMOVED * last[0] > _REPEATS:
+        if len(last) == 3 and min(last[1:]) > UNMOVED * last[0] > _REPEATS:
             raise NoEquilibriumError(
                 f"Under this schedule the queues of {self.dynamics.model} grow without bound: a "
                 f"mass of {mass:.2g} gathers at the cut-off, wherever that is. Lower the load."

@@ -14,6 +14,8 @@ FIRST_LEVELS = 64
 LADDER = tuple(sorted(step * 2**power for power in range(3, 20) for step in (2, 3)))
 # More mass than this at a cut-off that cannot grow is a failure.
 TOLERATED = 1e-9
+# A mass that keeps this share through two longer cut-offs is made by them.
+UNMOVED = 0.999
 
 
 class Cutoff(NamedTuple):

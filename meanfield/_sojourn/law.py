@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._display import figures
-from .._display.tables import Table, format_value
+from .._display.tables import Shown, Table, format_value
 from .._errors import is_traced
 from .._lazy import Axes
 from .._model.params import as_floats
@@ -38,7 +38,7 @@ class Doubt(StoredModule):
         return ((tail < share * least) | (tail > 1 + NEGLIGIBLE)) & (times < np.inf)
 
 
-class Sojourn(Continuous):
+class Sojourn(Shown, Continuous):
     """The law of a job's time in the system, on the clock of the model's ODE."""
 
     _law: Continuous
@@ -123,12 +123,3 @@ class Sojourn(Continuous):
         known = itertools.compress(zip(_PERCENTILES, times), ~self._doubt.covers(times, 1 - shares))
         rows = [(f"{percent}th percentile", time) for percent, time in known]
         return Table(title, [("mean", self._mean_text()), *rows])
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(repr(self))
