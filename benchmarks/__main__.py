@@ -23,6 +23,7 @@ GROUPS = [
     "large",
     "networks",
     "studies",
+    "control",
 ]
 
 groups = sys.argv[1:] or GROUPS

@@ -9,6 +9,7 @@ from ._builders.ode import ode
 from ._builders.population import population
 from ._builders.reactions import reactions
 from ._builders.unbounded import Unbounded, unbounded
+from ._control.control import control
 from ._cycles.cycle import Cycle
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
@@ -98,6 +99,7 @@ __all__ = [  # noqa: RUF022
     "sweep_table",
     "plot_sweep",
     "optimize",
+    "control",
     "fit",
     # Probability laws
     "laws",

@@ -51,6 +51,8 @@ OUTCOMES = Limit(20_000_000, "outcomes of an object's rules (outcomes × states,
 TAGGED = Limit(30_000_000, "transitions in the chain of a job's place in a queue")
 RECORDED_SERVERS = Limit(2_000_000, "servers whose jobs are recorded")
 RECORDED_GROUPS = Limit(1_000, "classes of servers whose jobs are recorded")
+CONTROLLED = Limit(20_000, "states of a model that is controlled")
+SAMPLED_SLOPES = Limit(100_000_000, "derivatives of a plan's limits (times × entries × values)")
 DEGREE_BITS = Limit(1_000, "bits in a multinomial coefficient (degree × log₂ of the states)")
 
 # Time: each of these is a call from Python, or a compilation.
@@ -71,6 +73,7 @@ CONTINUATION = Limit(1_500, "unknowns in a dense continuation")
 SADDLE = Limit(1_500, "states of a saddle's paths")
 CYCLE = Limit(128, "states of a cycle that is followed, or has multipliers")
 PERIODIC = Limit(6_500, "states of a periodic steady state")
+CONTROLS = Limit(2_000, "values of the controls in a plan (steps × entries)")
 ESCAPE = Limit(128, "states of an escape")
 REFINED = Limit(4_000, "states of a refinement at an equilibrium")
 REFINED_TWICE = Limit(128, "states of a refinement to order 2")

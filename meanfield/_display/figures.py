@@ -55,17 +55,17 @@ def curves(ax: "Axes", x: Any, series: Mapping[str, Any], **style: Any) -> "Axes
     return legend(ax)
 
 
-def inputs(ax: "Axes", x: Any, series: Mapping[str, Any]) -> "Axes":
-    """Add dotted curves. If their size is unlike that of the rest, they get their own scale."""
+def inputs(ax: "Axes", x: Any, series: Mapping[str, Any], stepped: bool = False) -> "Axes":
+    """Add dotted curves, or solid steps. If their size is unlike the rest, it gets a scale."""
     sizes = np.abs(ax.dataLim.intervaly).max(), np.nanmax(np.abs(list(series.values())), initial=0)
     own = ax if max(sizes) <= _ALIKE * min(sizes) else ax.twinx()
     for (name, y), colour in zip(series.items(), itertools.cycle(["k", "grey", "brown", "navy"])):
         # One that mostly stands still moves in steps.
-        steps = "steps-post" if 2 * np.count_nonzero(np.diff(y)) < len(y) else "default"
-        style: dict = {"color": colour, "linestyle": ":", "label": plain(name)}
-        own.plot(x, y, drawstyle=steps, **style)
+        steps = "steps-post" if stepped or 2 * np.count_nonzero(np.diff(y)) < len(y) else "default"
+        style: dict = {"color": colour, "linestyle": "-" if stepped else ":"}
+        own.plot(x, y, drawstyle=steps, label=plain(name), **style)
         if own is not ax:
-            ax.plot([], [], ":", color=colour, label=plain(f"{name} (right)"))
+            ax.plot([], [], label=plain(f"{name} (right)"), **style)
     if own is not ax:
         own.set_ylabel(plain(", ".join(series)))
     else:

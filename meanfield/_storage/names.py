@@ -88,6 +88,8 @@ KINDS = {
     "FitSetup": "_studies.misfit.Setup",
     "Series": "_studies.observations.Series",
     "Optimum": "_studies.optimize.Optimum",
+    "Plan": "_control.plan.Plan",
+    "Steps": "_control.statement.Steps",
     "Spelling": "_display.netcdf.Spelling",
     # What wraps a user's function, or is part of a user's class
     "user_function": "_model.tracing._user_function",

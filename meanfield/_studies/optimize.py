@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,9 @@ from jax import Array
 
 from .._compat.jaxprs import with_each_candidate
 from .._conservation.laws import Laws
+from .._descent.constraints import Constraint, complaints, numbers, read_constraints
+from .._descent.minimise import Ending, Minimum, minimise, starts
+from .._descent.problem import Evaluate, Minimisation, Point
 from .._display import figures
 from .._display.tables import Shown, Table, entries
 from .._equilibria.equilibrium import equilibrium
@@ -24,24 +27,19 @@ from .._errors import ModelError, NoEquilibriumError, Status
 from .._lazy import Axes, pd
 from .._model.base import Model
 from .._model.dynamics import Dynamics
-from .._model.params import Params, as_floats
-from .._model.tracing import call, call_for_array
+from .._model.params import Params
 from .._model.varied import Varied
 from .._numerics.closures import closed
 from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
 from .._numerics.tolerances import NEGLIGIBLE
 from .choices import split_choices, with_choice
-from .descent import Point, is_feasible, minimise, unseen_by_gradient
 from .selection import Selection, with_vector
 
 Function = Callable[[Equilibrium], Any]
 
 _SAME_VALUE = 1e-12  # the largest piece must give back the objective, but for rounding
-_UNSEEN = (
-    "Not converged: the gradient in {} is zero here, though other values change the result. It may "
-    "enter only through a comparison, as a threshold does. Give it a range of values to try."
-)
+_ACCURACY = 1e-13  # of a root and its derivatives
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -106,12 +104,12 @@ def optimize(
     >>> print(best.model.gates.round(5))
     [3. 3.]
     """
-    limits = _read_constraints(constraints)
+    limits = read_constraints(constraints, "constraints")
     if not callable(objective):
         raise ModelError(
             "objective must be a function such as lambda eq: eq.metrics['mean_queue']."
         )
-    functions = tuple(map(closed, [objective, *(function for function, _, _ in limits)]))
+    functions = tuple(map(closed, [objective, *(limit.function for limit in limits)]))
     choices, bounds = split_choices(model, bounds)
     with progress_line("optimize") as say:
         search = partial(
@@ -159,8 +157,8 @@ def _at_values(model: Model, functions: tuple, limits: list, guess: Any) -> tupl
     if not all(np.isfinite(value).all() for value in values):
         raise ModelError(f"The objective or a constraint is not finite in {model}.")
     is_met = all(
-        np.all(abs(value.clip(low, high) - value) <= NEGLIGIBLE * abs(value))
-        for value, (_, low, high) in zip(values[1:], limits)
+        np.all(abs(value.clip(limit.low, limit.high) - value) <= NEGLIGIBLE * abs(value))
+        for value, limit in zip(values[1:], limits)
     )
     message = (
         "Converged: every choice was tried."
@@ -173,11 +171,11 @@ def _at_values(model: Model, functions: tuple, limits: list, guess: Any) -> tupl
 @jit
 def _values(eq: Equilibrium, functions: tuple) -> list[Array]:
     names = ["The objective", *["A constraint"] * (len(functions) - 1)]
-    return [_number(function, name, eq).ravel() for function, name in zip(functions, names)]
+    return [numbers(function, name, eq).ravel() for function, name in zip(functions, names)]
 
 
 def _search(
-    model: Model, bounds: Any, functions: tuple, limits: list, guess: Any, say: Callable
+    model: Model, bounds: Any, functions: tuple, limits: list[Constraint], guess: Any, say: Callable
 ) -> tuple[Optimum, bool]:
     """A local minimum in the parameters that vary smoothly, and whether it is feasible."""
     if bounds is None:
@@ -193,89 +191,46 @@ def _search(
         slopes, values = jax.device_get(
             _with_slopes(eq._smooth, laws, selection.chosen, functions, vector)
         )
-        rows = [np.column_stack(pair) for pair in zip(values, slopes)]
+        pieces, *rest = rows = [np.column_stack(pair) for pair in zip(values, slopes)]
         if not all(np.isfinite(row).all() for row in rows):
             return None
-        return Point(vector, rows[0], *_slacks(rows[1:], limits, vector.size), eq)
+        sizes = {limit.name: len(own) for limit, own in zip(limits, rest)}
+        slacks = [limit.sides(len(own)).slacks(own) for limit, own in zip(limits, rest)]
+        return Point(vector, pieces, np.vstack([pieces[:0], *slacks]), (eq, sizes))
 
-    start = _first_point(evaluate, selection, guess)
-    best, converged, message = minimise(evaluate, start, selection.lower, selection.upper)
-    if unseen := unseen_by_gradient(evaluate, best, selection.lower, selection.upper):
-        converged, message = False, _UNSEEN.format(", ".join(selection.labels[k] for k in unseen))
-    found = Optimum(best.result, selection.named(best.x), best.value, converged, message)
-    return found, is_feasible(best, selection.lower, selection.upper, start)
-
-
-def _read_constraints(constraints: Any) -> list[tuple[Function, Any, Any]]:
-    listed = isinstance(constraints, Sequence)
-    single = not listed or not all(
-        callable(c) or isinstance(c, (tuple, list, dict)) for c in constraints
-    )
-    limits = []
-    for given in [constraints] if single else constraints:
-        given = (given, 0, None) if callable(given) else given
-        if not isinstance(given, Sequence) or len(given) != 3 or not callable(given[0]):
-            raise ModelError(
-                f"A constraint must be (function, low, high), or a function to keep at least 0, "
-                f"not {given!r:.80}."
-            )
-        ends = zip(given[1:], (-np.inf, np.inf))
-        low, high = (
-            np.ravel(as_floats(none if end is None else end, "A limit")) for end, none in ends
-        )
-        if not np.all(low <= high):
-            raise ModelError(f"The limits of a constraint, {given[1]} and {given[2]}, are crossed.")
-        limits.append((given[0], low, high))
-    return limits
+    groups = np.arange(selection.start.size)
+    problem = Minimisation(evaluate, evaluate, selection.lower, selection.upper, groups, _ACCURACY)
+    minimum = minimise(problem, _first_point(evaluate, selection, guess))
+    best, ending, _ = minimum
+    params, message = selection.named(best.x), _message(minimum, selection, limits)
+    found = Optimum(best.result[0], params, best.value, ending is Ending.CONVERGED, message)
+    return found, ending is not Ending.INFEASIBLE
 
 
-def _slacks(rows: list[np.ndarray], limits: list, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of a value and its gradient: those that must be at least 0, and those that must be 0."""
-    above, equal = [np.zeros((0, size + 1))], [np.zeros((0, size + 1))]
-    for row, (_, *ends) in zip(rows, limits):
-        if any(len(end) not in (1, len(row)) for end in ends):
-            raise ModelError(f"A constraint has {len(row)} entries, and limits of another length.")
-        low, high = (np.broadcast_to(end, len(row)) for end in ends)
-        for sign, end, chosen, kept in [
-            (1, low, np.isfinite(low) & (low < high), above),
-            (-1, high, np.isfinite(high) & (low < high), above),
-            (1, low, low == high, equal),
-        ]:
-            kept.append(sign * (row[chosen] - end[chosen, None] * np.eye(1, size + 1)))
-    return np.vstack(above), np.vstack(equal)
+def _message(minimum: Minimum, selection: Selection, limits: list[Constraint]) -> str:
+    best, ending, culprits = minimum
+    if ending is Ending.INFEASIBLE:
+        slacks = best.slacks[:, 0] * np.isin(np.arange(len(best.slacks)), culprits)
+        return ending.value.format(" and ".join(complaints(limits, best.result[1], slacks)))
+    if ending is Ending.UNSEEN:
+        names = ", ".join(selection.labels[k] for k in culprits)
+        return f"{ending.value.format(names)} Give it a range of values to try."
+    if ending is Ending.NO_VALUE:
+        return ending.value.format("parameters with no valid equilibrium")
+    return ending.value.format("Return the pieces of a maximum as an array")
 
 
-def _first_point(evaluate: Callable, selection: Selection, guess: Any) -> Point:
+def _first_point(evaluate: Evaluate, selection: Selection, guess: Any) -> Point:
     """The model's own values or, if they have no equilibrium, the first others that have one."""
-    start, random = selection.start, np.random.default_rng(0)
-    reach = 100 * np.where(start, np.abs(start), 1)
-    lower, upper = (
-        np.maximum(selection.lower, start - reach),
-        np.minimum(selection.upper, start + reach),
-    )
-    shares = [
-        *np.outer([0.5, 0.9, 0.1, 1, 0.01, 0], np.ones(start.size)),
-        *random.random((200, start.size)) ** 2,
-    ]
-    for vector in [start, *(lower + share * (upper - lower) for share in shares)]:
-        if point := evaluate(vector):
-            return point
-    if equilibrium(selection.at(start), guess, throw=False).status is Status.OK:
+    vectors = list(starts(selection.start, selection.lower, selection.upper))
+    if point := next(filter(None, map(evaluate, vectors)), None):
+        return point
+    if equilibrium(selection.at(selection.start), guess, throw=False).status is Status.OK:
         raise ModelError("The objective or a constraint, or a derivative of one, is not finite.")
     raise NoEquilibriumError(
-        f"Neither the model's own values nor {len(shares)} others within the bounds have an "
+        f"Neither the model's own values nor {len(vectors) - 1} others within the bounds have an "
         f"equilibrium. Start from a model that has one."
     )
-
-
-def _number(function: Function, name: str, eq: Equilibrium) -> Array:
-    value = call(function, name, eq)
-    if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(value)):
-        raise ModelError(
-            f"{name} returned True or False, which has no gradient. Return the number, as in the "
-            f"constraint (lambda eq: eq.metrics['blocking'], None, 0.01)."
-        )
-    return call_for_array(lambda: value, name)
 
 
 def _pieces(function: Callable[[], Array]) -> Array:
@@ -300,8 +255,8 @@ def _with_slopes(
 
     def values(vector: Array) -> tuple[list[Array], list[Array]]:
         here = moved(vector)
-        first = _pieces(lambda: _number(functions[0], "The objective", here))
-        rest = [_number(function, "A constraint", here) for function in functions[1:]]
+        first = _pieces(lambda: numbers(functions[0], "The objective", here))
+        rest = [numbers(function, "A constraint", here) for function in functions[1:]]
         return (flat := [value.ravel() for value in (first, *rest)]), flat
 
     outputs = sum(value.size for value in jax.eval_shape(values, vector)[0])

@@ -22,7 +22,10 @@ def with_vector(model: Model, chosen: tuple[Varied, ...], vector: Any) -> Model:
 def _parts(model: Model, chosen: tuple[Varied, ...], vector: Any) -> list[Any]:
     shapes = [varied.shape(model) for varied in chosen]
     ends = np.cumsum([0, *map(math.prod, shapes)])
-    return [vector[i:j].reshape(shape) for i, j, shape in zip(ends, ends[1:], shapes)]
+    return [
+        vector[..., i:j].reshape(vector.shape[:-1] + shape)
+        for i, j, shape in zip(ends, ends[1:], shapes)
+    ]
 
 
 class Selection:
@@ -78,7 +81,7 @@ class Selection:
         return with_vector(self.model, self.chosen, vector)
 
     def named(self, vector: np.ndarray) -> Params:
-        """The vector by the names that the user gave."""
+        """The vector, or each row of a table, by the names that the user gave."""
         parts = _parts(self.model, self.chosen, vector)
         return Params((name, part[()]) for name, part in zip(self.names, parts))
 

@@ -1,7 +1,7 @@
 """An initial value problem on flat states, whose drift is smooth piece by piece."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -60,6 +60,7 @@ class Problem:
     impulses: Impulses | None
     target: Program | None  # the run ends at its first zero
     solver: "Chosen | None"
+    span: Any = None  # of the whole run, if this is a piece of one
     # Set by `traced`. Sliding is compiled only if it `slides`.
     switches: Any = dataclasses.field(default=None, metadata={"static": True})
     slides: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -72,6 +73,10 @@ class Problem:
 
     def with_problem(self, problem: "Problem") -> "Problem":
         return problem
+
+    @property
+    def whole_span(self) -> Array:
+        return self.ts[-1] - self.ts[0] if self.span is None else self.span
 
     @property
     def follows_decay(self) -> bool:
@@ -109,6 +114,13 @@ class Problem:
         return dataclasses.replace(
             self, switches=switches, slides=slides and any(switches.may_slide)
         )
+
+    def paths_of(self, names: Iterable[str]) -> list[tuple]:
+        """Those of these parameters, among the leaves."""
+        marks = self.dynamics.with_params({name: name for name in names})
+        leaves = jax.tree.leaves_with_path(dataclasses.replace(self, dynamics=marks))
+        paths = {leaf: path for path, leaf in leaves if isinstance(leaf, str)}
+        return [paths[name] for name in names]
 
     def watched(self, t: Array, x: Array) -> Array | None:
         """Any further comparisons that a subclass wants as events."""

@@ -49,6 +49,7 @@ class Totalled(Derived):
 
     _functions: Named
     _scales: Named
+    _observed: Named  # further metrics, which are not integrated
 
     _may_conserve: ClassVar[bool] = True
 
@@ -92,7 +93,8 @@ class Totalled(Derived):
         return Named({k: flat[i:j].reshape(scales[k].shape) * scales[k] for k, i, j in parts})
 
     def metrics(self, z: Array) -> dict[str, Array]:
-        return {**self.base.metrics(self.state(z)), **self.totals(z)}
+        observed = integrands_at(self.base, self._observed, x := self.state(z))
+        return {**self.base.metrics(x), **self.totals(z), **observed}
 
     def rates(self, z: Array) -> Array:
         return self.base.rates(self.state(z))
@@ -108,17 +110,23 @@ class Totalled(Derived):
 
     def _cut(self, levels: int) -> Self:
         base = self.base.cut(levels)
-        functions = Named(
-            (k, f if isinstance(f, Metric) else f.retraced(base.start, base.params))
-            for k, f in self._functions.items()
-        )
-        for name, shape in result_shapes(_at_start, base, functions).items():
-            if shape.shape != self._scales[name].shape:
+
+        def retraced(old: Named) -> Named:
+            new = Named(
+                (k, f if isinstance(f, Metric) else f.retraced(base.start, base.params))
+                for k, f in old.items()
+            )
+            before, after = (
+                result_shapes(_at_start, *own) for own in [(self.base, old), (base, new)]
+            )
+            for name in (name for name in new if before[name].shape != after[name].shape):
                 raise ModelError(
-                    f"The total {name!r} has an entry for each level, and the cut-off has to grow. "
-                    f"Pass the model enough levels."
+                    f"{name!r} has an entry for each level, and the cut-off has to grow. Pass the "
+                    f"model enough levels."
                 )
-        return type(self)(base, functions, self._scales)
+            return new
+
+        return type(self)(base, retraced(self._functions), self._scales, retraced(self._observed))
 
     def _edge_mass(self, z: Array) -> Array:
         return self.base.edge_mass(self.state(z))
@@ -143,11 +151,11 @@ def read_totals(dynamics: Dynamics, totals: Any) -> Named:
     return Named({name: dynamics.trace(totals[name], f"The total {name!r}") for name in totals})
 
 
-def with_totals(problem: Problem, functions: Mapping[str, Any]) -> Problem:
+def with_totals(problem: Problem, functions: Mapping[str, Any], observed: Any = ()) -> Problem:
     """`functions` are programs of (x, p), or `Metric`s."""
     base, functions = with_own_tracers(problem.dynamics), Named(functions)
     sampled = lax.stop_gradient((problem.with_start(), functions))
-    model = Totalled(base, functions, lax.stop_gradient(_scales(*sampled)))
+    model = Totalled(base, functions, lax.stop_gradient(_scales(*sampled)), Named(observed))
     x0, atol, impulses = problem.x0, problem.atol, problem.impulses
     if atol is not None and atol.ndim:
         atol = model.extended(atol, atol.min())

@@ -99,7 +99,7 @@ def _needs_new_clock(t: Array, elapsed: Array, last_h: Array, h: Array) -> Array
 def _longest_step(segment: Segment) -> Array | float:
     if not segment.problem.schedule:
         return jnp.inf
-    span = lax.stop_gradient(segment.problem.ts[-1] - segment.problem.ts[0])
+    span = lax.stop_gradient(segment.problem.whole_span)
     return jnp.where(span > 0, span / _SCHEDULE_STEPS, jnp.inf)
 
 

@@ -65,10 +65,10 @@ def solve_with_enough_levels(problem: Problem) -> tuple[Problem, Solution]:
         room = min(_MOST_GROWN, limits.TRAJECTORY.most / problem.ts.size / 2)
         if not cutoff or not cutoff.free or 2 * size > room:
             return problem, solution
-        problem = _with_levels(problem, cutoff.at_least(2 * cutoff.levels))
+        problem = with_levels(problem, cutoff.at_least(2 * cutoff.levels))
 
 
-def _with_levels(problem: Problem, levels: int) -> Problem:
+def with_levels(problem: Problem, levels: int) -> Problem:
     dynamics, impulses, target = problem.dynamics.cut(levels), problem.impulses, problem.target
     shape = dynamics.shape
     if impulses is not None:

@@ -76,12 +76,12 @@ def begin(system: System) -> Run:
     problem = lax.stop_gradient(system.problem)
     t0, x0, regime = problem.ts[0], problem.start(None), problem.first_regime()
     y0, zero, none = system.start(regime), jnp.zeros(()), jnp.zeros((), int)
-    times = inspected(problem.ts) if problem.schedule else t0[None]
+    times = inspected(problem.ts) if problem.schedule and problem.span is None else t0[None]
     drifts = problem.dynamics.mapped(lambda t: problem.dynamics_at(t).drift(x0), times)
     hit_already = problem.target is not None and regime.cells[-1] == 0
     code = jnp.where(hit_already, Status.OK.value, RUNNING)
     decay = Decay(x0 > 0, jnp.zeros(x0.shape, bool)) if problem.follows_decay else None
-    step_size = StepSize(_first_step(problem.ts, x0, drifts[0]), zero + 1)
+    step_size = StepSize(_first_step(problem.whole_span, x0, drifts[0]), zero + 1)
     start = Cause(y0, regime, y0, none + AT_START, (t0, y0), jnp.array(True))
     return Run(
         code=jnp.where(_is_valid(problem, times), code, Status.INVALID_INPUT.value).astype(int),
@@ -124,8 +124,8 @@ def _is_valid(problem: Problem, times: Array) -> Array:
     return valid & each.all()
 
 
-def _first_step(ts: Array, x0: Array, drift: Array) -> Array:
-    h = jnp.fmin(_FIRST_SHARE * (ts[-1] - ts[0]), _FIRST_MOVE * magnitude(x0) / abs(drift).max())
+def _first_step(span: Array, x0: Array, drift: Array) -> Array:
+    h = jnp.fmin(_FIRST_SHARE * span, _FIRST_MOVE * magnitude(x0) / abs(drift).max())
     return jnp.where(h > 0, h, 1.0)
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ..._compat.equinox import checkpointed_while_loop
 from ..._errors import is_traced
@@ -25,8 +25,13 @@ def solve(system: System) -> Solution:
         return in_stretches(system)
 
 
-def run_whole(system: System, needs: Needs | None = None, reverse_mode: bool = False) -> Solution:
-    """The whole run as one loop. Conservation laws are sought once it turns stiff."""
+def run_whole(
+    system: System, needs: Needs | None = None, reverse_mode: bool = False, pauses: bool = False
+) -> Solution:
+    """The whole run as one loop. Conservation laws are sought once it turns stiff.
+
+    If it `pauses`, it stops as RUNNING where it wants an implicit method that is not compiled.
+    """
     needs = needs or Needs()
     system = traced(system, needs.sliding)
     implicit = needs.implicit and system.problem.solver is None
@@ -38,12 +43,16 @@ def run_whole(system: System, needs: Needs | None = None, reverse_mode: bool = F
         laws = lax.cond(stiff & ~found, find, lambda: laws)
         return *advance(system, run, records, laws, reverse_mode), laws, found | stiff
 
+    def going(state: tuple) -> Array:
+        run = state[0]
+        return (run.code == RUNNING) & ((run.choice.method != IMPLICIT) | implicit | (not pauses))
+
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: find()))
     checkpointed = partial(checkpointed_while_loop, checkpoints=CHECKPOINTS)
     loop: Callable = checkpointed if reverse_mode else lax.while_loop
     run = begin(system)
     start = run, first_records(system, run, system.problem.ts.size), blank, jnp.array(False)
-    run, records, *_ = loop(lambda state: state[0].code == RUNNING, one_segment, start)
+    run, records, *_ = loop(going, one_segment, start)
     return finish(system, run, records)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._numerics.arrays import magnitude, row, with_row
+from ..._numerics.tolerances import ROUNDING
 from .base import ROWS, Drift, Step, combine, triangle
 
 
@@ -116,7 +117,9 @@ class RungeKutta(NamedTuple):
         """
         move = combine(self._pick(*((t.error @ t.a)[:-1] for t in (TSIT5, STABILISED))), step.k)
         boundary = self._pick(TSIT5.stability_boundary, STABILISED.stability_boundary)
-        return jnp.max(step.error) / (h * magnitude(move)) / boundary
+        # What is left of a steady slope is rounding, which would hide the mode of a tiny entry.
+        shows = jnp.maximum(step.error / h, abs(move)) > ROUNDING * abs(step.k[0])
+        return jnp.max(step.error * shows) / (h * magnitude(move * shows)) / boundary
 
 
 def _substeps(f: Drift, t0: Array, h: Array, y0: Array, slope: Array) -> Array:

@@ -1,0 +1,1 @@
+"""`control`: the best values of some parameters over time."""

@@ -1,0 +1,1 @@
+"""The optimiser behind `optimize` and `control`: least values within bounds and constraints."""
