@@ -12,7 +12,7 @@ from .._descent.problem import FEASIBLE, Point
 from .._errors import SolverError
 from .._flow.attractors import attractor
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import magnitude, padded
+from .._numerics.arrays import magnitude, padded, power_of_two
 from .._trajectories.integrate import trajectory_of
 from .._trajectories.schedule import read_schedule
 from .._trajectories.trajectory import Trajectory
@@ -63,7 +63,7 @@ def run_plan(
     statement, shooting = problem.statement, problem.shooting
     schedule = read_schedule(problem.base, statement.whole_schedule(u))
     # The last time is repeated, so that few lengths are compiled.
-    ts = np.pad(times, (0, 2 ** (times.size - 1).bit_length() - times.size), "edge")
+    ts = np.pad(times, (0, power_of_two(times.size) - times.size), "edge")
     fields: dict = {"ts": ts, "x0": shooting.model.extended(problem.start), "schedule": schedule}
     whole = dataclasses.replace(shooting.problem, **fields, rtol=np.asarray(CHECK_RTOL))
     return at_times(trajectory_of(whole, throw), slice(times.size))

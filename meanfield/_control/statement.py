@@ -13,7 +13,7 @@ from .._descent.constraints import Constraint, numbers, read_constraints
 from .._errors import ModelError, is_traced
 from .._model.dynamics import Dynamics
 from .._model.params import Named
-from .._numerics.arrays import namespace
+from .._numerics.arrays import namespace, power_of_two
 from .._numerics.program import Program
 from .._numerics.tolerances import FAR
 from .._storage.stored import Stored
@@ -24,6 +24,7 @@ from .._trajectories.schedule import read_schedule
 from .._trajectories.totals import with_totals
 
 COST, FINAL = "The cost", "The final cost"
+_ROWS = 32  # the fewest in a table of steps
 _GENERIC = 0.37  # of a control's range: a value at which no rate vanishes, as one may on a bound
 
 
@@ -41,14 +42,12 @@ class Steps(Stored):
     def __call__(self, t: Any) -> Any:
         xp, (start, end), steps = namespace(t), self.times[[0, -1]], len(self.values)
         t = start + (t - start) % (end - start) if self.periodic else t
-        # Only the steps that change anything are events of a run. The table keeps its size, so
-        # that all plans share their compiled code.
-        is_new = np.append(True, np.diff(self.values.reshape(steps, -1), axis=0).any(axis=1))
-        order = np.argsort(~is_new, kind="stable")
-        changes = np.where(is_new, self.times[:-1], FAR)[order]
-        return xp.take(
-            self.values[order], xp.searchsorted(np.append(changes[1:], FAR), t, "right"), 0
-        )
+        # Only the steps that change anything are events of a run. The table is filled up with
+        # steps that never come, so that most plans share their compiled code.
+        changes = np.diff(self.values.reshape(steps, -1), axis=0).any(axis=1)
+        kept, size = np.flatnonzero(np.append(True, changes)), max(_ROWS, power_of_two(steps))
+        times = np.pad(self.times[kept[1:]], (0, size - kept.size), constant_values=FAR)
+        return xp.take(self.values[np.resize(kept, size)], xp.searchsorted(times, t, "right"), 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

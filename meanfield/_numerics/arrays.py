@@ -147,6 +147,11 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def power_of_two(size: int) -> int:
+    """The least that is no smaller."""
+    return 1 << (size - 1).bit_length()
+
+
 def padded(array: Any, shape: Sequence[int]) -> np.ndarray:
     """`array` with zeros for the levels that a shorter cut-off lacks."""
     array = np.asarray(array)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import is_traced
-from .._numerics.arrays import AnyArray, runs, take
+from .._numerics.arrays import AnyArray, power_of_two, runs, take
 from .._numerics.compiling import jit, jit_iteration, untransformed
 from .._numerics.tasks import progress_line
 from .._numerics.tolerances import TINY
@@ -117,6 +117,6 @@ def _until_gone(step: Step, starts: Array, most: int) -> tuple[np.ndarray, np.nd
             parts.append(rows)
             left = _left(np.asarray(starts), v)
             if not left > least or steps >= min(most, _MOST_WORK / work):
-                spare = (1 << (steps - 1).bit_length()) - steps
+                spare = power_of_two(steps) - steps
                 return np.pad(np.vstack(parts), ((0, spare), (0, 0))), left
             say(f"a share of {left:.1g} is left after {steps:,} steps")
