@@ -11,6 +11,7 @@ from ._builders.reactions import reactions
 from ._builders.unbounded import Unbounded, unbounded
 from ._control.control import control
 from ._cycles.cycle import Cycle
+from ._equations.equations import equations
 from ._equilibria.equilibria import Equilibria, equilibria
 from ._equilibria.equilibrium import equilibrium
 from ._equilibria.lyapunov import check_lyapunov
@@ -68,6 +69,7 @@ __all__ = [  # noqa: RUF022
     "Process",
     "FastProcess",
     "Limit",
+    "equations",
     # Dynamics
     "integrate",
     "Trajectory",

@@ -62,7 +62,8 @@ SIZES = Limit(1_000, "combinations of sizes in a sweep, or of choices in an opti
 STRUCTURED = Limit(200_000, "unknowns in a search for all equilibria, or a continuation")
 SCHEDULE = Limit(1_000_000, "pieces of a schedule in a simulation")
 PROOF = Limit(64, "unknowns in a proof")
-PROOF_STEPS = Limit(200_000, "numbers that a drift computes, in a proof")
+EQUATIONS = Limit(64, "states whose equations are written out")
+PROOF_STEPS = Limit(200_000, "numbers that a drift computes, in a proof or its equations")
 
 # Dense matrices, whose time grows with the cube of these.
 ENVIRONMENT = Limit(2_000, "states of an environment")

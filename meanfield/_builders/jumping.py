@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -79,6 +79,8 @@ class Population(Built):
     _limit_rates: Program
     _sized_rates: Program | str | None
 
+    _has_rate_by_rule: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         Model.__check_init__(self)
         if not is_traced(self) and (x0 := known_value(self.initial_state())) is not None:
@@ -110,6 +112,13 @@ class Population(Built):
 
     def _summed_jumps(self) -> Jumps | None:
         return self._jumps
+
+    def _rule_names(self) -> list[str]:
+        names = self.state_names()
+        return [
+            ", ".join(f"{names[k]} {change:+g}" for k, change in zip(*row) if change)
+            for row in zip(*self._jumps.by_row())
+        ]
 
     def _jump_name(self, index: int) -> str:
         return f"jump {index}"

@@ -59,6 +59,9 @@ class Reactions(Population):
     def _title(self) -> str:
         return "reactions"
 
+    def _rule_names(self) -> list[str]:
+        return list(self._texts)
+
     def _jump_name(self, index: int) -> str:
         return repr(self._texts[index])
 

@@ -91,23 +91,30 @@ class _Search:
 
     def run(self) -> tuple[Replay, str]:
         """The fresh run of the best plan, and the verdict on it."""
-        for _ in range(_ROUNDS):
-            minimum = minimise(self.problem.minimisation(), self._resolved(), self._report)
-            self._report(minimum.point)
-            if self.problem.refine(self.best.result.rough):
-                continue
-            self.say("checking the plan")
-            try:
-                self._settle(self.best.x)
-            except (SolverError, NoEquilibriumError) as error:
-                return self.replay_best(), f"Not converged. {error}"
-            fresh = replay(self.problem, self.best)
-            moved = self.problem.statement.periodic and not fresh.agrees
-            is_met = not fresh.unmet or minimum.ending is Ending.INFEASIBLE
-            if not moved and (is_met or not self.problem.refine(fresh.rough)):
-                return fresh, self._verdict(minimum, fresh)
+        try:
+            for _ in range(_ROUNDS):
+                if verdict := self._round():
+                    return verdict
+        except (SolverError, NoEquilibriumError) as error:
+            return self.replay_best(), f"Not converged. {error}"
         fresh = self.replay_best()
         return fresh, _PASSED.format(fresh.unmet) if fresh.unmet else _DISAGREES
+
+    def _round(self) -> tuple[Replay, str] | None:
+        """None if it shows that the pieces must be shorter, or that the steady state is another."""
+        problem = self.problem
+        minimum = minimise(problem.minimisation(), self._resolved(), self._report)
+        self._report(minimum.point)
+        if problem.refine(self.best.result.rough):
+            return None
+        self.say("checking the plan")
+        self._settle(self.best.x)
+        fresh = replay(problem, self.best)
+        if problem.statement.periodic and not fresh.agrees:
+            return None
+        if minimum.ending is not Ending.INFEASIBLE and problem.refine(fresh.rough):
+            return None
+        return fresh, self._verdict(minimum, fresh)
 
     def replay_best(self) -> Replay:
         self.problem.shooting.pieces = self._pieces
@@ -124,7 +131,9 @@ class _Search:
         is_current = problem.shooting.pieces is self._pieces and not problem.statement.periodic
         while not is_current or problem.refine(point.result.rough):
             if (again := problem.evaluate(point.x)) is None:
-                raise SolverError("A limit is not finite between the times that were looked at.")
+                raise SolverError(
+                    "A second run of the best plan failed, or had a limit that is not finite."
+                )
             point, is_current = again, True
         self._report(point)
         return point
@@ -156,7 +165,7 @@ class _Search:
                 raise ModelError("A cost or a constraint, or a derivative of one, is not finite.")
             except (ModelError, SolverError, NoEquilibriumError) as error:
                 errors.append(error)
-        errors[0].add_note(f"So did {_STARTS - 1} other constant plans within the bounds.")
+        errors[0].add_note(f"{_STARTS - 1} other constant plans within the bounds failed too.")
         raise errors[0]
 
     def _verdict(self, minimum: Minimum, fresh: Replay) -> str:

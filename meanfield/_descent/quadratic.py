@@ -1,7 +1,4 @@
-"""A dense convex quadratic programme, by Mehrotra's interior-point method.
-
-Nocedal and Wright, Numerical Optimization, Algorithm 16.4.
-"""
+"""A dense convex quadratic programme, by Mehrotra's interior-point method."""
 
 from collections.abc import Callable
 from typing import NamedTuple

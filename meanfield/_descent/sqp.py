@@ -1,8 +1,7 @@
 """Sequential quadratic programming, with BFGS and a line search on an exact penalty function.
 
-Nocedal and Wright, Numerical Optimization, sections 18.3 to 18.5. The penalty is on the greatest
-violation, so every subproblem has a solution, and an infeasible problem ends at its least
-violation. SciPy's SLSQP has neither that nor a warm start, which 200 variables need.
+The penalty is on the greatest violation, so every subproblem has a solution, and an infeasible
+problem ends at its least violation. SciPy's SLSQP has neither that nor a warm start.
 """
 
 from collections.abc import Iterator

@@ -8,8 +8,13 @@ import numpy as np
 
 from .._lazy import Axes
 
-_LEGEND_LIMIT = 12
+_LEGEND_INSIDE, _LEGEND_LIMIT = (
+    6,
+    12,
+)  # entries: a longer legend goes beside the axes, or is left out
 _ALIKE = 8  # the factor in size up to which curves share an axis
+
+_DARKER = 0.6
 
 # These points come in cascades, where their names would overprint. The legend has them.
 _CROWDED = {"cycle fold": "s", "period doubling": "^", "torus": "*", "cycle branch": "D"}
@@ -30,7 +35,8 @@ def axes(ax: "Axes | None", xlabel: str = "", ylabel: str = "") -> "Axes":
 
         _, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
     ax.set_xlabel(plain(xlabel))
-    ax.set_ylabel(plain(ylabel))
+    # A single letter on its side is hard to read: an I looks like a dash.
+    ax.set_ylabel(plain(ylabel), rotation=0 if len(ylabel) == 1 else 90, labelpad=8)
     return ax
 
 
@@ -45,7 +51,9 @@ def legend(ax: "Axes") -> "Axes":
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles))
     if 0 < len(unique) <= _LEGEND_LIMIT:
-        ax.legend(unique.values(), unique.keys(), fontsize="small")
+        is_long = len(unique) > _LEGEND_INSIDE and len(ax.figure.axes) == 1
+        beside: dict = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_long else {}
+        ax.legend(unique.values(), unique.keys(), fontsize="small", **beside)
     return ax
 
 
@@ -69,8 +77,24 @@ def inputs(ax: "Axes", x: Any, series: Mapping[str, Any], stepped: bool = False)
     if own is not ax:
         own.set_ylabel(plain(", ".join(series)))
     else:
-        ax.set_ylabel("")
+        ax.set_ylabel("value", rotation=90)
     return legend(ax)
+
+
+def band(ax: "Axes", x: Any, low: Any, high: Any, colour: str, label: str) -> None:
+    """Its entry in the legend is grey, for one serves all the colours."""
+    ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot([], [], color="grey", alpha=0.3, linewidth=8, label=label)
+
+
+def limit(ax: "Axes", x: Any, y: Any, colour: str, label: str, dashes: str = "dashed") -> None:
+    """The mean field of a series, in a darker shade of its colour."""
+    from matplotlib.colors import to_rgb
+
+    dark = tuple(_DARKER * np.array(to_rgb(colour)))
+    ax.plot(x, y, color=dark, linestyle=dashes, linewidth=1.2, zorder=3)
+    if label not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], "k", linestyle=dashes, linewidth=1.2, label=label)
 
 
 def by_stability(

@@ -20,7 +20,7 @@ def format_value(value: Any, digits: int = 6) -> str:
     if isinstance(value, Tracer):
         return f"traced{list(value.shape)}"
     if not isinstance(value, (jax.Array, np.ndarray, np.number, float, complex)):
-        return str(value)
+        return format(value)
     array = np.asarray(value)
     if array.ndim:
         if len(array) > _SHOWN:

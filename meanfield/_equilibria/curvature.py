@@ -14,10 +14,13 @@ from .._display.tables import Shown, Table
 from .._errors import ModelError
 from .._lazy import Axes, pd
 from .._model.dynamics import Dynamics
-from .._numerics.compiling import jit
+from .._numerics.arrays import AnyArray, magnitude, uniform
+from .._numerics.compiling import jit, jit_briefly
 from .._numerics.program import Program
 from .._numerics.tolerances import ROUNDING
 from .._roots.equation import equation_of
+
+_NEAR, _NEARER = 1e-6, 1e-8  # of each entry: two steps that are far above its rounding error
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,9 +59,30 @@ def _hessian(dynamics: Dynamics, x: Array, function: Program | None) -> Array:
     return jax.hessian(lambda x: dynamics.lyapunov(x, function))(x.ravel())
 
 
+@jit_briefly
+def _gradients(dynamics: Dynamics, xs: AnyArray, function: Program | None) -> Array:
+    return jax.vmap(jax.grad(lambda x: dynamics.lyapunov(x, function)))(xs)
+
+
+def _require_smooth(dynamics: Dynamics, x: Array, function: Program | None) -> None:
+    """At a kink, the gradient changes as much over a short step as over a long one."""
+    flat = np.ravel(x)
+    step = np.where(flat, flat, magnitude(flat) * _NEAR) * (uniform(flat.shape, 0, np) - 0.5)
+    states = flat + np.outer([_NEAR, -_NEAR, _NEARER, -_NEARER], step)
+    gradients = np.asarray(_gradients(dynamics, states, function))
+    far, near = abs(gradients[::2] - gradients[1::2]).max(axis=1)
+    if near > far / 2 and near > _NEAR * abs(gradients).max():
+        raise ModelError(
+            "The function has a kink at this equilibrium, as an L1 distance has, and so no "
+            "Hessian. Pass a smooth one, such as lambda x, p: (x**2).sum(), or use eq.stability."
+        )
+
+
 def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvature:
     limits.HESSIAN.require(x.size, "Use a smaller model.")
-    full = np.asarray(_hessian(dynamics, x, dynamics.trace_lyapunov(function)))
+    program = dynamics.trace_lyapunov(function)
+    full = np.asarray(_hessian(dynamics, x, program))
+    _require_smooth(dynamics, x, program)
     laws = equation_of(dynamics, x).laws.echelon(np.asarray(x).ravel())
     if not np.isfinite(full).all():
         raise ModelError(

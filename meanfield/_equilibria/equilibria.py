@@ -213,6 +213,8 @@ def _proved_or_known(dynamics: Dynamics) -> Equilibria:
 
 
 def _proved(dynamics: Dynamics) -> Equilibria:
+    if dynamics.reduction:  # whose size a cut-off does not change
+        limits.PROOF.require(dynamics.reduced.size, "Leave out prove=True.")
     if (cutoff := dynamics.cutoff) and cutoff.free:
         raise ModelError(
             "A proof covers finitely many unknowns, but this model has unbounded levels. Pass "

@@ -33,6 +33,7 @@ from .._spectra.dense import DENSE_SPECTRUM
 from .._spectra.spectrum import Spectrum
 from .curvature import Curvature, curvature
 from .jumps import Rest, may_jump, rest_at
+from .queue_plot import draw_laws, queue_laws
 from .stability import Stability, rightmost_few, spectrum_at
 
 _SHORT = 6  # entries of a state that fits in the cell of a table
@@ -136,8 +137,12 @@ class Equilibrium(Shown):
         return pd.Series({name: float(value) for name, value in entries(self._summary())})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the spectrum."""
-        return self.stability.plot(ax)
+        """Draw the distribution of a queue's length. For any other model draw the spectrum, as
+        `stability.plot()` does for all."""
+        self._require_one("A plot")
+        if not (laws := queue_laws(Dynamics(self.model), self.metrics, lambda: self.x)):
+            return self.stability.plot(ax)
+        return draw_laws(ax, laws)
 
     def _require_one(self, what: str) -> None:
         if is_traced(self) or self._code.ndim:

@@ -81,6 +81,11 @@ def _check(start: Equilibrium, exit: Equilibrium | None) -> None:
     for eq in filter(None, (start, exit)):
         eq._require_one("An escape")
     dynamics = Dynamics(start.model)
+    if dynamics.is_unique:
+        raise ModelError(
+            f"There is no other equilibrium to escape to: {dynamics.reduction.uniqueness()} For "
+            f"the fluctuations around this one, use mf.simulate."
+        )
     jax.eval_shape(lambda x: start.model.hamiltonian(x, x, 2.0), start.x)  # which may refuse
     limits.ESCAPE.require(dynamics.size, "Use a smaller model, or mf.switching_times.")
     if (cutoff := dynamics.cutoff) and cutoff.free:

@@ -123,8 +123,11 @@ class Escape(Shown):
             ax = phase_portrait(model)
         states = dict(zip(model.state_names(), self.path.reshape(len(self.path), -1).T))
         known = {figures.plain(name): values for name, values in (columns | states).items()}
-        if ax is not None and ax.get_xlabel() in known and ax.get_ylabel() in known:
-            x, y = known[ax.get_xlabel()], known[ax.get_ylabel()]
+        # An axis is named as an entry is, or has that name in brackets after a description.
+        labels = [] if ax is None else [ax.get_xlabel(), ax.get_ylabel()]
+        named = [k for text in labels for k in known if text == k or text.endswith(f"({k})")]
+        if ax is not None and len(named) == 2:
+            x, y = (known[name] for name in named)
         else:
             pair = list(columns.items())[: min(crossing.freedom, 2)]
             (across, x), (up, y) = [*pair, ("action spent", self._spent)][:2]

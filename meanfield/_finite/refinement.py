@@ -26,6 +26,7 @@ from .._numerics.tolerances import NEGLIGIBLE
 from .._trajectories.trajectory import chosen_series
 
 _MOST_SEARCHED = 128
+_BAND = 1.96  # deviations, within which 95 % of a Gaussian lie
 _HEADINGS = "limit", "1/n", "1/n²"
 _NEAR_KINK = (
     "At n = {:g} the fluctuations reach a kink of the drift or of a metric, near which the limit "
@@ -187,13 +188,18 @@ class Refinement(Shown):
             chosen_series(self.model, *part, show) for part in parts
         )
         ax = figures.axes(ax, "n" if steady else "time", label)
+        is_counted = np.all(np.asarray(Dynamics(self.model).bounds[0]) >= 0)
         for i, (name, mean) in enumerate(means.items()):
-            band = 1.96 * deviations[name]
-            ax.plot(across, mean, color=f"C{i}", label=figures.plain(f"{name}, refined"))
-            ax.fill_between(
-                across, mean - band, mean + band, color=f"C{i}", alpha=0.18, linewidth=0
+            # What is never negative in the limit is taken for a share or a count.
+            band, least = (
+                _BAND * deviations[name],
+                0 if is_counted and limits[name].min() >= 0 else None,
             )
-            ax.plot(across, limits[name], "k--", linewidth=1.2, label="mean field")
+            ax.plot(across, mean, color=f"C{i}", label=figures.plain(f"{name}, refined"))
+            figures.band(
+                ax, across, (mean - band).clip(least), mean + band, f"C{i}", "95 % of runs"
+            )
+            figures.limit(ax, across, limits[name], f"C{i}", "mean field")
         if steady:
             ax.set_xscale("log")
         return figures.legend(ax)

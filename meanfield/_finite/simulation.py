@@ -19,7 +19,9 @@ from .._trajectories.trajectory import chosen_series
 from .estimate import Estimate, estimate
 from .tally import Tally
 
-_DRAWN = 8
+_MOST_RUNS, _MOST_TIMES = 4, 500  # that are drawn as they are
+_WINDOWS = 100  # of time, over which more are averaged
+_BAND = 5, 95  # percentiles
 _LINES = "dashed", "dotted", "solid", "dashdot"
 
 
@@ -80,27 +82,24 @@ class Simulation(Shown):
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
-        """Draw the first few replicas over the limit, which is dashed, or over each closure of a
-        `network`. `show` names metrics."""
+        """Draw the runs over the limit, which is dashed, or over each closure of a `network`.
+
+        `show` names metrics. Many replicas, or very many times, become a mean in a band.
+        """
         start = np.nan_to_num(self.xs[0, 0]) if self._done()[0] else None
         later = [pair for pair in self._impulses if start is None or pair[0] > self.ts[0]]
         inputs: dict = {"schedule": self._schedule, "impulses": later}
         label, series = chosen_series(self.model, self._drawn(show), self.xs, show, leading=2)
         ax = figures.axes(ax, "time", label)
         for i, (name, values) in enumerate(series.items()):
-            style: dict = {
-                "color": f"C{i}",
-                "linewidth": 0.8,
-                "alpha": 0.9 if len(values) == 1 else 0.45,
-            }
-            lines = ax.plot(self.ts, values[:_DRAWN].T, **style)
-            lines[0].set_label(figures.plain(f"{name}, n = {self.n}"))
+            _draw_runs(ax, self.ts, values, f"C{i}", f"{name}, n = {self.n}")
         for (title, model, first), dashes in zip(self._limits(start), _LINES):
             limit = integrate(model, self.ts, first, **inputs, throw=False)
             if not series.keys() <= (limits := dict(entries(limit.metrics, 1))).keys():
                 limits = chosen_series(limit.model, {}, limit.xs, "x")[1] | limits
-            for name in filter(limits.__contains__, series):
-                ax.plot(self.ts, limits[name], "k", linestyle=dashes, linewidth=1.2, label=title)
+            for i, name in enumerate(series):
+                if name in limits:
+                    figures.limit(ax, self.ts, limits[name], f"C{i}", title, dashes)
         return figures.legend(ax)
 
     def _drawn(self, show: Any) -> dict[str, Any]:
@@ -131,3 +130,16 @@ class Simulation(Shown):
         }
         note = " ".join(text.format(count) for text, count in notes.items() if count)
         return Table(title, rows, ("mean over runs", "first", "last"), note)
+
+
+def _draw_runs(ax: "Axes", ts: np.ndarray, runs: np.ndarray, colour: str, label: str) -> None:
+    if len(runs) <= _MOST_RUNS and ts.size <= _MOST_TIMES:
+        lines = ax.plot(ts, runs.T, color=colour, linewidth=1.8 if len(runs) == 1 else 0.9)
+        return lines[0].set_label(figures.plain(label))
+    windows = np.array_split(np.arange(ts.size), ts.size if ts.size <= _MOST_TIMES else _WINDOWS)
+    # After Ctrl-C the later values are NaN.
+    known = [(ts[k].mean(), own[~np.isnan(own)]) for k in windows for own in [runs[:, k]]]
+    rows = [(t, own.mean(), *np.percentile(own, _BAND)) for t, own in known if own.size]
+    times, means, low, high = np.reshape(rows, (-1, 4)).T
+    ax.plot(times, means, color=colour, linewidth=1.8, label=figures.plain(f"{label}, mean"))
+    figures.band(ax, times, low, high, colour, "{} to {} %".format(*_BAND))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._display.tables import entry_name, format_value
+from .._display.tables import Table, entry_name, format_value
 from .._errors import ModelError
 from .._numerics.arrays import Constant
 from .._numerics.closures import closed
@@ -128,8 +128,8 @@ class Model(StoredModule):
     def lyapunov(self, x: Array) -> Array:
         """A function that never rises along trajectories, if the model has one."""
         raise ModelError(
-            "This model has no Lyapunov function. Pass one as function(x, p), or build the model "
-            "with lyapunov=."
+            f"{self._title()} has no Lyapunov function built in. Pass one to the call, as in "
+            f"mf.check_lyapunov(model, lambda x, p: ...) or eq.hessian(lambda x, p: ...)."
         )
 
     def reduction(self) -> "Reduction | None":
@@ -217,9 +217,25 @@ class Model(StoredModule):
         values = [*dict.items(self.params), *sizes.items()]
         return f"{self._title()}({', '.join(f'{k}={format_value(v)}' for k, v in values)})"
 
+    def __format__(self, spec: str) -> str:
+        return format(repr(self), spec)  # one line, for it stands within a sentence
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def _summary(self) -> Table:
+        from .._equations.summary import summary_of  # it analyses the model
+
+        return summary_of(self)
+
     # The engine's side of the interface, which the builders refine.
 
     _may_conserve: ClassVar[bool] = True  # else it is searched for no laws but those of a Simplex
+
+    _has_rate_by_rule: ClassVar[bool] = False
 
     def _restored(self) -> None:
         object.__setattr__(self, "_globals", Globals(type(self)))  # those of this process
@@ -341,6 +357,9 @@ class Model(StoredModule):
 
     def _start_state(self) -> Array:
         return as_floats(call(self.initial_state, "initial_state"), "The initial state")
+
+    def _rule_names(self) -> list[str]:
+        return []
 
     def _jump_name(self, index: int) -> str:
         return f"event {index}"

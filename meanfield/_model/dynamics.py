@@ -23,7 +23,7 @@ from .._numerics.closures import Identity, holds_tracers
 from .._numerics.compiling import is_transformed, result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
-from .base import Model
+from .base import Model, Reduction
 from .cutoff import Cutoff, pad_levels
 from .jumps import Jumps
 from .labels import by_label, in_order
@@ -45,6 +45,11 @@ class Dynamics(eqx.Module):
 
     def __check_init__(self) -> None:
         require_float64()
+        if not isinstance(self.model, Model) and hasattr(self.model, "simulate"):
+            raise ModelError(
+                f"{type(self.model).__name__} is a random system with no mean-field equation, so "
+                f"this call does not apply. Use its own method simulate()."
+            )
         if not isinstance(self.model, Model):
             raise ModelError(
                 f"Expected a model, such as mf.ode(drift, x0, params), but got "
@@ -142,6 +147,10 @@ class Dynamics(eqx.Module):
             return self.drift(x)
         return call_for_array(self.model._plain_drift, "The drift", x.reshape(self.shape)).ravel()
 
+    def written_drift(self, x: Array) -> Array:
+        """The drift itself, in a form that can be read. A reduction's plain one is another."""
+        return self.drift(x) if isinstance(self.model, Reduction) else self.plain_drift(x)
+
     def mapped(self, function: Callable, *rows: Any) -> Any:
         """`vmap` of a function that runs the model, or a loop if that would fill the memory."""
         count, size = len(jax.tree.leaves(rows)[0]), self.model._footprint()
@@ -202,6 +211,16 @@ class Dynamics(eqx.Module):
     def rates(self, x: Array, *size: Any) -> Array:
         """At a flat state, in the limit or in a system of the given size."""
         return self.model.rates(x.reshape(self.shape), *size)  # type: ignore[attr-defined]
+
+    @property
+    def rules(self) -> list[str]:
+        """The reactions, moves or jumps that the user wrote, if the model has any."""
+        return self.model._rule_names()
+
+    @property
+    def has_rate_by_rule(self) -> bool:
+        """Whether `rates` has an entry for each of those."""
+        return self.model._has_rate_by_rule
 
     def jump_name(self, index: int) -> str:
         """What a message calls a jump, or a kind of event of the model's process."""

@@ -116,6 +116,9 @@ class Network(Built):
     def _title(self) -> str:
         return f"network[{self._closure.name}]"
 
+    def _rule_names(self) -> list[str]:
+        return [rule.text for rule in self._rules]
+
     def _jump_name(self, index: int) -> str:
         return "a node's transition"
 

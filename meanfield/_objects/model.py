@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -95,6 +95,8 @@ class Objects(Population):
     _table: Table = eqx.field(static=True)
     _levels: Cutoff | None = eqx.field(static=True)
 
+    _has_rate_by_rule: ClassVar[bool] = False
+
     @property
     def _states(self) -> States:
         return self._definition.attributes.states_of(self._x0.shape[-1])
@@ -182,6 +184,9 @@ class Objects(Population):
 
     def _levels_for(self, values: Mapping) -> int:
         return least_levels(self._definition.attributes, values)
+
+    def _rule_names(self) -> list[str]:
+        return [*map(str, self._definition.rules)]
 
     def _jump_name(self, index: int) -> str:
         stray = bool(self._table.stray.value[index])

@@ -22,8 +22,6 @@ from .expressions import Expression, apply, number, variable
 from .intervals import Interval
 from .tape import Tape
 
-_ADVICE = "Write the drift with other operations, or leave out prove=True."
-
 
 def _min(a: Expression, b: Expression) -> Expression:
     return -apply("max", -a, -b)
@@ -84,15 +82,32 @@ class Disputed(Exception):
     """A comparison of constants has one result in exact arithmetic, and another in float64."""
 
 
-def read(function: Callable, size: int) -> list[Expression]:
-    """The entries of `function`, of a vector of so many variables."""
-    traced = jax.make_jaxpr(lambda x: function(x))(np.zeros(size))
-    (result,) = _Reader().run(traced, [np.array([variable(i) for i in range(size)], object)])
-    return list(_expressions(result).ravel())
+class Unreadable(Exception):
+    """Its text names the part of a function that has no expression."""
+
+
+def read(function: Callable, size: int, constant: Callable = number) -> list[Expression]:
+    """The entries of `function`, of a vector of so many variables.
+
+    `constant` gives the expression that a float in it stands for.
+    """
+    traced, reader = jax.make_jaxpr(lambda x: function(x))(np.zeros(size)), _Reader(constant)
+    (result,) = reader.run(traced, [np.array([variable(i) for i in range(size)], object)])
+    return list(_expressions(reader.with_constants(result)).ravel())
+
+
+def _for_proof(function: Callable, size: int) -> list[Expression]:
+    try:
+        return read(function, size)
+    except Unreadable as what:
+        raise ModelError(
+            f"Interval arithmetic does not cover {what}, so there is no proof. Write the drift "
+            f"with other operations, give a reduction, or leave out prove=True."
+        ) from None
 
 
 def read_drift(dynamics: Dynamics) -> list[Expression]:
-    return read(dynamics.plain_drift, dynamics.size)
+    return _for_proof(dynamics.plain_drift, dynamics.size)
 
 
 @np.errstate(all="ignore")
@@ -100,7 +115,7 @@ def image(function: Callable, box: Interval) -> Interval:
     """A box that holds the entries of `function`, for every vector in this one."""
     unknowns = [variable(i) for i in range(box.lower.size)]
     try:
-        return Tape(read(function, len(unknowns)), unknowns)(box.at(None))[0].at(0)
+        return Tape(_for_proof(function, len(unknowns)), unknowns)(box.at(None))[0].at(0)
     except Disputed as cause:
         raise ModelError(str(cause)) from None
 
@@ -114,7 +129,7 @@ def _entrywise(function: Callable, *operands: np.ndarray) -> np.ndarray:
 
 
 def _refuse(what: str) -> NoReturn:
-    raise ModelError(f"Interval arithmetic does not cover {what}, so there is no proof. {_ADVICE}")
+    raise Unreadable(what)
 
 
 def _known(value: np.ndarray, what: str) -> np.ndarray:
@@ -124,8 +139,8 @@ def _known(value: np.ndarray, what: str) -> np.ndarray:
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self._work = 0
+    def __init__(self, constant: Callable) -> None:
+        self._constant, self._work = constant, 0
         # By the id of each exact array that holds no variable: itself, and its value in float64.
         self._rounded: dict[int, tuple[np.ndarray, Callable[[], Any]]] = {}
 
@@ -135,7 +150,8 @@ class _Reader:
         def rule(operation: Operation, *operands: Any) -> list[np.ndarray]:
             types = [code.types[place] for place in operation.outputs]
             self._work += sum(aval.size for aval in types if aval.dtype.kind == "f") + 1
-            limits.PROOF_STEPS.require(self._work, "Leave out prove=True, or give a reduction.")
+            if self._work > (limit := limits.PROOF_STEPS).most:
+                _refuse(f"more numbers to compute than the limit of {limit.most:,}")
             source = code.types[operation.inputs[0]].dtype if operands else None
             given = [np.asarray(v) for v in operands]
             results = [np.asarray(v) for v in self._apply(operation, given, source, types)]
@@ -143,6 +159,11 @@ class _Reader:
             return results
 
         return [np.asarray(result) for result in code.run(inputs, rule)]
+
+    def with_constants(self, value: np.ndarray) -> np.ndarray:
+        if value.dtype.kind in "biu" or self._constant is number:
+            return value
+        return _entrywise(lambda v: self._constant(float(v)) if isinstance(v, float) else v, value)
 
     def _follow_floats(self, operation: Operation, operands: list, results: list) -> None:
         """Note how float64 computes a constant, and raise if it would take another branch."""
@@ -168,6 +189,8 @@ class _Reader:
             return self.run(operation.functions[0], operands)
         if name in ("scan", "while", "cond"):
             return getattr(self, f"_{name}")(operation, operands, types)
+        if name == "optimization_barrier":
+            return operands
         if name in ("broadcast_in_dim", "slice", "squeeze"):  # these copy nothing in NumPy
             return operation.on_host(*operands)
         known = all(operand.dtype != object for operand in operands)
@@ -179,7 +202,7 @@ class _Reader:
             _refuse(f"`{name}` in {types[0].dtype}")
         if name in primitives.MOVES:
             return _moved(operation, operands)
-        return [_computed(operation, operands, types[0].dtype)]
+        return [_computed(operation, [*map(self.with_constants, operands)], types[0].dtype)]
 
     def _scan(self, operation: Operation, operands: list, types: list) -> list:
         fixed, carry, rows = operation.scan_operands(operands, types)

@@ -98,7 +98,9 @@ class Sojourn(Shown, Continuous):
         this law alone, as `kind` "pdf" or "cdf"."""
         if kind not in (None, "sf"):
             ax = self._law.plot(ax, kind, **{"label": figures.plain(self._label)} | style)
-            return figures.axes(ax, "time in the system", kind or "")
+            return figures.axes(
+                ax, "time in the system, t", "P(T ≤ t)" if kind == "cdf" else "density"
+            )
         ax = figures.axes(ax, "time in the system, t", "P(T > t)")
         lowest = max(_LOWEST_DRAWN, min(float(self._doubt.floor), 0.1))
         end, drawn = float(self._law.ppf(1 - lowest)), {line.get_label() for line in ax.get_lines()}

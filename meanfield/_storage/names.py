@@ -88,6 +88,8 @@ KINDS = {
     "FitSetup": "_studies.misfit.Setup",
     "Series": "_studies.observations.Series",
     "Optimum": "_studies.optimize.Optimum",
+    "Equations": "_equations.equations.Equations",
+    "Formulas": "_equations.symbolic.Formulas",
     "Plan": "_control.plan.Plan",
     "Steps": "_control.statement.Steps",
     "Spelling": "_display.netcdf.Spelling",

@@ -19,6 +19,7 @@ from .._model.cutoff import edge_note
 from .._model.dynamics import Dynamics
 from .._model.params import unknown
 
+_LONGEST_LABEL = 30  # characters
 _MOST_INPUTS = 4  # curves of scheduled parameters, in a plot
 
 
@@ -121,4 +122,5 @@ def chosen_series(
             series[name] = every[name]
         else:
             raise ModelError(unknown("metric", name, [*metrics, "x"]))
-    return names[0] if len(names) == 1 else "", series
+    label = ", ".join(names)
+    return label if len(names) == 1 or len(label) <= _LONGEST_LABEL else "value", series

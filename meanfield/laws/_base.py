@@ -22,6 +22,7 @@ from .._numerics.tolerances import HUGE, TINY
 from .._storage.stored import StoredModule
 
 _POINTWISE = ("pdf", "pmf", "cdf", "sf", "ppf", "laplace", "laplace_sf", "pgf")
+_AXIS_LABELS = {"pdf": "density", "pmf": "P(X = x)", "cdf": "P(X ≤ x)", "sf": "P(X > x)"}
 _SPAN = 1e-12, 1e4  # in means: where the bulk of a law is first looked for
 _LARGEST_MEAN, _HEAVY_SCALE = 1e290, 1e8  # past the first that overflows, and the second stands in
 _ON_ATOM = 1e-13  # of an atom's place: a quantile this near is the atom
@@ -174,7 +175,11 @@ class Law(StoredModule):
         own = "pmf" if isinstance(self, Discrete) else "pdf"
         if (kind := kind or own) not in (own, "cdf", "sf"):
             raise ModelError(f"kind must be {own!r}, 'cdf' or 'sf', not {kind!r}.")
-        x, ax = self._grid(), figures.axes(ax, "x", kind)
+        x, ax = self._grid(), figures.axes(ax, "value x", _AXIS_LABELS[kind])
+        if kind == "sf":
+            x = self._points(0.0, x[-1]) if self.support()[0] >= 0 else x
+            ax.set_yscale("log")
+            ax.margins(x=0)
         if own == "pmf":
             marks = {"marker": "o", "markersize": 4, "linewidth": 0.6} if len(x) < 80 else {}
             style = (marks if kind == own else {"drawstyle": "steps-post"}) | style

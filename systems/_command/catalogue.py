@@ -1,4 +1,4 @@
-"""What the command offers. The defaults are each paper's example."""
+"""What the command offers."""
 
 from typing import NamedTuple
 

@@ -32,6 +32,10 @@ class Tandem(mf.Model):
     def metrics(self, x: Array) -> dict[str, Array]:
         return {"occupancy": x, "mean_load": jnp.sum(jnp.asarray(x))}
 
+    def lyapunov(self, x: Array) -> Array:
+        """The L1 distance to the equilibrium. A site's excess only moves on, or leaves."""
+        return jnp.abs(x - self.arrival / self.gates).sum()
+
     @property
     def traversal_time(self) -> mf.laws.Hypoexponential:
         """The time that a particle takes through the lattice: (1)."""

@@ -99,7 +99,7 @@ class LocalChoice(Queues):
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
         raise mf.ModelError(
             "The pair approximation is a closure, not a limit in N: its error does not shrink like "
-            "1/N, so there is no term to add. Use mf.simulate for the true system."
+            "1/N, so it has no term to add and no action. Use mf.simulate for the true system."
         )
 
     def reduction(self) -> PairEquilibrium:

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._arguments import whole
+import meanfield as mf
+
+from .._arguments import is_known, whole
 from ._processes import RandomQueues
 from ._queues import Queues, Solved, queue_metrics
 
+_NEWTON_STEPS = 30  # the equation is convex, so from 0 they rise to its root
 _MOST_POWER = 1e30  # finite, yet any load below 1 to this power is 0
 
 
@@ -50,6 +54,30 @@ class RandomChoice(Queues):
     def drift(self, x: Array) -> Array:
         x = jnp.asarray(x)
         return -jnp.diff(jnp.pad(self._arrivals(x) - x[1:], 1))
+
+    def lyapunov(self, x: Array) -> Array:
+        """The L1 distance of the tails P(queue ≥ m) from those of the equilibrium."""
+        if is_known(self.load) and self.load >= 1:
+            raise mf.ModelError(Solved.obstacle(self.reduction(), x))
+        return jnp.abs(jnp.cumsum(x[:0:-1])[::-1] - self._cut_tails()).sum()
+
+    def _cut_tails(self) -> Array:
+        """Those of the equilibrium at this cut-off, where jobs are lost at some rate ε.
+
+        They obey s[m + 1] = ρ·s[m]ᵈ − ε. Newton's method finds the ε that makes the next one 0.
+        """
+
+        def tails(lost: Array) -> Array:
+            def following(s: Array, _: None) -> tuple[Array, Array]:
+                return (new := self.load * s**self.choices - lost), new
+
+            return lax.scan(following, jnp.ones(()), length=self.cutoff)[1]
+
+        def newton(_: int, lost: Array) -> Array:
+            values, slopes = jax.jvp(tails, (lost,), (jnp.ones(()),))
+            return lost - values[-1] / slopes[-1]
+
+        return tails(lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.zeros(())))[:-1]
 
     def hamiltonian(self, x: Array, momentum: Array, n: Any) -> Array:
         rise = jnp.diff(momentum)

@@ -23,8 +23,9 @@ def plot_landscape(net: Network, ax: "Axes | None") -> "Axes":
     energies = np.array([net.energy(load) for load in loads])
     ax = axes(ax)
     points = 81 if net.capacity * len(net.demand) <= 2000 else 25
+    # A well's width goes with the root of its load, and so do the steps of the grid.
     spans = [
-        np.linspace(max(0.05 * low, low - margin), high + margin, points)
+        np.linspace(*np.sqrt([max(0.05 * low, low - margin), high + margin]), points) ** 2
         for low, high in zip(loads.min(axis=0)[:2], loads.max(axis=0)[:2])
         for margin in [0.25 * (high - low) + min(1.5 * np.sqrt(high), 0.9 * high) or 1.0]
     ]
@@ -34,7 +35,7 @@ def plot_landscape(net: Network, ax: "Axes | None") -> "Axes":
     if len(spans) == 1:
         ax.plot(spans[0], heights)
         ax.plot(loads[:, 0], energies, "ko", label="stable")
-        ax.set(xlabel="load[0]", ylabel="energy φ")
+        ax.set(xlabel=_label(net, 0), ylabel="energy φ")
         ax.legend()
         return ax
     # Levels crowd near the bottom, where the valleys and the passes are.
@@ -45,9 +46,14 @@ def plot_landscape(net: Network, ax: "Axes | None") -> "Axes":
     label = "energy φ" if len(net.demand) == 2 else "energy φ, least over the other loads"
     ax.figure.colorbar(filled, ax=ax, label=label, format="%.4g")
     found.plot(ax)
+    ax.set(xlabel=_label(net, 0), ylabel=_label(net, 1))
     for marker in ax.lines[-len(found) :]:
         marker.set_markeredgecolor("white" if marker.get_label() == "stable" else "black")
     return ax
+
+
+def _label(net: Network, k: int) -> str:
+    return f"load ρ of the customers of size {net.demand[k]} (load[{k}])"
 
 
 def _lowest(net: Network, shown: Array, loads: np.ndarray) -> Array:

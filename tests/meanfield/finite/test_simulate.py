@@ -43,7 +43,11 @@ def test_other_sizes_rates_and_times_compile_nothing(compiles_nothing):
         sim = mf.simulate(other, 1e5, np.linspace(0, 6, 7), replicas=2)
     assert_allclose(sim.xs[0], mf.integrate(other, sim.ts).xs, atol=0.03)
     assert sim.to_pandas().loc[(1, 6.0), "I"] == sim.xs[1, -1, 1]
-    assert len(sim.plot().lines) == 2 * 2 + 2
+    assert sum(len(line.get_xdata()) == 7 for line in sim.plot().lines) == 2 * 2 + 2
+    many = mf.simulate(other, 1e3, sim.ts, replicas=5)
+    ax = many.plot(show="I")
+    assert_allclose(ax.lines[0].get_ydata(), many.metrics["I"].mean(axis=0))
+    assert len(ax.collections) == 1 and "5 to 95 %" in ax.get_legend_handles_labels()[1]
 
 
 @pytest.mark.filterwarnings("ignore:Nothing can happen")

@@ -1,0 +1,1 @@
+"""A model, to be read: `equations`, and what `print(model)` shows."""
