@@ -128,7 +128,8 @@ class _Search:
     def _resolved(self) -> Point:
         """The best point, on pieces that are short enough for its limits."""
         problem, point = self.problem, self.best
-        is_current = problem.shooting.pieces is self._pieces and not problem.statement.periodic
+        is_current = problem.shooting.pieces is self._pieces
+        is_current &= np.array_equal(problem.start, point.result.states[0])
         while not is_current or problem.refine(point.result.rough):
             if (again := problem.evaluate(point.x)) is None:
                 raise SolverError(

@@ -46,14 +46,15 @@ def plain(text: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def legend(ax: "Axes") -> "Axes":
+def legend(ax: "Axes", title: str | None = None, **place: Any) -> "Axes":
     """Add a legend with each label once, unless it would crowd the plot."""
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles))
     if 0 < len(unique) <= _LEGEND_LIMIT:
         is_long = len(unique) > _LEGEND_INSIDE and len(ax.figure.axes) == 1
         beside: dict = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_long else {}
-        ax.legend(unique.values(), unique.keys(), fontsize="small", **beside)
+        style: dict = {"fontsize": "small", "title": title, "title_fontsize": "small"}
+        ax.legend(unique.values(), unique.keys(), **style, **place or beside)
     return ax
 
 
@@ -74,11 +75,11 @@ def inputs(ax: "Axes", x: Any, series: Mapping[str, Any], stepped: bool = False)
         own.plot(x, y, drawstyle=steps, label=plain(name), **style)
         if own is not ax:
             ax.plot([], [], label=plain(f"{name} (right)"), **style)
-    if own is not ax:
-        own.set_ylabel(plain(", ".join(series)))
-    else:
+    if own is ax:
         ax.set_ylabel("value", rotation=90)
-    return legend(ax)
+        return legend(ax)
+    own.set_ylabel(plain(", ".join(series)))
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)  # clear of both scales
 
 
 def band(ax: "Axes", x: Any, low: Any, high: Any, colour: str, label: str) -> None:

@@ -20,7 +20,8 @@ from .estimate import Estimate, estimate
 from .tally import Tally
 
 _MOST_RUNS, _MOST_TIMES = 4, 500  # that are drawn as they are
-_WINDOWS = 100  # of time, over which more are averaged
+_MOST_BANDS = 3  # more would hide each other
+_WINDOWS = 50  # of time, over which more are averaged
 _BAND = 5, 95  # percentiles
 _LINES = "dashed", "dotted", "solid", "dashdot"
 
@@ -92,7 +93,7 @@ class Simulation(Shown):
         label, series = chosen_series(self.model, self._drawn(show), self.xs, show, leading=2)
         ax = figures.axes(ax, "time", label)
         for i, (name, values) in enumerate(series.items()):
-            _draw_runs(ax, self.ts, values, f"C{i}", f"{name}, n = {self.n}")
+            _draw_runs(ax, self.ts, values, f"C{i}", name, len(series) <= _MOST_BANDS)
         for (title, model, first), dashes in zip(self._limits(start), _LINES):
             limit = integrate(model, self.ts, first, **inputs, throw=False)
             if not series.keys() <= (limits := dict(entries(limit.metrics, 1))).keys():
@@ -100,7 +101,7 @@ class Simulation(Shown):
             for i, name in enumerate(series):
                 if name in limits:
                     figures.limit(ax, self.ts, limits[name], f"C{i}", title, dashes)
-        return figures.legend(ax)
+        return figures.legend(ax, f"n = {self.n:,}")
 
     def _drawn(self, show: Any) -> dict[str, Any]:
         """By default not the measures of a fast process, whose flicker would hide the others."""
@@ -132,7 +133,9 @@ class Simulation(Shown):
         return Table(title, rows, ("mean over runs", "first", "last"), note)
 
 
-def _draw_runs(ax: "Axes", ts: np.ndarray, runs: np.ndarray, colour: str, label: str) -> None:
+def _draw_runs(
+    ax: "Axes", ts: np.ndarray, runs: np.ndarray, colour: str, label: str, has_band: bool
+) -> None:
     if len(runs) <= _MOST_RUNS and ts.size <= _MOST_TIMES:
         lines = ax.plot(ts, runs.T, color=colour, linewidth=1.8 if len(runs) == 1 else 0.9)
         return lines[0].set_label(figures.plain(label))
@@ -142,4 +145,5 @@ def _draw_runs(ax: "Axes", ts: np.ndarray, runs: np.ndarray, colour: str, label:
     rows = [(t, own.mean(), *np.percentile(own, _BAND)) for t, own in known if own.size]
     times, means, low, high = np.reshape(rows, (-1, 4)).T
     ax.plot(times, means, color=colour, linewidth=1.8, label=figures.plain(f"{label}, mean"))
-    figures.band(ax, times, low, high, colour, "{} to {} %".format(*_BAND))
+    if has_band:
+        figures.band(ax, times, low, high, colour, "{} to {} %".format(*_BAND))

@@ -177,7 +177,7 @@ class Law(StoredModule):
             raise ModelError(f"kind must be {own!r}, 'cdf' or 'sf', not {kind!r}.")
         x, ax = self._grid(), figures.axes(ax, "value x", _AXIS_LABELS[kind])
         if kind == "sf":
-            x = self._points(0.0, x[-1]) if self.support()[0] >= 0 else x
+            x = self._points(0.0, x[-1]).clip(0) if self.support()[0] >= 0 else x
             ax.set_yscale("log")
             ax.margins(x=0)
         if own == "pmf":
