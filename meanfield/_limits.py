@@ -53,6 +53,7 @@ RECORDED_SERVERS = Limit(2_000_000, "servers whose jobs are recorded")
 RECORDED_GROUPS = Limit(1_000, "classes of servers whose jobs are recorded")
 CONTROLLED = Limit(20_000, "states of a model that is controlled")
 SAMPLED_SLOPES = Limit(100_000_000, "derivatives of a plan's limits (times × entries × values)")
+HESSIAN = Limit(2_000_000, "states of a Hessian")
 DEGREE_BITS = Limit(1_000, "bits in a multinomial coefficient (degree × log₂ of the states)")
 
 # Time: each of these is a call from Python, or a compilation.
@@ -69,7 +70,6 @@ PROOF_STEPS = Limit(200_000, "numbers that a drift computes, in a proof or its e
 ENVIRONMENT = Limit(2_000, "states of an environment")
 SEARCH = Limit(2_500, "unknowns in a dense search for all equilibria")
 JACOBIAN = Limit(5_000, "states of a dense Jacobian")
-HESSIAN = Limit(2_500, "states of a Hessian")
 CONTINUATION = Limit(1_500, "unknowns in a dense continuation")
 SADDLE = Limit(1_500, "states of a saddle's paths")
 CYCLE = Limit(128, "states of a cycle that is followed, or has multipliers")

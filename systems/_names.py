@@ -17,6 +17,8 @@ KINDS = {
     "ClosedForm": "balancing._random_choice._ClosedForm",
     "RandomQueues": "balancing._processes.RandomQueues",
     "GraphQueues": "balancing._processes.GraphQueues",
+    "RingWithContribution": "balancing._local_choice.RingWithContribution",
+    "ThinnedRing": "balancing._processes.ThinnedRing",
     "reciprocal": "controlled_queue._controller._reciprocal",
     "ForwardEquation": "controlled_queue._forward.ForwardEquation",
     "HeavyTrafficApproximation": "controlled_queue._heavy_traffic.HeavyTrafficApproximation",

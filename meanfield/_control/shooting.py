@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._cycles.period_map import X0
 from .._errors import Status
 from .._model.params import Params
 from .._numerics.arrays import magnitude, row, with_row
@@ -22,6 +21,7 @@ from .._trajectories.derivatives.variational import Variational
 from .._trajectories.driver.run import RUNNING, TOO_MANY_SURFACES
 from .._trajectories.driver.solution import Needs
 from .._trajectories.driver.solve import run_whole
+from .._trajectories.perturbed import X0
 from .._trajectories.problem import Problem
 from .._trajectories.totals import Totalled
 from .pieces import Pieces

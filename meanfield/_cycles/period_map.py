@@ -12,12 +12,13 @@ import jax
 import numpy as np
 import scipy
 
-from .._errors import SolverError, Status
+from .._errors import SolverError
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import Map, magnitude
+from .._numerics.arrays import EPS, Map, magnitude
 from .._numerics.tolerances import TINY
 from .._roots.equation import equation_of
 from .._trajectories.arguments import read_problem
+from .._trajectories.perturbed import X0, perturbed
 from .._trajectories.problem import Problem
 from .._trajectories.trajectory import Trajectory
 from .forcing import Forcing
@@ -27,25 +28,8 @@ WHOLE_MATRIX = 128  # states
 _PRODUCT_RTOL, _LINEAR_RTOL = 1e-8, 1e-7  # of one product with M, and of a system solved by them
 _ARNOLDI_STEPS, _MOST_PRODUCTS = 10, 200
 _LEAST_SHIFT = 1e-6  # over the period: keeps the preconditioner regular
-_LEAST_SHARE = 1e-12  # a smaller one would be scaled up until its rounding error showed
+_LEAST_SHARE = EPS**2  # a smaller one would be scaled up until its rounding error showed
 _LISTED, _LISTED_TO = 4, 1e-6  # the multipliers of a large model, and their residuals
-
-X0 = (jax.tree_util.GetAttrKey("x0"),)
-
-
-def varied(problem: Problem, paths: tuple, changes: np.ndarray) -> Any:
-    """A `Report` of derivatives, on a second axis, as its leaves at `paths` change by each row."""
-    from .._trajectories.derivatives.variational import Variational
-    from .._trajectories.driver.solve import solve
-
-    rows = changes / np.asarray(Variational(problem, paths).scales())
-    sizes = magnitude(rows, 1)
-    report, outcome = solve(Variational(problem, paths, rows / sizes))
-    if outcome.code == Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    if outcome.code != Status.OK:
-        raise SolverError("The flow has no finite derivative along this cycle.")
-    return jax.tree.map(lambda a: (np.asarray(a)[:, 1:].T * sizes).T, report)
 
 
 @dataclasses.dataclass(eq=False)
@@ -79,7 +63,7 @@ class PeriodMap:
         return whole - self.laws.totals(whole)
 
     def _images(self, vectors: np.ndarray, rtol: float = RTOL) -> np.ndarray:
-        ends = varied(
+        ends = perturbed(
             self.problem(np.array([0, self.period]), rtol), (X0,), self.completed(vectors)
         ).x[-1]
         return ends.reshape(len(vectors), -1)[:, self.free]
@@ -95,7 +79,7 @@ class PeriodMap:
     def _velocity(self) -> np.ndarray:
         """At the end, in the direction in which the run has moved: it may slide on a jump there."""
         ts = (jax.tree_util.GetAttrKey("ts"),)
-        later = varied(self.problem(np.array([0, self.period])), (ts,), np.array([[0, 1.0]]))
+        later = perturbed(self.problem(np.array([0, self.period])), (ts,), np.array([[0, 1.0]]))
         return later.x[-1].ravel()[self.free]
 
     def shift(self, gap: np.ndarray) -> tuple[np.ndarray, float]:
@@ -166,5 +150,5 @@ class PeriodMap:
                 new = self._preconditioner(scale * residuals[0].real) / scale
         raise SolverError(
             "The greatest multipliers of this cycle lie too near each other to be found. Use "
-            "mf.integrate, or a model of up to 128 states."
+            f"mf.integrate, or a model or a cut-off of up to {WHOLE_MATRIX} states."
         )

@@ -16,8 +16,9 @@ from .._numerics.compiling import Static, jit_briefly
 from .._roots.equation import pose
 from .._trajectories.events.switches import Switches, unheld
 from .._trajectories.integrate import trajectory_of
+from .._trajectories.perturbed import X0, perturbed
 from .._trajectories.totals import Metric, Totalled, integrands_at, with_totals
-from .period_map import X0, PeriodMap, varied
+from .period_map import PeriodMap
 
 _AT_ONCE = 8  # derivatives in one run
 _OWN = ".dynamics.model.base", ".schedule"  # the paths of those leaves in a problem with totals
@@ -90,7 +91,7 @@ def slopes(cycle: PeriodMap, integrands: Named, inputs: Sequence[int]) -> Slopes
 
     def run(starts: np.ndarray, changes: np.ndarray) -> Any:
         starts = model.extended(starts, leading=(len(starts),)).reshape(len(starts), -1)
-        found = varied(problem, (X0, *(paths[i] for i in inputs)), np.hstack([starts, changes]))
+        found = perturbed(problem, (X0, *(paths[i] for i in inputs)), np.hstack([starts, changes]))
         found = jax.tree.map(lambda a: a.swapaxes(0, 1), found)
         return model.state(found.x, found.x.shape[:2]), found.metrics
 

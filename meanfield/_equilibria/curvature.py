@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import scipy
 from jax import Array
 
 from .. import _limits as limits
+from .._conservation.laws import Echelon
 from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import ModelError
@@ -19,7 +21,10 @@ from .._numerics.compiling import jit, jit_briefly
 from .._numerics.program import Program
 from .._numerics.tolerances import ROUNDING
 from .._roots.equation import equation_of
+from .._spectra.symmetric import TangentForm
 
+_DENSE = 2_500  # states, past which all eigenvalues would take over some seconds
+_COUNTED = 8  # negative eigenvalues of a large saddle; each takes a run of Lanczos's method
 _NEAR, _NEARER = 1e-6, 1e-8  # of each entry: two steps that are far above its rounding error
 
 
@@ -43,20 +48,70 @@ class Curvature(Shown):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the eigenvalues in order, on a scale that is logarithmic on both sides of zero."""
-        ax = figures.axes(ax, "index", "eigenvalue of the Hessian")
-        ax.axhline(0, color="grey", linewidth=0.8)
-        ax.plot(self.eigenvalues, "o")
-        ax.set_yscale("symlog", linthresh=max(np.abs(self.eigenvalues).min(), ROUNDING))
-        return ax
+        return _draw(ax, np.arange(self.eigenvalues.size), self.eigenvalues)
 
     def _table(self) -> Table:
         rows = [("negative_dim", self.negative_dim), ("eigenvalues", self.eigenvalues)]
         return Table(f"Hessian on the tangent space: {self.kind}", rows)
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ExtremeCurvature(Shown):
+    """The `Curvature` of a large model, whose `eigenvalues` are only the least and the greatest."""
+
+    eigenvalues: np.ndarray
+    kind: str
+    _dimension: int
+    _negative: int | None
+
+    @property
+    def negative_dim(self) -> int:
+        if self._negative is None:
+            raise ModelError(
+                f"At least {_COUNTED} eigenvalues are negative. To count them all, use a model or "
+                f"a cut-off of at most {_DENSE:,} states."
+            )
+        return self._negative
+
+    @property
+    def matrix(self) -> NoReturn:
+        raise ModelError(
+            f"Past {_DENSE:,} states the Hessian is not formed. For its product with a vector, "
+            f"use jax.jvp of the function's gradient."
+        )
+
+    basis = matrix
+
+    def to_pandas(self) -> "pd.Series":
+        """The two eigenvalues."""
+        return pd.Series(self.eigenvalues, ["least", "greatest"], name="eigenvalue")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the two eigenvalues, at their places in the spectrum."""
+        return _draw(ax, [0, self._dimension - 1], self.eigenvalues)
+
+    def _table(self) -> Table:
+        negative = f"at least {_COUNTED}" if self._negative is None else self._negative
+        rows = [("negative_dim", negative), *self.to_pandas().add_suffix(" eigenvalue").items()]
+        return Table(f"Hessian on the tangent space: {self.kind}", rows)
+
+
+def _draw(ax: "Axes | None", places: Any, eigenvalues: np.ndarray) -> "Axes":
+    ax = figures.axes(ax, "index", "eigenvalue of the Hessian")
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.plot(places, eigenvalues, "o")
+    ax.set_yscale("symlog", linthresh=max(np.abs(eigenvalues).min(), ROUNDING))
+    return ax
+
+
 @jit
 def _hessian(dynamics: Dynamics, x: Array, function: Program | None) -> Array:
     return jax.hessian(lambda x: dynamics.lyapunov(x, function))(x.ravel())
+
+
+@jit
+def _hessian_product(dynamics: Dynamics, x: AnyArray, function: Program | None, v: Array) -> Array:
+    return jax.jvp(jax.grad(lambda x: dynamics.lyapunov(x, function)), (x,), (v,))[1]
 
 
 @jit_briefly
@@ -78,17 +133,40 @@ def _require_smooth(dynamics: Dynamics, x: Array, function: Program | None) -> N
         )
 
 
-def curvature(dynamics: Dynamics, x: Array, function: Callable | None) -> Curvature:
-    limits.HESSIAN.require(x.size, "Use a smaller model.")
-    program = dynamics.trace_lyapunov(function)
-    full = np.asarray(_hessian(dynamics, x, program))
-    _require_smooth(dynamics, x, program)
-    laws = equation_of(dynamics, x).laws.echelon(np.asarray(x).ravel())
-    if not np.isfinite(full).all():
+def _finite(values: Array) -> np.ndarray:
+    if not np.isfinite(values := np.asarray(values)).all():
         raise ModelError(
             "The function has no finite Hessian at this equilibrium, as happens to an entropy "
             "where an entry of the state is zero. Use eq.stability instead."
         )
+    return values
+
+
+def curvature(
+    dynamics: Dynamics, x: Array, function: Callable | None
+) -> Curvature | ExtremeCurvature:
+    limits.HESSIAN.require(x.size, "Use eq.stability.")
+    program, flat = dynamics.trace_lyapunov(function), np.ravel(x)
+    _require_smooth(dynamics, x, program)
+    laws = equation_of(dynamics, x).laws.echelon(flat)
+    if x.size <= _DENSE:
+        return _all_eigenvalues(_finite(_hessian(dynamics, x, program)), laws)
+    form = TangentForm.of(lambda v: _finite(_hessian_product(dynamics, flat, program, v)), laws)
+    return _extreme_eigenvalues(form)
+
+
+def _extreme_eigenvalues(form: TangentForm) -> ExtremeCurvature:
+    n, (top,) = form.sizes.size, (-form).first_signs(1)
+    signs = [-1] * n if top == 1 else form.first_signs(_COUNTED)
+    least = form.least_eigenvalue() if signs[0] else 0.0
+    greatest = -(-form).least_eigenvalue() if top else 0.0
+    kind = "maximum" if top == 1 else "minimum" if signs[0] == 1 else "saddle"
+    kind = "degenerate" if 0 in (top, signs[-1]) else kind
+    negative = signs.count(-1) if top == 1 or signs[-1] >= 0 else None
+    return ExtremeCurvature(np.array([least, greatest]), kind, n, negative)
+
+
+def _all_eigenvalues(full: np.ndarray, laws: Echelon) -> Curvature:
     # An entropy's curvature spans many decades. Orthogonalising the flattest directions first, and
     # listing them last, grades the matrix, so that its small eigenvalues keep their accuracy.
     flat_first = np.argsort(np.abs(np.diag(full))[~laws.dependent])

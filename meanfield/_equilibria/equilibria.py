@@ -213,8 +213,9 @@ def _proved_or_known(dynamics: Dynamics) -> Equilibria:
 
 
 def _proved(dynamics: Dynamics) -> Equilibria:
-    if dynamics.reduction:  # whose size a cut-off does not change
-        limits.PROOF.require(dynamics.reduced.size, "Leave out prove=True.")
+    if dynamics.reduction:
+        why = "They are those of the model's reduced equation, whatever its other sizes."
+        limits.PROOF.require(dynamics.reduced.size, f"{why} Leave out prove=True.")
     if (cutoff := dynamics.cutoff) and cutoff.free:
         raise ModelError(
             "A proof covers finitely many unknowns, but this model has unbounded levels. Pass "

@@ -71,6 +71,7 @@ def check_lyapunov(
     if is_traced(model):
         raise ModelError("check_lyapunov gives a verdict, so it cannot run under jit or grad.")
     program, equation = dynamics.trace_lyapunov(function), equation_of(dynamics)
+    jax.eval_shape(lambda x: dynamics.lyapunov(x, program), equation.anchor)  # which may refuse
     x, rate, score, states = _worst(equation, program, *_samples_and_roots(equation))
     if not states:
         raise ModelError(

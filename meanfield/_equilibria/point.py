@@ -31,7 +31,7 @@ from .._roots.verify import verify
 from .._spectra.arnoldi import nearest_zero
 from .._spectra.dense import DENSE_SPECTRUM
 from .._spectra.spectrum import Spectrum
-from .curvature import Curvature, curvature
+from .curvature import Curvature, ExtremeCurvature, curvature
 from .jumps import Rest, may_jump, rest_at
 from .queue_plot import draw_laws, queue_laws
 from .stability import Stability, rightmost_few, spectrum_at
@@ -127,8 +127,13 @@ class Equilibrium(Shown):
         signs = self._solved_spectrum()
         return Stability(signs._replace(dimension=signs.dimension + extra), self)
 
-    def hessian(self, function: Callable[[Any, Any], Any] | None = None) -> Curvature:
-        """The Hessian on the tangent space of `function(x, p)`, or of the Lyapunov function."""
+    def hessian(
+        self, function: Callable[[Any, Any], Any] | None = None
+    ) -> Curvature | ExtremeCurvature:
+        """The Hessian on the tangent space of `function(x, p)`, or of the Lyapunov function.
+
+        A large model gets its `kind`, and its least and greatest eigenvalue.
+        """
         self._require_one("A Hessian")
         return curvature(Dynamics(self.model), self.x, function)
 

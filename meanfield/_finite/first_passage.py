@@ -162,7 +162,10 @@ def switching_times(
     x0, x1 = (padded(eq.x, dynamics.shape) for eq in (start, target))
     here, there = (np.asarray(past.coordinates(jnp.asarray(x))) for x in (x0, x1))
     if not np.abs(there - here).max() > NEGLIGIBLE * np.abs([here, there]).max():
-        raise ModelError("The two equilibria do not differ in this metric. Name another.")
+        raise ModelError(
+            "The two equilibria do not differ in this metric. Name another metric, or take two "
+            "that differ from mf.equilibria(model). With only one, there is nothing to switch to."
+        )
     past = dataclasses.replace(
         past, direction=there - here, goal=(there - NEGLIGIBLE * (there - here)) @ (there - here)
     )

@@ -69,8 +69,6 @@ def simulate(
     >>> print(f"{sim.estimate('mean_queue').mean:.1f}")
     2.6
     """
-    if not isinstance(model, Model) and hasattr(model, "simulate"):
-        raise ModelError(f"A {type(model).__name__} has no size or ODE. Call its own simulate().")
     dynamics = Dynamics(model).of_size(n)
     if is_traced((dynamics, ts, x0, impulses)):
         raise ModelError(

@@ -8,17 +8,18 @@ import contextlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import _limits as limits
 from .._cycles.cycle import NEUTRAL, SAVES, Cycle
 from .._cycles.forcing import Forcing
-from .._cycles.period_map import RTOL, PeriodMap
+from .._cycles.period_map import RTOL, WHOLE_MATRIX, PeriodMap
 from .._equilibria.equilibrium import equilibrium
 from .._errors import NoEquilibriumError, SolverError, Status
 from .._model.cutoff import UNMOVED
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import magnitude, padded
+from .._numerics.arrays import EPS, magnitude, padded
 from .._numerics.tasks import progress_line
 from .._trajectories.integrate import integrate
 from .._trajectories.problem import MOST_FOLLOWED
@@ -37,7 +38,7 @@ _LINEAR = 0.2  # the share of the flow's step that the linear map may miss
 
 
 def follow_forced(dynamics: Dynamics, x0: Any, forcing: Forcing) -> Cycle:
-    dynamics = _with_typical_levels(dynamics.fitting(x0), forcing)
+    dynamics = _with_typical_levels(dynamics, forcing).fitting(x0)
     x = np.asarray(dynamics.start if x0 is None else dynamics.read_state(x0, "x0"))
     search = _Search(dynamics, forcing, None if x0 is None else x)
     with progress_line("attractor") as say:
@@ -61,13 +62,23 @@ def follow_forced(dynamics: Dynamics, x0: Any, forcing: Forcing) -> Cycle:
 
 
 def _with_typical_levels(dynamics: Dynamics, forcing: Forcing) -> Dynamics:
-    """At least those of the equilibrium at the mean parameters: each cut-off is compiled anew."""
+    """Those of the equilibrium at the mean parameters.
+
+    Each cut-off that a run outgrows is compiled in vain. And a long, empty tail hides the
+    multipliers of a large model, so that is left out where a reduction shows it.
+    """
     if not (cutoff := dynamics.cutoff) or not cutoff.free:
         return dynamics
     eq = equilibrium(forcing.averaged(dynamics).model, throw=False)
-    typical = Dynamics(eq.model).cutoff or cutoff
-    is_longer = eq.status is Status.OK and typical.levels > cutoff.levels and not dynamics.reduction
-    return dynamics.cut(typical.levels) if is_longer else dynamics
+    if eq.status is not Status.OK:
+        return dynamics
+    levels, reduction = (Dynamics(eq.model).cutoff or cutoff).levels, eq.model.reduction()
+    if reduction is None:
+        return dynamics.cut(levels) if levels > cutoff.levels else dynamics
+    tail = reduction.tail(eq._root, jnp.arange(cutoff.levels))
+    if tail is None or dynamics.size <= WHOLE_MATRIX:
+        return dynamics
+    return dynamics.cut(min(int(np.sum(tail > EPS)) + 2, cutoff.levels))
 
 
 def _candidates(strobes: np.ndarray) -> list[int]:

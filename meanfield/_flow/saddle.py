@@ -76,7 +76,10 @@ def saddle_paths(saddle: Equilibrium, function: Any = None) -> SaddlePaths:
     [0.25 0.25]
     """
     if not isinstance(saddle, Equilibrium) or saddle.stability.unstable_dim != 1:
-        raise ModelError("saddle_paths needs an equilibrium with exactly one unstable direction.")
+        raise ModelError(
+            "saddle_paths needs an equilibrium with exactly one unstable direction. "
+            "mf.equilibria(model) shows whether there is one."
+        )
     model, x = saddle.model, np.asarray(saddle.x)
     limits.SADDLE.require(x.size, "Use a smaller model.")
     dynamics = Dynamics(model)

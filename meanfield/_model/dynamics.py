@@ -48,7 +48,7 @@ class Dynamics(eqx.Module):
         if not isinstance(self.model, Model) and hasattr(self.model, "simulate"):
             raise ModelError(
                 f"{type(self.model).__name__} is a random system with no mean-field equation, so "
-                f"this call does not apply. Use its own method simulate()."
+                f"this call does not apply. Use its own simulate()."
             )
         if not isinstance(self.model, Model):
             raise ModelError(

@@ -50,7 +50,10 @@ def phase_portrait(
     dynamics = Dynamics(model)
     names = model.state_names()
     if len(names) > _MOST_STATES:
-        raise ModelError(f"A phase portrait needs 2 degrees of freedom, not {len(names)} states.")
+        raise ModelError(
+            f"A phase portrait needs 2 degrees of freedom, but the model has {len(names)} states. "
+            f"Plot a trajectory instead."
+        )
     equation = equation_of(dynamics, None)
     basis = equation.laws.echelon(equation.anchor).basis
     plane = _Plane(dynamics, equation, basis, _choose(names, states, basis))

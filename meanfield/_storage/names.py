@@ -49,6 +49,7 @@ KINDS = {
     "Hit": "_trajectories.hitting.Hit",
     "Completeness": "_equilibria.equilibria.Completeness",
     "Curvature": "_equilibria.curvature.Curvature",
+    "ExtremeCurvature": "_equilibria.curvature.ExtremeCurvature",
     "LyapunovCheck": "_equilibria.lyapunov.LyapunovCheck",
     "Sensitivity": "_equilibria.sensitivity.Sensitivity",
     "Spectrum": "_spectra.spectrum.Spectrum",

@@ -1,5 +1,6 @@
 """The distance between a trajectory and the observations, and its derivatives."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,14 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._errors import ModelError, Status
+from .._errors import ModelError, SolverError, Status
 from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.varied import Varied
-from .._numerics.compiling import jit
+from .._numerics.compiling import Static, jit_briefly
+from .._trajectories.arguments import read_problem
 from .._trajectories.integrate import integrate
+from .._trajectories.perturbed import X0, perturbed
 from .._trajectories.trajectory import Trajectory
 from .noise import SOLVER_NOISE, KnownNormal, NegativeBinomial, Noise, Normal, Poisson, Scaled
 from .observations import Series, layout_of, predicted
@@ -172,25 +175,27 @@ class Misfit:
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         vector, selection = self.vector(u), self.selection
-        slopes = _slopes(
-            selection.model, selection.chosen, vector, self.ts, self.inputs, self.layout
-        )
-        if not np.isfinite(slopes).all():
-            raise ModelError(f"The trajectory has no finite derivative at {selection.at(vector)}.")
-        return np.asarray(slopes) * np.where(self.logged, vector, 1)
+        dynamics = Dynamics(selection.at(vector))
+        names = Static(dict.fromkeys(varied.name for varied in selection.chosen))
+        problem = read_problem(dynamics, self.ts, rtol=_RTOL, atol=None, solver=None, **self.inputs)
+        moves = _moves(selection.model, selection.chosen, names, vector, problem.x0)
+        paths = X0, *problem.paths_of(names)
+        with contextlib.suppress(SolverError):
+            found = perturbed(problem.with_start(), paths, np.asarray(moves).T)
+            parts = predicted(self.layout, found.x, found.metrics, leading=2)
+            slopes = self.rows([part.swapaxes(0, 1) for part in parts]).T
+            if np.isfinite(slopes).all():
+                return slopes * np.where(self.logged, vector, 1)
+        raise ModelError(f"The trajectory has no finite derivative at {selection.at(vector)}.")
 
 
-@jit
-def _slopes(
-    model: Model,
-    chosen: tuple[Varied, ...],
-    vector: Any,
-    ts: Any,
-    inputs: dict[str, Any],
-    layout: tuple,
-) -> Array:
-    def prediction(vector: Array) -> Array:
-        run = integrate(with_vector(model, chosen, vector), ts, rtol=_RTOL, **inputs, throw=False)
-        return jnp.concatenate([part.ravel() for part in predicted(layout, run.xs, run.metrics)])
+@jit_briefly
+def _moves(model: Model, chosen: tuple[Varied, ...], names: Static, vector: Any, x0: Any) -> Array:
+    """The derivatives, in the vector, of the start and then of these whole parameters."""
 
-    return jax.jacfwd(prediction)(vector)
+    def inputs(vector: Array) -> Array:
+        dynamics = Dynamics(with_vector(model, chosen, vector))
+        parts = [dynamics.start if x0 is None else x0, *(dynamics.params[name] for name in names)]
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    return jax.jacfwd(inputs)(vector)

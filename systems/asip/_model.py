@@ -61,6 +61,12 @@ class ASIP(Tandem):
             "its fluctuations."
         )
 
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        raise mf.ModelError(
+            "The ASIP's particles move in batches, and are no jobs at a server. The law of their "
+            "time in the lattice is its traversal_time."
+        )
+
     def with_covariances(self) -> mf.Model:
         """The exact ODE for the means and the covariances, which adds the metric `covariance`."""
         return Covariances(self.arrival, self.gates)

@@ -2,10 +2,9 @@
 
 import itertools
 import math
-import random
-from collections.abc import Callable
+from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -14,18 +13,22 @@ import meanfield as mf
 from .. import _limits as limits
 from .._arguments import whole
 from .._tolerances import LAST_DIGITS
-
-Contribution = Callable[[tuple[int, ...], int], Any]
-
-
-def _local_choice(n: tuple[int, ...], i: int) -> Fraction:
-    """The contribution function (1)."""
-    return sum(Fraction((n[i] < m) + (n[i] <= m), 2) for m in (n[i - 1], n[(i + 1) % len(n)]))  # type: ignore[return-value]
+from ._contribution import Contribution, local_choice, rate_at, symmetries
 
 
+@overload
 def light_traffic_series(
-    order: int, ring: int | None = None, contribution: Contribution | None = None
-) -> list[list[Fraction]]:
+    order: int, ring: int | None = None, contribution: Contribution | None = None,
+    *, joint: Literal[False] = False,
+) -> list[list[Fraction]]: ...  # fmt: skip
+@overload
+def light_traffic_series(
+    order: int, ring: int, contribution: Contribution | None = None, *, joint: Literal[True]
+) -> dict[tuple[int, ...], list[Fraction]]: ...
+def light_traffic_series(
+    order: int, ring: int | None = None, contribution: Contribution | None = None,
+    *, joint: bool = False,
+) -> Any:  # fmt: skip
     """The coefficients `[m][k]` of ρᵏ in πₘ, the chance that a queue holds m jobs.
 
     Args:
@@ -34,28 +37,46 @@ def light_traffic_series(
         contribution: `contribution(n, i)` is the paper's cᵢ(n), the arrival rate at queue i, in
             units of the load, when the lengths are the tuple n. The default is local choice. It
             must treat all queues alike and, on the infinite ring, see only i and its neighbours.
+        joint: give the paper's αₖ(n) instead, the coefficients `[n][k]` in the chance that the
+            lengths are n. It needs a `ring`, and lists every n with at most `order` jobs.
 
     >>> light_traffic_series(4)[2]
     [Fraction(0, 1), Fraction(0, 1), Fraction(0, 1), Fraction(3, 2), Fraction(-11, 8)]
+    >>> print(*light_traffic_series(3, ring=4, joint=True)[2, 1, 0, 0])
+    0 0 0 3/8
     """
-    order, function = whole(order, "order", 0), contribution or _local_choice
+    order, function = whole(order, "order", 0), contribution or local_choice
+    if joint and ring is None:
+        raise mf.ModelError("The joint law depends on the number of queues. Pass ring.")
     # The k arrivals of a term touch at most k adjacent queues, so they cannot see a longer ring.
     endless = max(order + 1, 5)
     size = endless if ring is None else whole(ring, "ring")
-    size = min(size, endless) if contribution is None else size
-    limits.SERIES_STEPS.require(
-        math.comb(size + order, order) // 2, "Lower the order or the ring's size."
-    )
+    size = min(size, endless) if contribution is None and not joint else size
+    count, remedy = math.comb(size + order, order), "Lower the order or the ring's size."
+    limits.SERIES_STEPS.require(count // 2, remedy)
+    limits.JOINT_SERIES.require(joint * count * (size + order), remedy)
     local = ring is None or contribution is None
-    mirrored = _check(function, size, order, local)
-    states, up, down = _orbits(size, order, mirrored)
+    kind = symmetries(function, size, order)
+    if local and not kind.local:
+        raise mf.ModelError("contribution looks beyond a queue's neighbours: give a ring size.")
+    states, up, down = _orbits(size, order, kind.mirrored)
     rates, unit = _rates(function, states[:-1], local and size >= 3)
-
     # Orbits are lumped, and all coefficients are integers over one denominator.
     denominator = (unit * math.lcm(*range(1, min(size, order) + 1))) ** (order * (order + 1) // 2)
+    terms = _recursion(states, up, down, rates, unit, denominator)
+    if joint:
+        return _joint(list(terms), states, denominator, kind.mirrored)
+    by_power = [[_holding(m, term, states) for m in range(order + 1)] for term in terms]
+    return [[Fraction(total, denominator * size) for total in row] for row in zip(*by_power)]
+
+
+def _recursion(
+    states: list, up: list, down: list, rates: list, unit: int, denominator: int
+) -> Iterator[list[np.ndarray]]:
+    """For each power k, by (10) and (14): `[m][j]` is the sum of αₖ over orbit j of m jobs."""
     terms = [np.array([denominator], object)]
-    series = [[Fraction(m == 0)] for m in range(order + 1)]
-    for k in range(1, order + 1):
+    yield terms
+    for k in range(1, len(states)):
         last, terms = terms, [np.zeros(len(level), object) for level in states[: k + 1]]
         for m in range(k, 0, -1):
             if m < k:
@@ -66,9 +87,23 @@ def light_traffic_series(
                 _spread(terms[m], down[m + 1], terms[m + 1], states[m + 1] > 0)
             terms[m] //= np.count_nonzero(states[m], axis=1).astype(object)
         terms[0][0] = -sum(level.sum() for level in terms[1:])
-        for m, row in enumerate(series):
-            total = sum(t @ np.sum(s == m, axis=1).astype(object) for t, s in zip(terms, states))
-            row.append(Fraction(total, denominator * size))
+        yield terms
+
+
+def _holding(m: int, term: list[np.ndarray], states: list) -> int:
+    """The sum of the coefficients, each times the number of queues that hold m jobs."""
+    return sum(t @ np.sum(s == m, axis=1).astype(object) for t, s in zip(term, states))
+
+
+def _joint(terms: list, states: list, denominator: int, mirrored: bool) -> dict:
+    series = {}
+    for jobs, level in enumerate(states):
+        for j, n in enumerate(map(tuple, level.tolist())):
+            orbit = {n[i:] + n[:i] for i in range(len(n))}
+            orbit |= {member[::-1] for member in orbit if mirrored}
+            sums = [0] * jobs + [term[jobs][j] for term in terms[jobs:]]
+            row = [Fraction(total, denominator * len(orbit)) for total in sums]
+            series.update({member: list(row) for member in sorted(orbit)})
     return series
 
 
@@ -102,31 +137,13 @@ def _orbits(size: int, order: int, mirrored: bool) -> tuple[list, list, list]:
 
 
 def _exact(function: Contribution, n: Any, i: int) -> Fraction:
-    value = function(tuple(n), i)
-    if not isinstance(value, (int, float, Fraction, np.number)) or not 0 <= value < math.inf:
-        raise mf.ModelError(f"contribution({tuple(n)}, {i}) is {value!r}, but must be a rate.")
+    value = rate_at(function, n, i)
     if not isinstance(value, (float, np.floating)):
         return Fraction(value if isinstance(value, Fraction) else int(value))
     simple = Fraction(float(value)).limit_denominator(10**5)  # 1/3 written as a float means 1/3
     if abs(simple - float(value)) > LAST_DIGITS:
         raise mf.ModelError(f"contribution gave {value}, no simple fraction. Return a Fraction.")
     return simple
-
-
-def _check(function: Contribution, size: int, order: int, local: bool) -> bool:
-    """Test the assumptions on sampled states. True if the function also has mirror symmetry."""
-    draw, mirrored = random.Random(0), True
-    for _ in range(2000):
-        busy = draw.choices(range(draw.randint(1, size)), k=draw.randint(0, order))
-        n, i = [busy.count(queue) for queue in range(size)], draw.randrange(size)
-        value, turned = _exact(function, n, i), n[i:] + n[:i]
-        if value != _exact(function, turned, 0):
-            raise mf.ModelError(f"contribution must treat all queues alike, but not at {n}, {i}.")
-        near = [m * (j < 2 or j == size - 1) for j, m in enumerate(turned)]
-        if local and value != _exact(function, near, 0):
-            raise mf.ModelError("contribution looks beyond a queue's neighbours: give a ring size.")
-        mirrored &= value == _exact(function, n[::-1], size - 1 - i)
-    return mirrored
 
 
 def _rates(function: Contribution, states: list, local: bool) -> tuple[list, int]:

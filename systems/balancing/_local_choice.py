@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ from jax import Array
 
 import meanfield as mf
 
+from .. import _limits as limits
 from .._arguments import is_known, whole
 from .._arithmetic import take
 from .._tolerances import LAST_DIGITS, NEGLIGIBLE
+from ._contribution import Contribution, tabulated
 from ._pair_equilibrium import PairEquilibrium, packing
-from ._processes import GraphQueues, graph_queues
+from ._processes import GraphQueues, ThinnedRing, graph_queues
 from ._queues import Queues, queue_metrics
 
 _LEAST_MASS = 1e-60  # of a level, as a divisor: below any that matters, and safe to differentiate
@@ -70,10 +73,22 @@ class LocalChoice(Queues):
         low, high = packing(len(y))
         return y[low, high] * np.where(low == high, 1, 2)
 
+    def with_contribution(self, contribution: Contribution) -> "LocalChoice":
+        """The ring on which jobs come to queue i at `load` times `contribution(n, i)`.
+
+        That is the paper's cᵢ(n), as in `light_traffic_series`. It may read only the queue and its
+        two neighbours, and must treat those alike. `mf.simulate` runs that ring exactly.
+        """
+        return RingWithContribution(self.load, contribution, self.levels, self.degree)
+
+    def _arrivals(self, y: Array) -> Array:
+        """The rate at a queue of length i that has a neighbour of length j."""
+        k = self.degree
+        return 2 * self.load / k * (_shorter(len(y)) + (k - 1) * _wins(y)[:, None])
+
     def drift(self, x: Array) -> Array:
-        y, k = self.pairs(x), self.degree
-        chances = _shorter(len(y)) + (k - 1) * _wins(y)[:, None]
-        upward = 2 * self.load / k * chances[:-1] * y[:-1] - y[1:]
+        y = self.pairs(x)
+        upward = self._arrivals(y)[:-1] * y[:-1] - y[1:]
         first_end = -jnp.diff(jnp.pad(upward, ((1, 1), (0, 0))), axis=0)
         low, high = packing(len(y))
         return (first_end[low, high] + first_end[high, low]) * np.where(low == high, 1, 2)
@@ -102,8 +117,53 @@ class LocalChoice(Queues):
             "1/N, so it has no term to add and no action. Use mf.simulate for the true system."
         )
 
-    def reduction(self) -> PairEquilibrium:
+    def reduction(self) -> PairEquilibrium | None:
         return PairEquilibrium(self)
+
+
+class RingWithContribution(LocalChoice):
+    """A ring with any local contribution function, and its pair approximation."""
+
+    contribution: Callable | None = None
+
+    first_levels: ClassVar[int] = 16
+    negligible: ClassVar[float] = mf.Unbounded.negligible
+
+    def __init__(
+        self, load: Any, contribution: Contribution, levels: int | None = None, degree: int = 2
+    ) -> None:
+        super().__init__(load, degree, levels)
+        self.contribution = contribution
+
+    def __check_init__(self) -> None:
+        if self.degree != 2:
+            raise mf.ModelError("A contribution function is defined on the ring, of degree 2.")
+        tabulated(self.contribution, self.cutoff)
+
+    def _policy(self) -> str:
+        return "a contribution function"
+
+    def _arrivals(self, y: Array) -> Array:
+        table = tabulated(self.contribution, len(y))
+        return self.load * jnp.einsum("il,lij->ij", _neighbour_law(y), table)
+
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        y = self.pairs(x)
+        return y.sum(axis=1), jnp.sum(_neighbour_law(y) * self._arrivals(y), axis=1), jnp.ones(())
+
+    def process(self, n: Any) -> GraphQueues:
+        """A ring of `n` queues."""
+        limits.RING.require(n := whole(n, "n", 2), "Use a smaller n.")
+        return ThinnedRing(self, n, None, None)
+
+    def reduction(self) -> None:
+        return None
+
+
+def _neighbour_law(y: Array) -> Array:
+    """The chance `[i, j]` that a neighbour of a queue of length i has length j."""
+    held = jnp.maximum(y, 0.0)
+    return held / (jnp.sum(held, axis=1, keepdims=True) + _LEAST_MASS)
 
 
 def _shorter(levels: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import meanfield as mf
 
 from .. import _limits as limits
 from .._arguments import whole
+from ._contribution import tabulated
 from ._pair_equilibrium import packing
 from ._queues import queue_metrics
 
@@ -62,6 +63,14 @@ class _Lengths(NamedTuple):
         return self.earlier.at[self.changed].set(self.length, mode="promise_in_bounds")
 
 
+def _changed(
+    state: _Lengths, lengths: Array, server: Array, length: Array, change: Array
+) -> tuple[_Lengths, Array, dict]:
+    """What `queue_jump` returns when that server's queue has moved by `change` to `length`."""
+    new = _Lengths(lengths, server, length, jnp.maximum(state.longest, length))
+    return new, change != 0, {"change": change, "length": length - change, "server": server}
+
+
 class GraphQueues(mf.Process):
     """A job arrives at a queue, and joins the shorter of that and a random neighbour.
 
@@ -99,10 +108,8 @@ class GraphQueues(mf.Process):
         own, other = lengths[i], lengths[j]
         moves = arrival & ((other < own) | ((other == own) & (u[2] < 0.5)))
         length = jnp.where(arrival, jnp.minimum(own, other) + 1, jnp.maximum(own - 1, 0))
-        new = _Lengths(lengths, jnp.where(moves, j, i), length, jnp.maximum(state.longest, length))
         change = jnp.where(arrival, 1, -1 * (own > 0))
-        job = {"change": change, "length": length - change, "server": new.changed}
-        return new, arrival | (own > 0), job
+        return _changed(state, lengths, jnp.where(moves, j, i), length, change)
 
     def queue_lengths(self, state: _Lengths) -> list[np.ndarray]:
         lengths = np.array(state.earlier)
@@ -132,6 +139,22 @@ class GraphQueues(mf.Process):
 
     def at_cutoff(self, state: _Lengths) -> Array:
         return state.longest >= self.model.cutoff - 1
+
+
+class ThinnedRing(GraphQueues):
+    """Jobs are offered to each queue at the greatest contribution, and thinned to its own."""
+
+    def rates(self, state: _Lengths) -> Array:
+        most = tabulated(self.model.contribution, self.model.cutoff).max()
+        return self.n * jnp.stack([most * self.model.load, 1.0])
+
+    def queue_jump(self, state: _Lengths, kind: Array, u: tuple) -> tuple[_Lengths, Array, dict]:
+        lengths, table = state.now, tabulated(self.model.contribution, self.model.cutoff)
+        i = (u[0] * lengths.size).astype(jnp.int32)
+        left, own, right = (lengths[(i + step) % lengths.size] for step in (-1, 0, 1))
+        joins = u[1] * table.max() < jnp.asarray(table)[left, own, right]
+        change = jnp.where(kind == _ARRIVAL, 1 * joins, -1 * (own > 0))
+        return _changed(state, lengths, i, (own + change).astype(own.dtype), change)
 
 
 def graph_queues(model: Any, n: Any) -> GraphQueues:

@@ -57,7 +57,7 @@ class RandomChoice(Queues):
 
     def lyapunov(self, x: Array) -> Array:
         """The L1 distance of the tails P(queue ≥ m) from those of the equilibrium."""
-        if is_known(self.load) and self.load >= 1:
+        if is_known(self.load) and np.asarray(self.load) >= 1:
             raise mf.ModelError(Solved.obstacle(self.reduction(), x))
         return jnp.abs(jnp.cumsum(x[:0:-1])[::-1] - self._cut_tails()).sum()
 

@@ -50,6 +50,12 @@ class LossNetwork(Network):
     def reduction(self) -> FixedPoint:
         return FixedPoint(self)
 
+    def queue_rates(self, x: Array) -> tuple[Array, Array, Array]:
+        raise mf.ModelError(
+            "The customers of a loss network never wait: each is served at once, or lost. The "
+            "metric blocking is the share that is lost."
+        )
+
     def process(self, n: Any) -> Nodes:
         """`n` nodes, where a customer who moves goes to one of the others."""
         return Nodes(self, whole(n, "n", 2))

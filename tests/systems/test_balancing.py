@@ -14,6 +14,7 @@ from zoo import as_plain_ode, slope
 import meanfield as mf
 from meanfield._spectra.arnoldi import nearest_zero
 from systems import LocalChoice, RandomChoice, light_traffic_series
+from systems.balancing._contribution import local_choice
 
 
 @pytest.mark.parametrize(
@@ -145,8 +146,61 @@ def test_series_against_the_exact_chain_for_a_lopsided_rule():
         (lambda: light_traffic_series(3, 4, lambda n, i: i), "alike"),
         (lambda: light_traffic_series(3, None, lambda n, i: sum(n)), "beyond"),
         (lambda: light_traffic_series(3, None, lambda n, i: math.pi), "Fraction"),
+        (lambda: light_traffic_series(3, joint=True), "Pass ring"),
+        (lambda: light_traffic_series(4, 200, joint=True), "over the limit"),
+        (lambda: LocalChoice(0.5, 3).with_contribution(local_choice), "degree 2"),
+        (lambda: LocalChoice(0.5).with_contribution(lambda n, i: n[i - 1]), "those two alike"),
+        (lambda: LocalChoice(0.5).with_contribution(lambda n, i: sum(n)), "read only"),
+        (lambda: LocalChoice(0.5).with_contribution(lambda n, i: 1 - n[i]), "must be a rate"),
     ],
 )
 def test_bad_input_is_named(build, message):
     with pytest.raises(mf.ModelError, match=message):
         build()
+
+
+def test_joint_series_has_the_papers_coefficients_and_no_product_form():
+    alpha = light_traffic_series(3, ring=6, joint=True)
+    assert len(alpha) == math.comb(9, 3)
+    assert alpha[0, 0, 0, 0, 0, 0][:3] == [1, -6, 18]  # Proposition 2
+    assert alpha[0, 0, 1, 0, 0, 0] == [0, 1, -6, 18]
+    assert alpha[0, 1, 2, 0, 0, 0][3] == F(3, 8)
+    both = [sum(a[2] for n, a in alpha.items() if n[0] and n[other]) for other in (1, 3)]
+    assert both == [F(3, 2), 1]
+
+
+def test_joint_series_without_choice_is_a_product():
+    for n, terms in light_traffic_series(4, 3, lambda n, i: 1, joint=True).items():
+        powers = range(5 - sum(n))
+        assert terms == [0] * sum(n) + [(-1) ** k * math.comb(3, k) for k in powers]
+
+
+def softly(n, i):
+    return sum(1 / (1 + math.exp(n[i] - other)) for other in (n[i - 1], n[(i + 1) % len(n)]))
+
+
+def test_a_ring_with_a_contribution_function_against_its_exact_chain():
+    states, load = list(itertools.product(range(12), repeat=3)), 0.3
+    place, rates = {n: a for a, n in enumerate(states)}, np.zeros((len(states),) * 2)
+    for n, i, step in itertools.product(states, range(3), (1, -1)):
+        if (m := (*n[:i], n[i] + step, *n[i + 1 :])) in place:
+            rates[place[n], place[m]] = load * softly(n, i) if step == 1 else 1
+    law = np.linalg.solve(rates.T - np.diag(rates.sum(axis=1)) + 1, np.ones(len(states)))
+    ring = LocalChoice(load).with_contribution(softly)
+    seen = mf.simulate(ring, 3, np.linspace(0, 2e5, 100_001)).estimate("mean_queue")
+    assert abs(seen.mean - law @ np.array(states)[:, 0]) < 2 * seen.half_width < 0.01
+
+
+def test_the_contribution_of_local_choice_gives_its_pair_approximation():
+    own = LocalChoice(0.6, levels=5)
+    general = own.with_contribution(local_choice).replace(load=0.6)
+    x = np.random.default_rng(0).dirichlet(np.ones(15))
+    assert_allclose(general.drift(x), own.drift(x), atol=1e-15)
+    assert_allclose(general.queue_rates(x)[1], own.queue_rates(x)[1])
+
+
+def test_the_distance_to_the_equilibrium_is_zero_there_and_needs_one():
+    model = RandomChoice(0.9, levels=12)
+    assert model.lyapunov(mf.equilibrium(model).x) < 1e-14
+    with pytest.raises(mf.ModelError, match="Lower the load"):
+        mf.check_lyapunov(RandomChoice(1.1))

@@ -8,6 +8,7 @@ import scipy
 from servers import queues
 
 import meanfield as mf
+from systems import LocalChoice
 
 
 def calls(q, p):
@@ -109,3 +110,10 @@ def test_a_long_queue_matches_its_matrix_exponentials():
 def test_refusals(options, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.attractor(centre, **options)
+
+
+def test_an_empty_tail_does_not_hide_the_multipliers():
+    demand = {"load": lambda t: 0.25 + jnp.sin(2 * np.pi * t) / 20}
+    cycle = mf.attractor(LocalChoice(0.25, levels=24), schedule=demand, period=1)
+    # The reference is from the whole monodromy matrix, at 12 levels.
+    assert cycle.multipliers[0] == pytest.approx(0.53646058, abs=1e-6)

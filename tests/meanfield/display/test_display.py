@@ -3,6 +3,7 @@ import pytest
 from zoo import lorenz, sirs, sis
 
 import meanfield as mf
+from systems import RandomChoice
 
 ODD = "_<b>$x_$"
 
@@ -35,3 +36,10 @@ def test_phase_portrait_uses_the_free_coordinates():
     np.testing.assert_allclose(marks["stable"], [[0.375, 0.375]])
     with pytest.raises(mf.ModelError, match="has 3"):
         mf.phase_portrait(lorenz)
+
+
+def test_a_queue_at_rest_is_drawn_as_its_distribution():
+    ax = mf.equilibrium(RandomChoice(0.5, choices=1)).plot()
+    shares = ax.lines[0].get_ydata()
+    np.testing.assert_allclose(shares, 0.5 ** np.arange(1, shares.size + 1))
+    assert ax.get_xlabel() == "queue length" and shares.sum() > 0.999 and shares.size < 20

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from zoo import figure_1, sis
 
 import meanfield as mf
+from meanfield._equilibria import curvature
+from systems import LocalChoice
 
 
 def test_a_true_function_holds_and_a_nearly_true_one_does_not():
@@ -44,9 +46,9 @@ def test_a_missing_function_is_named():
 
 
 def test_hessian_ignores_directions_off_the_tangent_space():
-    curvature = mf.equilibrium(sis).hessian(lambda x, p: x.I**2 - 9 * (x.S + x.I) ** 2)
-    assert curvature.kind == "minimum"
-    assert_allclose(curvature.eigenvalues, [1])
+    found = mf.equilibrium(sis).hessian(lambda x, p: x.I**2 - 9 * (x.S + x.I) ** 2)
+    assert found.kind == "minimum"
+    assert_allclose(found.eigenvalues, [1])
 
 
 def test_hessian_eigenvalues_over_twenty_decades():
@@ -65,3 +67,40 @@ def test_a_narrow_wedge_beside_a_stiff_saddle():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
     matrix = turn * np.r_[0.01, -np.logspace(0, 4, 9)] @ turn.T
     assert not mf.check_lyapunov(mf.ode(lambda x, p: matrix @ x, np.ones(10)), lambda x, p: x @ x)
+
+
+def test_extreme_eigenvalues_match_the_dense_ones_over_twenty_decades(monkeypatch):
+    for eq in mf.equilibria(figure_1):
+        dense = eq.hessian()
+        with monkeypatch.context() as patch:
+            patch.setattr(curvature, "_DENSE", 0)
+            large = eq.hessian()
+        assert (large.kind, large.negative_dim) == (dense.kind, dense.negative_dim)
+        assert_allclose(large.eigenvalues, dense.eigenvalues[[0, -1]], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("first", "rest", "kind", "negative", "ends"),
+    [
+        (1, 1, "minimum", 0, [2, 2]),
+        (-1, -1, "maximum", 18_527, [-2, -2]),
+        (-3, 1, "saddle", 3, [-6, 2]),
+        (5, 0, "degenerate", 0, [0, 10]),
+    ],
+)
+def test_hessian_of_the_pair_approximation_under_heavy_load(first, rest, kind, negative, ends):
+    eq = mf.equilibrium(LocalChoice(0.95))
+    weights = np.where(np.arange(eq.x.size) < 3, first, rest)
+    found = eq.hessian(lambda x, p: weights @ x**2)
+    assert (found.kind, found.negative_dim) == (kind, negative)
+    assert_allclose(found.eigenvalues, ends, rtol=1e-9)
+
+
+def test_a_large_hessian_says_what_it_does_not_have():
+    eq = mf.equilibrium(LocalChoice(0.95))
+    weights = np.where(np.arange(eq.x.size) % 2, 1, -1)
+    found = eq.hessian(lambda x, p: weights @ x**2)
+    assert found.kind == "saddle" and "at least 8" in repr(found) and found.plot().lines
+    for name, message in [("negative_dim", "At least 8"), ("matrix", "not formed")]:
+        with pytest.raises(mf.ModelError, match=message):
+            getattr(found, name)

@@ -119,3 +119,7 @@ class Wait(mf.laws.Continuous):
 
     def raw_moment(self, k):
         return np.prod(np.arange(1, k + 1)) / self.speed**k
+
+
+def no_choice(n, i):
+    return 1

@@ -100,6 +100,7 @@ def models():
         yield from environments()
         yield from delays()
         yield from over_time()
+        yield from of_papers()
 
 
 def environments():
@@ -141,6 +142,13 @@ def over_time():
     yield "totals", mf.integrate(model, [0, 1], schedule=schedule, totals={"all": lambda x, p: x})
     yield "periodic_steady_state", mf.attractor(model, schedule=schedule, period=2)
     yield "fit_of_counts", mf.fit(model, range(4), counts, ["level"], noise="poisson")
+    yield "plan", mf.control(model, {"level": (0, 2)}, [0, 1, 2], lambda x, p: (x[0] - 1) ** 2)
+
+
+def of_papers():
+    yield "equations", mf.equations(sis)
+    yield "contribution", systems.LocalChoice(0.5, levels=4).with_contribution(own.no_choice)
+    yield "large_hessian", mf.equilibrium(systems.LocalChoice(0.8)).hessian(lambda x, p: x @ x)
 
 
 def results():
