@@ -28,9 +28,10 @@ from ._flow.basins import basins
 from ._flow.hysteresis import hysteresis
 from ._flow.saddle import saddle_paths
 from ._limits import Limit
-from ._model.base import Model, Reduction, rate
+from ._model.base import Model, rate
 from ._model.fast import FastProcess
 from ._model.process import Process
+from ._model.reduction import Reduction
 from ._model.spaces import Box, Simplex
 from ._networks.network import network
 from ._objects.objects import objects

@@ -12,11 +12,11 @@ from jax import Array
 from .._conservation.laws import Echelon, Laws
 from .._equilibria.equilibrium import equilibrium
 from .._equilibria.point import Equilibrium
-from .._model.base import Reduction
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels, drift, jacobian_product
 from .._model.params import Params
+from .._model.reduction import Reduction
 from .._model.spaces import Box
 from .._model.varied import Varied
 from .._numerics.arrays import AnyArray, uniform

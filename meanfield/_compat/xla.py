@@ -18,6 +18,8 @@ if jax.__version_info__[:2] == (0, 10):
     ITERATION |= OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
     SHORT_ITERATION |= ITERATION | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
+# Such a loop runs ten times slower unoptimised, so XLA's default stands whatever XLA_FLAGS says.
+ITERATION["xla_backend_optimization_level"] = 3
 UNOPTIMISED = OPTIONS | {"xla_backend_optimization_level": 0}
 
 

@@ -201,6 +201,12 @@ class Echelon(NamedTuple):
             own if self.laws.groups is None else own + self.heads * self.laws.sums(v + sign * own)
         )
 
+    def tangent(self, free: np.ndarray) -> np.ndarray:
+        """The change of the state that keeps the totals, from that of its free entries."""
+        v = np.zeros((*free.shape[:-1], self.dependent.size))
+        v[..., ~self.dependent] = free
+        return v - self.totals(v)
+
     def transposed_totals(self, w: AnyArray) -> AnyArray:
         spread = self.laws.sums(self.heads * w)
         return spread + matvec(self.rows.mT, matvec(self.pivots, w - spread))

@@ -66,7 +66,7 @@ def control(
     >>> cart = mf.ode(lambda x, p: p.u, x0=1.0, params={"u": 0})
     >>> plan = mf.control(cart, {"u": (-0.75, 0)}, [0, 1, 2], lambda x, p: x**2 + p.u**2)
     >>> print(plan.converged, plan.controls["u"].round(4))
-    True [-0.6506 -0.131 ]
+    True [-0.6117 -0.1456]
     """
     given = (cost, final), (budgets, limits), schedule, bool(periodic)
     problem = Transcription(read_statement(Dynamics(model), bounds, ts, *given))

@@ -10,13 +10,12 @@ import numpy as np
 
 from .._conservation.laws import Echelon
 from .._cycles.cycle import NEUTRAL
+from .._cycles.period_map import entry_sizes
 from .._errors import Status
-from .._numerics.arrays import magnitude
 from .shooting import AT_ONCE, Run, RunFailed, Shooting
 
 _NEWTON_STEPS = 12
 _SOLVED = 10  # times rtol: the gap of a turn that closes, and the residual of those systems
-_NOISE = 1e-2  # of the largest entry: a smaller one is integrated to an absolute error
 
 
 class Linearised(NamedTuple):
@@ -34,7 +33,7 @@ def closed_turn(
     x = shooting.run(x, u, rtol).states[-1]
     for _ in range(_NEWTON_STEPS):
         run = shooting.run(x, u, rtol)
-        sizes = abs(run.states).max(axis=0) + _NOISE * magnitude(run.states)
+        sizes = entry_sizes(run.states)
         ends, slopes = run.slopes_in_controls()
         gap = run.states[-1] - x
         moves, changes = _closing(run, laws, sizes, np.vstack([gap, ends]))
@@ -57,19 +56,13 @@ def _closing(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row g of `gaps`, the change v of the start, and what that does to the outputs."""
     free = ~laws.dependent
-
-    def whole(rows: np.ndarray) -> np.ndarray:
-        moves = np.zeros((len(rows), free.size))
-        moves[:, free] = rows * sizes[free]
-        return moves - laws.totals(moves)
-
     residuals = wanted = (gaps / sizes)[:, free]
     tolerance = _SOLVED * run.rtol * np.linalg.norm(wanted, axis=1).max()
     basis = images = np.zeros((0, count := free.sum()))
     weights, slopes = np.zeros((len(gaps), 0)), run.values[:, :, None][:, :, :0]
     while len(basis) < count and (run.is_cheap or np.linalg.norm(residuals, 2) > tolerance):
         new = np.eye(count) if run.is_cheap else _further(basis, residuals)
-        ends, changes = run.slopes_in_start(whole(new))
+        ends, changes = run.slopes_in_start(laws.tangent(new * sizes[free]))
         basis, images = np.vstack([basis, new]), np.vstack([images, (ends / sizes)[:, free]])
         slopes = np.concatenate([slopes, changes], axis=2)
         if not np.isfinite(images).all():
@@ -78,7 +71,7 @@ def _closing(
         residuals = wanted - weights @ (basis - images)
     if len(basis) == count and np.any(abs(np.linalg.eigvals(images @ basis.T)) > 1 - NEUTRAL):
         raise RunFailed(Status.NOT_CONVERGED)  # the flow does not stay on this turn
-    return whole(weights @ basis), weights @ slopes
+    return laws.tangent(weights @ basis * sizes[free]), weights @ slopes
 
 
 def _further(basis: np.ndarray, residuals: np.ndarray) -> np.ndarray:

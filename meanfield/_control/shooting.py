@@ -71,7 +71,7 @@ def _run(
 ) -> _Piece:
     """The first `count` pieces in turn, or those up to one that fails."""
     model: Totalled = problem.dynamics.model  # type: ignore[assignment]
-    room, rows, nodes = *inputs.moves.shape[:2], inputs.ts.shape[1] - 2
+    (room, rows), nodes = inputs.moves.shape[:2], inputs.ts.shape[1] - 2
     names, sizes = zip(*outputs)
 
     def piece(state: tuple) -> tuple:
@@ -91,8 +91,9 @@ def _run(
             ),
         )
 
-    shapes = (room, 1 + rows, start.size), (room, nodes, 1 + rows, sum(sizes)), ()
-    first = 0, start, _Piece(*map(jnp.zeros, shapes), jnp.array(Status.OK.value, int))
+    ends = jnp.zeros((room, 1 + rows, start.size))
+    blank = jnp.zeros((room, nodes, 1 + rows, sum(sizes)))
+    first = 0, start, _Piece(ends, blank, jnp.zeros(()), jnp.array(Status.OK.value, int))
     return lax.while_loop(lambda s: (s[0] < count) & (s[2].code == Status.OK), piece, first)[2]
 
 
@@ -110,8 +111,9 @@ class Shooting:
         return self.problem.dynamics.model  # type: ignore[return-value]
 
     @property
-    def bounds(self) -> list[np.ndarray]:
-        return [np.asarray(end) for end in self.model.base.bounds]
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.model.base.bounds
+        return np.asarray(lower), np.asarray(upper)
 
     def run(self, start: np.ndarray, u: np.ndarray, rtol: float) -> "Run":
         is_small = start.size + u.shape[1] <= _SMALL

@@ -17,22 +17,17 @@ from .._model.base import Model
 from .._model.dynamics import Dynamics
 from .._model.first_order import with_slopes
 from .._model.params import Named, unknown
-from .._model.varied import Varied
 from .._numerics.compiling import in_chunks, jit_briefly, untransformed
-from .._trajectories.integrate import integrate
-from .._trajectories.problem import MOST_FOLLOWED
 from .._trajectories.totals import Metric
 from .._trajectories.trajectory import Trajectory
-from .collocation import TOLERANCE, Linearised, Solution, at_fixed_parameter, solve
-from .field import field_around
+from .collocated import SAVES, collocated_slopes, solution_along
+from .collocation import Solution
 from .floquet import multipliers
 from .forcing import Forcing
-from .orbit import STAGES, Orbit, equidistributed, intervals_needed, shortening, stage_times
-from .period_map import RTOL, PeriodMap
-from .shooting import means, meets_switch, slopes
+from .orbit import stage_times
+from .period_map import PeriodMap
+from .shooting import means, meets_switch, slopes, slopes_in_parameters
 
-SAVES = 1025
-_FIRST_MESHES = 8  # each finds the fronts of a run some ten times more sharply
 _QUICK = 16  # states; up to here collocation is worth its time for a mean or a picture
 NEUTRAL = 1e-7  # a multiplier whose logarithm is within this of 0 may lie on the unit circle
 
@@ -90,7 +85,7 @@ class Cycle(Shown, Differentiable):
 
     @cached_property
     def _solution(self) -> Solution | None:
-        return self._given or _solution_along(self.orbit, self._anchor)
+        return self._given or solution_along(self.orbit, self._anchor)
 
     @property
     def _solved(self) -> Solution:
@@ -189,23 +184,11 @@ class Cycle(Shown, Differentiable):
         integrand = Metric(measure) if isinstance(measure, str) else measure
         integrands = Named({} if measure is None else {name: integrand})
         if self._is_shot or (callable(metric) and self._needs_runs(integrands)):
-            rows = _by_runs(self._map, integrands)
+            rows = slopes_in_parameters(self._map, integrands)
         else:
-            places = ((k, i) for k, v in dict.items(dynamics.params) for i in np.ndindex(v.shape))
-            rows = np.array([self._slope(Varied(*place), measure) for place in places])
+            rows = collocated_slopes(self._solved, dynamics, measure)
         why = "the drift or the metric is not differentiable along this cycle"
         return if_finite(from_table(dynamics.params, np.moveaxis(rows, 0, -1), name), why)
-
-    def _slope(self, varied: Varied, metric: Any) -> np.ndarray:
-        """Of a mean or, for None, of the period."""
-        orbit, p = self._solved.orbit, float(varied.get(self.model))
-        field = self._solved.field.varying(varied, Dynamics(self.model))
-        change, _ = Linearised(field, orbit, p, at_fixed_parameter(orbit, p)).tangent()
-        if metric is None:
-            return orbit.steps @ change.steps
-        values, changes = field.measure(metric, p, orbit.points, change.points, 1.0)
-        stretch = np.repeat(change.steps, STAGES)
-        return orbit.mean(changes + ((values - orbit.mean(values)).T * stretch).T)
 
     def to_pandas(self) -> "pd.DataFrame":
         return self.orbit.to_pandas()
@@ -238,17 +221,6 @@ class Cycle(Shown, Differentiable):
         return Table(title, rows, ("", "least", "mean", "most"), note)
 
 
-def _by_runs(cycle: PeriodMap, integrands: Named) -> np.ndarray:
-    """For each entry of the parameters, the derivative of the one mean, or else of the period."""
-    names = list(cycle.dynamics.params)
-    marked = jax.tree.leaves(cycle.dynamics.with_params({name: name for name in names}))
-    places = {leaf: i for i, leaf in enumerate(marked) if isinstance(leaf, str)}
-    if not names:
-        return np.zeros(0)
-    found = slopes(cycle, integrands, [places[name] for name in names])
-    return found.means[next(iter(integrands))] if integrands else found.period
-
-
 @jit_briefly
 def _metrics(dynamics: Dynamics, xs: Any) -> list:
     return list(jax.vmap(dynamics.metrics)(xs.reshape(-1, *dynamics.shape)).values())
@@ -267,27 +239,3 @@ def cycle_of(solution: Solution, model: Model) -> Cycle:
     rest = np.asarray(orbit.steps.size), np.zeros(()), np.asarray(int(Status.OK))
     arrays = jax.tree.map(jnp.asarray, (times, xs, metrics, *rest))
     return Cycle(orbit.period, Trajectory(model, *arrays), solution.field.chart.anchor, solution)
-
-
-@np.errstate(all="ignore")
-def _solution_along(turn: Trajectory, anchor: Any) -> Solution | None:
-    """By Newton's method from one turn of a run, which is first sampled on a mesh that fits it."""
-    model, period, count = turn.model, float(np.asarray(turn.ts)[-1]), (SAVES - 1) // STAGES
-    xs = np.asarray(turn.xs).reshape(len(turn.ts), -1)
-    field = field_around(Dynamics(model), anchor, xs, np.full(len(xs), 1 / len(xs)))
-    steps = np.full(count, period / count)
-    # Each entry keeps its relative accuracy, however small it gets. A few do so by default.
-    least = np.abs(xs)[:, list(field.chart.free)][:, field.chart.logs].min(initial=1e-2)
-    atol = None if xs.shape[1] <= MOST_FOLLOWED else RTOL * float(least)
-    for _ in range(_FIRST_MESHES):
-        times = np.pad(stage_times(steps).ravel(), (SAVES - STAGES * count, 0))
-        run = integrate(model, times, xs[0].reshape(turn.xs.shape[1:]), RTOL, atol)
-        values = field.coordinates(np.asarray(run.xs).reshape(SAVES, -1)[-STAGES * count :])
-        orbit = Orbit(steps, values.reshape(count, STAGES, -1))
-        needed = intervals_needed(
-            steps, shortening(orbit.errors(field.scales_at(orbit, 0.0)), TOLERANCE)
-        )
-        if needed.max() <= 2 * max(needed.mean(), 1):
-            break
-        steps = equidistributed(steps, needed, count)
-    return solve(field, orbit, 0.0, at_fixed_parameter)

@@ -29,7 +29,13 @@ _PRODUCT_RTOL, _LINEAR_RTOL = 1e-8, 1e-7  # of one product with M, and of a syst
 _ARNOLDI_STEPS, _MOST_PRODUCTS = 10, 200
 _LEAST_SHIFT = 1e-6  # over the period: keeps the preconditioner regular
 _LEAST_SHARE = EPS**2  # a smaller one would be scaled up until its rounding error showed
+_NOISE = 1e-2  # of the largest entry: a smaller one is integrated to an absolute error
 _LISTED, _LISTED_TO = 4, 1e-6  # the multipliers of a large model, and their residuals
+
+
+def entry_sizes(path: np.ndarray) -> np.ndarray:
+    """Those by which the errors of a run are judged, from a row for each of its states."""
+    return abs(path).max(axis=0) + _NOISE * magnitude(path)
 
 
 @dataclasses.dataclass(eq=False)
@@ -56,15 +62,9 @@ class PeriodMap:
         )
         return read_problem(self.dynamics, ts, start, rtol, None, schedule, None, None)
 
-    def completed(self, v: np.ndarray) -> np.ndarray:
-        """The change of the whole state."""
-        whole = np.zeros((*v.shape[:-1], self.free.size))
-        whole[..., self.free] = v
-        return whole - self.laws.totals(whole)
-
     def _images(self, vectors: np.ndarray, rtol: float = RTOL) -> np.ndarray:
         ends = perturbed(
-            self.problem(np.array([0, self.period]), rtol), (X0,), self.completed(vectors)
+            self.problem(np.array([0, self.period]), rtol), (X0,), self.laws.tangent(vectors)
         ).x[-1]
         return ends.reshape(len(vectors), -1)[:, self.free]
 
@@ -99,7 +99,7 @@ class PeriodMap:
         mean = self.path.mean(axis=0)
         sizes, jacobian = self.equation.pivot_sizes(mean), self.equation.linearise(mean).jacobian
         solve = jacobian.factor(self.laws, sizes, _LEAST_SHIFT / self.period).solve
-        return lambda v: v + solve(self.completed(v) * self.free)[self.free] / self.period
+        return lambda v: v + solve(self.laws.tangent(v) * self.free)[self.free] / self.period
 
     def _by_gmres(self, gap: np.ndarray) -> np.ndarray:
         def product(u: np.ndarray) -> np.ndarray:

@@ -99,7 +99,7 @@ def slopes(cycle: PeriodMap, integrands: Named, inputs: Sequence[int]) -> Slopes
         starts = _change_of_totals(cycle, inputs, changes)
         gaps = run(starts, changes)[0][:, -1].reshape(starts.shape) - starts
         moves, delays = map(np.array, zip(*map(cycle.shift, gaps[:, cycle.free])))
-        xs, metrics = run(starts + cycle.completed(moves), changes)
+        xs, metrics = run(starts + cycle.laws.tangent(moves), changes)
         totals = {name: metrics[key][:, -1] for name, key in zip(integrands, keys)}
         for name in excess:
             totals[name] = totals[name] + np.multiply.outer(delays, excess[name])
@@ -111,6 +111,16 @@ def slopes(cycle: PeriodMap, integrands: Named, inputs: Sequence[int]) -> Slopes
     rows = np.arange(count - count % -size).reshape(-1, size)
     parts = [some(1.0 * (row[:, None] == np.arange(count))) for row in rows]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+def slopes_in_parameters(cycle: PeriodMap, integrands: Named) -> np.ndarray:
+    """For each entry of the parameters, the derivative of the one mean, or else of the period."""
+    if not (names := list(cycle.dynamics.params)):
+        return np.zeros(0)
+    marked = jax.tree.leaves(cycle.dynamics.with_params({name: name for name in names}))
+    places = {leaf: i for i, leaf in enumerate(marked) if isinstance(leaf, str)}
+    found = slopes(cycle, integrands, [places[name] for name in names])
+    return found.means[next(iter(integrands))] if integrands else found.period
 
 
 def _excess_at_end(cycle: PeriodMap, integrands: Named) -> dict[str, Any]:

@@ -28,15 +28,15 @@ class _Scaled(NamedTuple):
 
     point: Point
     rows: np.ndarray  # the pieces with their sign turned, and then the slacks
-    count: int  # of the pieces
+    pieces: int  # how many of the rows
 
     @property
     def value(self) -> float:
-        return -self.rows[: self.count, 0].min()
+        return -self.rows[: self.pieces, 0].min()
 
     @property
     def violation(self) -> float:
-        return -self.rows[self.count :, 0].min(initial=0)
+        return -self.rows[self.pieces :, 0].min(initial=0)
 
     def merit(self, penalty: float) -> float:
         return self.value + penalty * self.violation
@@ -103,7 +103,7 @@ class Descent:
         problem, x, n = self.problem, here.point.x, self._held.size
         lower, upper = (((end - x) / self.units)[self._free] for end in problem[2:4])
         lower, upper = np.maximum(lower, -self._radius), np.minimum(upper, self._radius)
-        is_slack, slopes = np.arange(len(here.rows)) >= here.count, here.rows[:, 1:]
+        is_slack, slopes = np.arange(len(here.rows)) >= here.pieces, here.rows[:, 1:]
         offsets = here.rows[:, 0] + here.value * ~is_slack
         reach = abs(slopes) @ np.maximum(-lower, upper)
         near = ~is_slack | (offsets <= reach)  # no step reaches the other constraints

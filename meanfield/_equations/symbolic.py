@@ -117,7 +117,7 @@ def _formula(node: Expression, operands: list, variables: list) -> sympy.Expr:
     if node.name == "variable":
         return variables[node.data]
     if node.name == "sum":
-        terms = (sympy.Rational(c) * term for c, term in zip(node.data, [1, *operands]))
+        terms = [sympy.Rational(c) * term for c, term in zip(node.data, [1, *operands])]
         return _cancelled(sympy.Add(*terms))
     if node.name == "product":
         return _cancelled(sympy.Mul(*map(sympy.Pow, operands, node.data)))

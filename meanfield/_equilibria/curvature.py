@@ -134,12 +134,12 @@ def _require_smooth(dynamics: Dynamics, x: Array, function: Program | None) -> N
 
 
 def _finite(values: Array) -> np.ndarray:
-    if not np.isfinite(values := np.asarray(values)).all():
+    if not np.isfinite(known := np.asarray(values)).all():
         raise ModelError(
             "The function has no finite Hessian at this equilibrium, as happens to an entropy "
             "where an entry of the state is zero. Use eq.stability instead."
         )
-    return values
+    return known
 
 
 def curvature(

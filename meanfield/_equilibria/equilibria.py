@@ -13,8 +13,9 @@ from .._display import figures
 from .._display.tables import Shown, Table, apart_from, entries
 from .._errors import ModelError, NoEquilibriumError, Status, is_traced
 from .._lazy import Axes, pd
-from .._model.base import Model, Reduction
+from .._model.base import Model
 from .._model.dynamics import Dynamics
+from .._model.reduction import Reduction
 from .._proof.reading import Disputed, read_drift
 from .._roots.equation import reduced_equation
 from .._roots.index import index_sum

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ModelError, Status, is_traced
-from .._model.base import Reduction
 from .._model.cutoff import LADDER, UNMOVED, Cutoff, pad_levels
 from .._model.dynamics import Dynamics
+from .._model.reduction import Reduction
 from .._numerics.compiling import jit
 from .._numerics.tasks import progress_line
 from .point import Equilibrium, assemble

@@ -8,10 +8,10 @@ from jax import Array
 
 from .._conservation.sampling import telling_states
 from .._jacobians.forms import form_of
-from .._model.base import Reduction
 from .._model.derived import Derived
 from .._model.dynamics import Dynamics
 from .._model.kernels import Kernels
+from .._model.reduction import Reduction
 from .._numerics.arrays import AnyArray, finite_or_zero, rows_of, uniform
 from .._numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._roots.attempt import Method

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._cycles.cycle import SAVES, Cycle
+from .._cycles.collocated import SAVES
+from .._cycles.cycle import Cycle
 from .._cycles.forcing import read_forcing
 from .._display.tables import format_value
 from .._equilibria.equilibrium import equilibrium

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _limits as limits
-from .._cycles.cycle import NEUTRAL, SAVES, Cycle
+from .._cycles.collocated import SAVES
+from .._cycles.cycle import NEUTRAL, Cycle
 from .._cycles.forcing import Forcing
-from .._cycles.period_map import RTOL, WHOLE_MATRIX, PeriodMap
+from .._cycles.period_map import RTOL, WHOLE_MATRIX, PeriodMap, entry_sizes
 from .._equilibria.equilibrium import equilibrium
 from .._errors import NoEquilibriumError, SolverError, Status
 from .._model.cutoff import UNMOVED
 from .._model.dynamics import Dynamics
-from .._numerics.arrays import EPS, magnitude, padded
+from .._numerics.arrays import EPS, padded
 from .._numerics.tasks import progress_line
 from .._trajectories.integrate import integrate
 from .._trajectories.problem import MOST_FOLLOWED
@@ -32,7 +33,6 @@ _NEARER = 0.3  # a longer response is tried if the flow returns so much nearer a
 _NEWTON_STEPS = 10
 # As shares of each entry's size: how near a turn must close, and how near the next must repeat it.
 _CLOSES, _REPEATS = 30 * RTOL, 1e-6
-_NOISE = 1e-2  # of the largest entry: a smaller one is integrated to an absolute error
 _VANISHED = 1e-6  # an entry that a step of Newton's shrinks by this factor is on its way to zero
 _LINEAR = 0.2  # the share of the flow's step that the linear map may miss
 
@@ -83,7 +83,7 @@ def _with_typical_levels(dynamics: Dynamics, forcing: Forcing) -> Dynamics:
 
 def _candidates(strobes: np.ndarray) -> list[int]:
     """How many periods the response may take, from the states at which they ended."""
-    sizes = abs(strobes).max(axis=0) + _NOISE * magnitude(strobes)
+    sizes = entry_sizes(strobes)
     gaps = (abs(strobes[-2::-1] - strobes[-1]) / sizes).max(axis=1)[
         : min(_MOST_TURNS, len(strobes) // 2)
     ]
@@ -95,7 +95,7 @@ def _sizes(turn: PeriodMap) -> np.ndarray:
     """Of each entry at the start. An epidemic's trough sets its next peak, however deep it is."""
     path = turn.path
     is_followed = (path.min(axis=0) > 0) & (path.shape[1] <= MOST_FOLLOWED)
-    return np.where(is_followed, path[0], abs(path).max(axis=0) + _NOISE * magnitude(path))
+    return np.where(is_followed, path[0], entry_sizes(path))
 
 
 class _Search:
@@ -136,7 +136,7 @@ class _Search:
             if (is_closed := _closes(turn)) and was_closed:
                 return turn
             x, equation = turn.path[0], turn.equation
-            aim = x + turn.completed(turn.shift((turn.path[-1] - x)[turn.free])[0])
+            aim = x + turn.laws.tangent(turn.shift((turn.path[-1] - x)[turn.free])[0])
             if not np.isfinite(aim).all():
                 return None
             aim = equation.restore(equation.region.clip(np.where(abs(aim) < _VANISHED * x, 0, aim)))
@@ -161,7 +161,7 @@ class _Search:
         """Whether the cycle is stable, and the flow's next turn is as its linear map predicts."""
         shape, own = cycle.turn.xs.shape[1:], flow.turn.xs.shape[1:]
         start, end = (padded(x.reshape(own), shape).ravel() for x in flow.path[[0, -1]])
-        predicted = cycle.completed(cycle @ (start - cycle.path[0])[cycle.free])
+        predicted = cycle.laws.tangent(cycle @ (start - cycle.path[0])[cycle.free])
         sizes = np.maximum(_sizes(cycle), abs(start))
         miss, step = (abs(v / sizes).max() for v in (end - cycle.path[0] - predicted, end - start))
         return miss <= _LINEAR * step + _CLOSES and cycle.exponents.real.max(initial=-1) < -NEUTRAL
@@ -169,7 +169,7 @@ class _Search:
     def _repeats(self, cycle: PeriodMap, turns: int) -> bool:
         """The verifier: a further run repeats the whole turn."""
         path, again = cycle.path, np.asarray(self.run(self.end_of(cycle.turn), turns).xs)
-        sizes = abs(path).max(axis=0) + _NOISE * magnitude(path)
+        sizes = entry_sizes(path)
         again = again.reshape(SAVES, -1)
         return again.shape == path.shape and bool(np.all(abs(again - path) <= _REPEATS * sizes))
 

@@ -23,12 +23,13 @@ from .._numerics.closures import Identity, holds_tracers
 from .._numerics.compiling import is_transformed, result_shapes
 from .._numerics.program import Program
 from .._setup import require_float64
-from .base import Model, Reduction
+from .base import Model
 from .cutoff import Cutoff, pad_levels
 from .jumps import Jumps
 from .labels import by_label, in_order
 from .params import Named, Params, as_floats, unknown
 from .process import Process
+from .reduction import Reduction
 from .server import JobEvents, Server
 from .spaces import Region, Space
 from .tracing import call, call_for_array, trace_function

@@ -49,8 +49,8 @@ class TangentForm:
         return dataclasses.replace(self, product=lambda v: -self.product(v))
 
     def least_eigenvalue(self) -> float:
-        ends = (np.eye(1, self.sizes.size, pick(self.sizes))[0] for pick in (np.argmin, np.argmax))
-        shift = min(map(self._quotient, ends))
+        ends = self.sizes.argmin(), self.sizes.argmax()
+        shift = min(self._quotient(1.0 * (np.arange(self.sizes.size) == i)) for i in ends)
         for attempt in range(_MOST_SHIFTS):
             value, y = self._least_direction(shift, seed=attempt)
             shift = min(shift, self._quotient(y / np.sqrt(self.sizes + abs(shift))))
@@ -68,13 +68,8 @@ class TangentForm:
             negative.append(y)
         return [-1] * most
 
-    def _tangent(self, y: np.ndarray) -> np.ndarray:
-        v = np.zeros(self.laws.dependent.size)
-        v[~self.laws.dependent] = y
-        return v - self.laws.totals(v)
-
     def _quotient(self, y: np.ndarray) -> float:
-        v = self._tangent(y / np.abs(y).max())
+        v = self.laws.tangent(y / np.abs(y).max())
         return float(v @ self.product(v) / (v @ v))
 
     def _least_direction(
@@ -86,7 +81,7 @@ class TangentForm:
 
         def scaled(y: np.ndarray) -> np.ndarray:
             along = found.T @ (found @ y)
-            v = self._tangent(scale * (y - along))
+            v = self.laws.tangent(scale * (y - along))
             w = self.product(v) - shift * v
             image = scale * (w - self.laws.transposed_totals(w))[~self.laws.dependent]
             return image - found.T @ (found @ image) + along  # known ones get the eigenvalue 1

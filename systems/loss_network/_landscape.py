@@ -25,7 +25,7 @@ def plot_landscape(net: Network, ax: "Axes | None") -> "Axes":
     points = 81 if net.capacity * len(net.demand) <= 2000 else 25
     # A well's width goes with the root of its load, and so do the steps of the grid.
     spans = [
-        np.linspace(*np.sqrt([max(0.05 * low, low - margin), high + margin]), points) ** 2
+        np.linspace(max(0.05 * low, low - margin) ** 0.5, (high + margin) ** 0.5, points) ** 2
         for low, high in zip(loads.min(axis=0)[:2], loads.max(axis=0)[:2])
         for margin in [0.25 * (high - low) + min(1.5 * np.sqrt(high), 0.9 * high) or 1.0]
     ]

@@ -5,7 +5,7 @@ from jax import Array
 
 from ..._errors import Status
 from ..._model.cutoff import TOLERATED
-from ..._numerics.arrays import magnitude
+from ..._numerics.arrays import AnyArray, magnitude
 from ..._numerics.tolerances import TINY
 from ..segment import Segment
 from .run import RUNNING, Progress
@@ -20,7 +20,7 @@ _USUAL_RTOL = 1e-8  # below this, the mass tolerated at a cut-off falls with rto
 _EDGE_NOISE = 10  # times atol: a mass at the cut-off that may be the solver's own error
 
 
-def tolerated_at_cutoff(rtol: Array, atol: Array) -> Array:
+def tolerated_at_cutoff(rtol: AnyArray, atol: AnyArray) -> Array:
     """The solver's own errors put up to about atol there."""
     return jnp.maximum(
         TOLERATED * jnp.minimum(rtol / _USUAL_RTOL, 1), _EDGE_NOISE * atol.ravel()[-1]
