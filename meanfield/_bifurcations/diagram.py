@@ -16,7 +16,7 @@ from .curve import EquilibriumCurve, is_at
 from .cycle_results import CycleBifurcation, CycleBranch
 from .cycle_seeds import CycleFinder
 from .fold_curves import FoldCurves, fold_curves
-from .on_jumps import ON_JUMPS, resting_tracks
+from .on_jumps import note_on, resting_tracks
 from .points import SpecialPoint
 from .results import Bifurcation, Branch
 from .seeds import find_tracks, seed_values
@@ -103,7 +103,7 @@ def continuation(model: Model, parameter: str, span: Any, cycles: bool = False) 
     resting = resting_tracks(curve.dynamics, varied, low, high, seed_values(low, high)[0])
     branches = [_branch(*pair) for pair in [*((curve, track) for track in tracks), *resting]]
     branches.sort(key=lambda branch: branch.parameter.min())
-    note = f"{note} {ON_JUMPS}".strip() if resting else note
+    note = f"{note} {note_on(resting)}".strip()
     note = note if branches else note or "No equilibrium was found in this range."
     diagram = Diagram(model, tuple(branches), tuple(bifurcations), varied, (low, high), note)
     return _with_cycles(diagram, curve.dynamics) if cycles else diagram

@@ -14,7 +14,8 @@ from .corrector import at
 from .curve import GraphCurve
 from .tracer import Track, trace
 
-ON_JUMPS = (
+_UNDECIDED = " Some lie at the edge of the sliding, and may be unstable though drawn as stable."
+_ON_JUMPS = (
     "Some equilibria rest on a jump of the drift. Their branches end where they turn or leave it, "
     "and no points are located on them."
 )
@@ -38,11 +39,21 @@ class RestingCurve(GraphCurve):
             return None
         return self._rests.setdefault(p, rest)
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether some of them have no known stability."""
+        at_edge = (rest for rest in self._rests.values() if rest.at_edge)
+        return any(rest.spectrum().kind == "non-hyperbolic" for rest in at_edge)
+
     def _equilibrium(self, p: float) -> Equilibrium:
         dynamics = at(self.dynamics, self.varied, p)
         if rest := self.rest(p):
             return on_jump(dynamics, rest, None)
         return assemble(dynamics, np.zeros(dynamics.size), None, 0.0, Status.NO_EQUILIBRIUM.value)
+
+
+def note_on(resting: list[tuple[RestingCurve, Track]]) -> str:
+    return _ON_JUMPS * bool(resting) + _UNDECIDED * any(c.is_undecided for c, _ in resting)
 
 
 def resting_tracks(

@@ -172,13 +172,14 @@ class Branch(EquilibriumSequence):
 
 
 def chosen_entry(metrics: dict, states: Any, show: str | None) -> tuple[str, np.ndarray]:
-    """The entry named by `show`; by default, what moves most in the smallest metric.
+    """The entry named by `show`; by default, what moves most in the first of the smallest metrics.
+    One that is constant is passed over.
 
     `states.xs` is read only if it is needed, for a model with a reduction must build it.
     """
     arrays = metrics or {"x": states.xs}
     if show is None:
-        show = min(arrays, key=lambda name: arrays[name].size)
+        show = min(arrays, key=lambda name: (arrays[name].size, not np.ptp(arrays[name], 0).any()))
     elif show.partition("[")[0] == "x" and "x" not in arrays:
         arrays = {"x": states.xs}
     every = dict(entries(arrays, leading=1))

@@ -134,7 +134,7 @@ def _growth(arc: Arc) -> float:
         return growth
     before, now = np.abs(arc.a.eigenvalues.real), np.abs(arc.b.eigenvalues.real)
     nearing = (now < before) & (now > _OFF_AXIS * arc.b.tolerance)
-    reach = _OVERSHOOT * np.min(now[nearing] / (before - now)[nearing], initial=np.inf)
+    reach = _OVERSHOOT * np.min(now[nearing] / (before[nearing] - now[nearing]), initial=np.inf)
     # Where a step that short could not be resolved, the place is stepped over.
     return min(growth, reach if reach > arc.finest else max(4 * reach, min(arc.finest, 1.0)))
 

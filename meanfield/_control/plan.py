@@ -40,12 +40,18 @@ class Plan(Shown):
         return pd.DataFrame(columns, index=pd.Index(self.ts[:-1], name="t"))
 
     def plot(self, ax: "Axes | None" = None, show: str | Sequence[str] | None = None) -> "Axes":
-        """Draw the controls as black steps, over what `show` names, as in a trajectory's plot."""
+        """Draw the controls as black steps, over what `show` names, as in a trajectory's plot.
+
+        By default, other scheduled parameters are drawn too, dotted.
+        """
         run = self._between
         named = run.metrics if show is None else {**run._scheduled, **run.metrics}
         label, series = chosen_series(run.model, named, run.xs, show)
         ax = figures.curves(figures.axes(ax, "time", label), run.ts, series)
         steps = {name: np.append(u, u[-1]) for name, u in entries(self.controls, 1)}
+        controlled = {name.partition("[")[0] for name in self.controls}
+        given = {k: v for k, v in run._scheduled.items() if k not in controlled and v.ndim == 1}
+        figures.curves(ax, run.ts, given if show is None else {}, linestyle=":")
         return figures.inputs(ax, self.ts, steps, stepped=True)
 
     def _table(self) -> Table:

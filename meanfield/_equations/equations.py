@@ -89,7 +89,7 @@ def equations(model: Model) -> Equations:
     dynamics = Dynamics(model)
     if is_traced(model):
         raise ModelError("equations cannot run under jit, vmap or grad.")
-    remedy = "Pass fewer levels: the pattern shows with 4." if dynamics.cutoff else ""
+    remedy = "Use fewer levels, as in model.replace(levels=4)." if dynamics.cutoff else ""
     limits.EQUATIONS.require(dynamics.size, remedy or "Build a smaller model of the same kind.")
     if not has_sympy():
         raise ModelError("equations needs SymPy. Run: pip install sympy")

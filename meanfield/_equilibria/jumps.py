@@ -34,11 +34,15 @@ _CHORDS, _HALVINGS = 64, 60  # between sampled states, along which jumps are sou
 
 
 class Rest(NamedTuple):
-    """A root of a model's sliding `equation`, where each surface `attracts` or else repels."""
+    """A root of a model's sliding `equation`, where each surface `attracts` or else repels.
+
+    It is `at_edge` if the drift on one side vanishes by itself, so that sliding ends there.
+    """
 
     equation: Equation
     root: Root
     attracts: np.ndarray
+    at_edge: bool
 
     @property
     def sliding(self) -> Sliding:
@@ -51,7 +55,44 @@ class Rest(NamedTuple):
         pulled = (distances < LEAST_JUMP) & (np.argsort(np.argsort(distances)) < self.attracts.size)
         tolerance = np.broadcast_to(tolerance, values.shape)
         along = Spectrum(values[~pulled], tolerance[~pulled], dimension)
-        return along.joined(Spectrum(np.where(self.attracts, -np.inf, np.inf), 0.0, 0))
+        whole = along.joined(Spectrum(np.where(self.attracts, -np.inf, np.inf), 0.0, 0))
+        return self._one_sided(whole) if self.at_edge else whole
+
+    def _one_sided(self, sliding: Spectrum) -> Spectrum:
+        """At the edge, the flow slides on one side of the root and is free on the other.
+
+        A real unstable direction has one half within the sliding, and so is sure. A growing spiral
+        leaves it, and may come back smaller. Stability needs that of the free flow too.
+        """
+        values = sliding.eigenvalues
+        if np.any((values.real > sliding.tolerance) & (values.imag == 0)):
+            return sliding
+        is_stable = sliding.kind == "stable" and self._is_stable_when_free()
+        return sliding if is_stable else sliding._replace(tolerance=_unsigned_first(sliding))
+
+    def _is_stable_when_free(self) -> bool:
+        """On the side whose drift vanishes, if that lies within the state space."""
+        base, x = self.sliding.base, self.root.x
+        free = dataclasses.replace(self.equation, kernels=Kernels(base), form=form_of(base))
+        moves = _moves(_NEAR * np.maximum(np.abs(x), free.scale))
+        around = free.region.clip(x + np.concatenate([moves, -moves]))
+        beside = _pieces(free, around)
+        is_off = np.any(beside.gaps[:, np.asarray(self.sliding.defining, int)] != 0, axis=1)
+        is_free = is_off & ~_differ(free, x, beside.drift, 0 * x)
+        return all(Spectrum.of(free.modes(y).values).kind == "stable" for y in around[is_free])
+
+
+def _unsigned_first(spectrum: Spectrum) -> np.ndarray:
+    """Tolerances under which neither the rightmost eigenvalue nor an unstable one has a sign."""
+    real = spectrum.eigenvalues.real
+    return np.where((real > 0) | (real == real.max()), np.inf, spectrum.tolerance)
+
+
+def _moves(reach: np.ndarray) -> np.ndarray:
+    """Some generic changes of a state, of about this size in each entry."""
+    moves = reach * (0.5 + uniform((_DIRECTIONS, reach.size), 0, np))
+    moves[1:] *= np.sign(uniform((_DIRECTIONS - 1, reach.size), 1, np) - 0.5)
+    return moves
 
 
 def is_flow(dynamics: Dynamics) -> bool:
@@ -103,9 +144,7 @@ def has_jumps(dynamics: Dynamics) -> bool:
 def sliding_at(equation: Equation, x: np.ndarray, is_root: bool = False) -> Sliding | None:
     """The model on the surfaces through `x` across which the drift jumps, if there are any."""
     sizes = np.maximum(np.abs(x), equation.scale)
-    reach = _LAST_DIGITS * equation.uncertainty(x) if is_root else _NEAR * sizes
-    moves = reach * (0.5 + uniform((_DIRECTIONS, x.size), 0, np))
-    moves[1:] *= np.sign(uniform((_DIRECTIONS - 1, x.size), 1, np) - 0.5)
+    moves = _moves(_LAST_DIGITS * equation.uncertainty(x) if is_root else _NEAR * sizes)
     around = np.concatenate([x + moves, x - moves, [x]])
     drifts = equation.drift(around)
     if not _differ(equation, x, drifts[:-1], drifts[-1]).any():
@@ -152,7 +191,8 @@ def rest_near(equation: Equation, sliding: Sliding, x: np.ndarray) -> Rest | Non
     root = rows_of(roots_from(equation, [(x, Method.NEWTON)]), 0)
     shares, slopes = kernels(_shares_and_slopes, root.x)
     is_mixture = np.all(np.abs(shares - 0.5) <= 0.5 + SHARE_SLACK) and np.all(abs(slopes) > TINY)
-    return Rest(equation, root, slopes < 0) if root.verified and is_mixture else None
+    at_edge = bool(np.any(np.abs(shares - 0.5) >= 0.5 - SHARE_SLACK))
+    return Rest(equation, root, slopes < 0, at_edge) if root.verified and is_mixture else None
 
 
 def rest_at(equation: Equation, x: np.ndarray, is_root: bool = False) -> Rest | None:

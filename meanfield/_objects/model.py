@@ -121,7 +121,8 @@ class Objects(Population):
     def metrics(self, x: Array) -> dict[str, Array]:
         census, states = Census(self._definition.attributes, jnp.asarray(x)), self._states
         means = {f"mean_{k}": census.mean(k) for k in states.values if not states.is_text(k)}
-        return means | {name: census.law(name) for name in states.values} | super().metrics(x)
+        own = super().metrics(x)  # these come first, so that a plot shows them
+        return own | means | {name: census.law(name) for name in states.values} | own
 
     def process(self, n: Any) -> ObjectCounts:
         return ObjectCounts(self, n)

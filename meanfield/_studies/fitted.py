@@ -152,9 +152,9 @@ class Fit(Shown):
             ax.plot(ts, means[name], color=colour, label=figures.plain(name))
             if band:
                 shading: dict = {"color": colour, "alpha": 0.2, "linewidth": 0}
-                ax.fill_between(
-                    ts, band[0][name], band[1][name], label="95 % of new data", **shading
-                )
+                floor = 0 if min(np.nanmin(seen), means[name].min()) >= 0 else -np.inf
+                low, high = np.maximum(band[0][name], floor), band[1][name]
+                ax.fill_between(ts, low, high, label="95 % of new data", **shading)
         return figures.legend(ax)
 
     def _table(self) -> Table:

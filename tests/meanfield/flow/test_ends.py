@@ -110,3 +110,38 @@ def test_a_thermostat_holds_its_threshold():
 def test_a_root_on_a_jump_that_repels_is_unstable():
     model = mf.ode(lambda x, p: jnp.sign(x) - x, [0.0])
     assert [eq.stability.kind for eq in mf.equilibria(model)] == ["stable", "unstable", "stable"]
+
+
+@pytest.mark.parametrize(
+    ("drift", "space", "kind"),
+    [
+        (lambda x: jnp.where(x > 0, -x, 1), mf.Box(-1, 1), "stable"),
+        (lambda x: jnp.where(x > 0, x, 1), mf.Box(-1, 1), "non-hyperbolic"),  # it leaves to x > 0
+        (lambda x: x / 2 - (x > 0), mf.Box(0, 1), "stable"),  # the free side is out of reach
+    ],
+)
+def test_a_root_at_the_edge_of_the_sliding_answers_to_both_sides(drift, space, kind):
+    eq = mf.equilibrium(mf.ode(lambda x, p: drift(x), [0.0], space=space), [0.0])
+    assert eq.x == 0 and eq.stability.kind == kind
+
+
+def test_a_spiral_that_leaves_the_sliding_is_not_called_unstable():
+    # Servers that are switched off when idle, and on when a job finds none (U) idle.
+    def queued(name):
+        return lambda x, p: 0.3 * (x.U <= 0) * getattr(x, name) / (x.Q1 + x.Q2 + 1e-12)
+
+    rates = {
+        "U -> Q1": lambda x, p: 0.3 * (x.U > 0),
+        "Q1 -> U": lambda x, p: x.Q1,
+        "Q2 -> Q1": lambda x, p: x.Q2,
+        "Q1 -> Q2": queued("Q1"),
+        "U -> Off": lambda x, p: x.U / 10,
+        "Off -> Setup": lambda x, p: 0.3 * (x.U <= 0),
+        "Setup -> U": lambda x, p: x.Setup / 10,
+    }
+    rest = {"U": 0, "Q1": 0.3, "Q2": 0, "Off": 0.7, "Setup": 0}
+    model = mf.reactions(rates, rest | {"Q1": 0.299, "Off": 0.701})
+    assert np.abs(mf.integrate(model, [0, 200]).xs[-1] - np.array([*rest.values()])).max() < 1e-8
+    stability = mf.equilibrium(model, rest).stability
+    assert stability.eigenvalues[0].real > 0
+    assert (stability.kind, stability.unstable_dim) == ("non-hyperbolic", 0)
