@@ -74,5 +74,14 @@ def pytest_collection_modifyitems(items):
         "test_network",
         "test_escape",
         "test_cycles",
+        "test_table_of_calls",
+        "test_control",
+        "test_kinks",
+        "test_fit",
+        "test_counts",
+        "test_asip",
+        "test_large",
+        "test_loss_network",
+        "test_balancing",
     )
     items.sort(key=lambda item: item.path.stem not in long)

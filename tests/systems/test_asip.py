@@ -63,7 +63,8 @@ def test_against_the_simulated_lattice():
     exact = mf.equilibrium(lattice.with_covariances()).metrics["covariance"]
     load = run.estimate("load")
     assert abs(load.mean - lattice.load.mean()) < 2 * load.half_width
-    assert len(run.plot(show=["load", "occupancy[0]"]).lines) == 3
+    labels = run.plot(show=["load", "occupancy[0]"]).get_legend_handles_labels()[1]
+    assert {"load, mean", "occupancy[0], mean", "mean field"} <= set(labels)
     assert_allclose(np.cov(run.xs[0].T), exact, atol=0.15)
     assert_allclose(exact.sum(), lattice.load.var())
     np.testing.assert_array_equal(run.xs, lattice.simulate(run.ts, seed=1, replicas=2).xs[:1])

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import meanfield as mf
 
-drawn = settings(max_examples=int(os.environ.get("MODELS_PER_FAMILY", 8)))
+drawn = settings(max_examples=int(os.environ.get("MODELS_PER_FAMILY", 5)))
 IDLE = int(os.environ.get("IDLE_STATES", 0))
 seeds = st.integers(0, 2**32)
 

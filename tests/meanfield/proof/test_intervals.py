@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from jax import lax
 
 import meanfield as mf
+from meanfield._model.dynamics import Dynamics
 from meanfield._proof import intervals as iv
 from meanfield._proof.expressions import variable
 from meanfield._proof.functions import FUNCTIONS, jacobian, whole_power
 from meanfield._proof.intervals import Interval
-from meanfield._proof.reading import read
+from meanfield._proof.reading import read, read_drift
 from meanfield._proof.tape import Tape
 
 mpmath.iv.prec = 2200  # enough to add any two floats exactly
@@ -152,4 +153,4 @@ def test_a_drift_as_read_holds_its_values_and_difference_quotients(name):
 )
 def test_another_operation_is_refused_by_name(drift, name):
     with pytest.raises(mf.ModelError, match=name):
-        read(drift, 3)
+        read_drift(Dynamics(mf.ode(lambda x, p: drift(x), np.ones(3))))
