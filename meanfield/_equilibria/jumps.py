@@ -78,7 +78,7 @@ class Rest(NamedTuple):
         around = free.region.clip(x + np.concatenate([moves, -moves]))
         beside = _pieces(free, around)
         is_off = np.any(beside.gaps[:, np.asarray(self.sliding.defining, int)] != 0, axis=1)
-        is_free = is_off & ~_differ(free, x, beside.drift, 0 * x)
+        is_free = is_off & ~_differ(free, x, np.asarray(beside.drift), 0 * x)
         return all(Spectrum.of(free.modes(y).values).kind == "stable" for y in around[is_free])
 
 
