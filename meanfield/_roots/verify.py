@@ -19,6 +19,7 @@ from .equation import Equation
 from .tolerances import ACCURACY, MULTIPLE_ROOT, SAFETY
 
 _CONTRACTION = 0.25  # by Kantorovich's theorem, a map that contracts so has one root in the box
+_VANISHES = 1e-6  # a factor that rounding errors, which are all of one size, do not give by chance
 _CURED = 1e-3  # the share of a residual that a correction may leave
 _JACOBIAN_NOISE = 256 * EPS  # an entry of the Jacobian is a sum of many rounded terms
 _DRAWS = 3  # of the rounding errors, beside the one in which all have one sign
@@ -149,7 +150,10 @@ def _contracts(equation: Equation, point: _Point, errors: AnyArray) -> AnyArray:
     start = sizes * uniform(shape, 2, xp)
     _, *vectors = while_loop(xp, lambda state: state[0] < 2, shrink, (0, start, start))
     before, after = (abs(v / sizes).max(-1) for v in vectors)
-    return (after <= _CONTRACTION * before) & xp.isfinite(before)
+    # A steep slope of one entry in another lengthens the vector once, and then it vanishes. A
+    # singular matrix lengthens it too, and the next product may shorten it a little by chance.
+    is_short = (after <= _CONTRACTION) | (after <= _VANISHES * before)
+    return (after <= _CONTRACTION * before) & is_short & xp.isfinite(before)
 
 
 def _is_pole(equation: Equation, point: _Point, doubted: AnyArray, limit: AnyArray) -> AnyArray:

@@ -109,7 +109,7 @@ def test_a_name_is_never_markup(name):
 
 
 def test_refusals():
-    with pytest.raises(mf.ModelError, match=r"limit of 64\. Pass fewer levels"):
+    with pytest.raises(mf.ModelError, match=r"limit of 64\. Use fewer levels"):
         mf.equations(RandomChoice(0.5, levels=65))
     with pytest.raises(mf.ModelError, match="the operation `erf`"):
         mf.equations(special := mf.ode(lambda x, p: jax.lax.erf(x), 1.0))
