@@ -15,6 +15,7 @@ from .._display import figures
 from .._display.tables import Shown, Table
 from .._errors import ModelError
 from .._lazy import Axes, pd
+from .._linalg.dense import DENSE_LIMIT
 from .._model.dynamics import Dynamics
 from .._numerics.arrays import AnyArray, magnitude, uniform
 from .._numerics.compiling import jit, jit_briefly
@@ -23,7 +24,6 @@ from .._numerics.tolerances import ROUNDING
 from .._roots.equation import equation_of
 from .._spectra.symmetric import TangentForm
 
-_DENSE = 2_500  # states, past which all eigenvalues would take over some seconds
 _COUNTED = 8  # negative eigenvalues of a large saddle; each takes a run of Lanczos's method
 _NEAR, _NEARER = 1e-6, 1e-8  # of each entry: two steps that are far above its rounding error
 
@@ -69,15 +69,15 @@ class ExtremeCurvature(Shown):
         if self._negative is None:
             raise ModelError(
                 f"At least {_COUNTED} eigenvalues are negative. To count them all, use a model or "
-                f"a cut-off of at most {_DENSE:,} states."
+                f"a cut-off of at most {DENSE_LIMIT:,} states."
             )
         return self._negative
 
     @property
     def matrix(self) -> NoReturn:
         raise ModelError(
-            f"Past {_DENSE:,} states the Hessian is not formed. For its product with a vector, "
-            f"use jax.jvp of the function's gradient."
+            f"Past {DENSE_LIMIT:,} states the Hessian is not formed. For its product with a "
+            f"vector, use jax.jvp of the function's gradient."
         )
 
     basis = matrix
@@ -149,7 +149,7 @@ def curvature(
     program, flat = dynamics.trace_lyapunov(function), np.ravel(x)
     _require_smooth(dynamics, x, program)
     laws = equation_of(dynamics, x).laws.echelon(flat)
-    if x.size <= _DENSE:
+    if x.size <= DENSE_LIMIT:
         return _all_eigenvalues(_finite(_hessian(dynamics, x, program)), laws)
     form = TangentForm.of(lambda v: _finite(_hessian_product(dynamics, flat, program, v)), laws)
     return _extreme_eigenvalues(form)

@@ -42,7 +42,10 @@ def symmetries(function: Contribution, size: int, jobs: int) -> Symmetries:
     """As seen on sampled states of up to so many jobs. It must treat all queues alike."""
 
     def is_same(value: Any, n: list[int], i: int) -> bool:
-        return math.isclose(value, rate_at(function, n, i), rel_tol=LAST_DIGITS)
+        other = rate_at(function, n, i)
+        if any(isinstance(rate, (float, np.floating)) for rate in (value, other)):
+            return math.isclose(value, other, rel_tol=LAST_DIGITS)
+        return value == other
 
     draw, local, mirrored = random.Random(0), True, True
     for _ in range(_SAMPLES):

@@ -16,19 +16,26 @@ from ._occupancy import admission
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# On each axis. A point takes capacity × classes operations, so a large network gets few.
+_POINTS, _FEW_POINTS, _CHEAP = 81, 25, 2000
+
+
+def _span(low: float, high: float, points: int) -> np.ndarray:
+    """The loads on one axis, around those of the equilibria.
+
+    A well's width goes with the root of its load, and so do the margin and the steps.
+    """
+    margin = 0.25 * (high - low) + min(1.5 * np.sqrt(high), 0.9 * high) or 1.0
+    return np.linspace(max(0.05 * low, low - margin) ** 0.5, (high + margin) ** 0.5, points) ** 2
+
 
 def plot_landscape(net: Network, ax: "Axes | None") -> "Axes":
     found = mf.equilibria(net)
     loads = np.array([eq.metrics["load"] for eq in found])
     energies = np.array([net.energy(load) for load in loads])
     ax = axes(ax)
-    points = 81 if net.capacity * len(net.demand) <= 2000 else 25
-    # A well's width goes with the root of its load, and so do the steps of the grid.
-    spans = [
-        np.linspace(max(0.05 * low, low - margin) ** 0.5, (high + margin) ** 0.5, points) ** 2
-        for low, high in zip(loads.min(axis=0)[:2], loads.max(axis=0)[:2])
-        for margin in [0.25 * (high - low) + min(1.5 * np.sqrt(high), 0.9 * high) or 1.0]
-    ]
+    points = _POINTS if net.capacity * len(net.demand) <= _CHEAP else _FEW_POINTS
+    spans = [_span(own.min(), own.max(), points) for own in loads.T[:2]]
     grid = np.stack(np.meshgrid(*spans), axis=-1)
     heights = jax.lax.map(lambda shown: _lowest(net, shown, loads), grid.reshape(-1, len(spans)))
     heights = np.reshape(heights, grid.shape[:-1])

@@ -73,7 +73,7 @@ def test_extreme_eigenvalues_match_the_dense_ones_over_twenty_decades(monkeypatc
     for eq in mf.equilibria(figure_1):
         dense = eq.hessian()
         with monkeypatch.context() as patch:
-            patch.setattr(curvature, "_DENSE", 0)
+            patch.setattr(curvature, "DENSE_LIMIT", 0)
             large = eq.hessian()
         assert (large.kind, large.negative_dim) == (dense.kind, dense.negative_dim)
         assert_allclose(large.eigenvalues, dense.eigenvalues[[0, -1]], rtol=1e-8)
